@@ -1,0 +1,153 @@
+"""Input checks. A condition on a number raises where the number is concrete, and becomes the
+status `INVALID_INPUT` where it is traced."""
+
+import dataclasses
+import functools
+import numbers
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._struct import Opaque, Struct, brief, is_concrete, is_data
+from ._tree import Scalar, Tree
+
+
+class Rule(NamedTuple):
+    """`holds(*values)` must be true everywhere. It may use operators only, to suit NumPy and JAX alike."""
+
+    name: str
+    demand: str
+    holds: Callable[..., Any]
+    values: tuple[Any, ...]
+
+
+def nonnegative(name: str, value: Tree) -> Iterator[Rule]:
+    for leaf in jax.tree.leaves(value):
+        yield Rule(name, "non-negative", lambda v: v >= 0, (leaf,))
+
+
+def positive(name: str, value: Tree) -> Iterator[Rule]:
+    for leaf in jax.tree.leaves(value):
+        yield Rule(name, "positive and finite", lambda v: (v > 0) & (v < np.inf), (leaf,))
+
+
+class Checked(Struct):
+    """A pytree with conditions on its numbers."""
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+
+C = TypeVar("C", bound=Checked)
+
+
+def enforce(rules: Iterator[Rule]) -> None:
+    """Raise for the first rule that concrete values break."""
+    for rule in rules:
+        if is_concrete(rule.values):
+            values = [np.asarray(value) for value in rule.values]
+            holds = np.asarray(rule.holds(*values))
+            if not holds.all():
+                culprits = [
+                    np.broadcast_to(v, holds.shape)[~holds][0] if v.ndim <= holds.ndim else v for v in values
+                ]
+                got = " and ".join(map(brief, culprits))
+                raise ValueError(f"{rule.name} must be {rule.demand}; got {got}")
+
+
+def checked(node: C) -> C:
+    enforce(node._rules())
+    return node
+
+
+def all_valid(tree: Tree) -> Scalar:
+    """Whether every rule of every `Checked` node in the tree holds, as a traceable boolean."""
+    verdicts = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
+        if isinstance(node, Checked):
+            verdicts += [jnp.all(rule.holds(*rule.values)) for rule in node._rules()]
+            fields = dataclasses.fields(node)  # type: ignore[arg-type]
+            verdicts.append(all_valid([getattr(node, field.name) for field in fields]))
+    return functools.reduce(operator.and_, verdicts, True)
+
+
+def is_number_list(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(isinstance(item, numbers.Number) or is_number_list(item) for item in node)
+    )
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """One floating array from anything array-like. Host data stay on the host."""
+    if isinstance(value, jax.Array):
+        return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind in "US":
+            raise TypeError
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(np.float64)
+    except jax.errors.TracerArrayConversionError:
+        return as_floats(jnp.asarray(value), name)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold numbers; got {value!r:.80}") from None
+
+
+def parameter(value: Tree, name: str) -> Tree:
+    """A number, an array or a pytree of them. A list of plain numbers is one array."""
+    if value is None:
+        raise TypeError(f"{name} must hold numbers; got None")
+    return jax.tree.map(lambda leaf: as_floats(leaf, name), value, is_leaf=is_number_list)
+
+
+def scalar(value: Any, name: str) -> Any:
+    array = as_floats(value, name)
+    if array.shape != () or jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be a real scalar; got {array.dtype} of shape {array.shape}")
+    return array
+
+
+def count(value: Any, name: str, least: int = 0) -> int:
+    """A Python integer that fixes a shape."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a Python integer, at least {least}; got {value!r}")
+    return int(value)
+
+
+def variable(x: Tree, name: str = "x0") -> Tree:
+    """The unknown as a pytree of float32, float64 or complex arrays. Function leaves are set aside."""
+
+    def convert(leaf: Any) -> Any:
+        if callable(leaf) and not is_data(leaf):
+            return Opaque(leaf)
+        array = as_floats(leaf, name)
+        if jnp.finfo(array.dtype).bits < 32:
+            raise TypeError(
+                f"{name} has a {array.dtype} leaf, and half precision is too coarse for a line search. "
+                "Solve in float32, and cast the result."
+            )
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        if isinstance(array, jax.Array):
+            return array.astype(dtype) if jax.typeof(array).weak_type else array
+        return jnp.asarray(array.astype(dtype))
+
+    x = jax.tree.map(convert, x, is_leaf=is_number_list)
+    if not any(leaf.size for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"{name} holds no numbers")
+    return x
+
+
+def shapes(tree: Tree) -> Any:
+    return jax.tree.map(jnp.shape, tree)
+
+
+def same_shape(result: Tree, x: Tree, name: str) -> None:
+    if jax.tree.structure(result) != jax.tree.structure(x) or list(
+        map(jnp.shape, jax.tree.leaves(result))
+    ) != list(map(jnp.shape, jax.tree.leaves(x))):
+        raise ValueError(f"{name} must have the shape of x, {shapes(x)}; got {shapes(result)}")

@@ -1,0 +1,32 @@
+"""A progress bar fed from inside a compiled loop."""
+
+import jax
+from jax import Array
+from tqdm.auto import tqdm
+
+_bars: list[tqdm] = []
+
+
+def _update(steps: Array, total: Array, residual: Array, running: Array) -> None:
+    if not _bars:
+        _bars.append(tqdm(total=int(total), unit="step", desc="rwapg"))
+    bar = _bars[0]
+    bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
+    bar.update(int(steps) - bar.n)
+    if not running:
+        _bars.pop().close()
+
+
+@jax.custom_batching.custom_vmap
+def _summary(steps: Array, total: Array, residual: Array, running: Array) -> tuple[Array, ...]:
+    return steps, total, residual, running
+
+
+@_summary.def_vmap
+def _summarise_lanes(size: int, batched: list[bool], *values: Array) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
+    """A batch gets one bar, which follows its slowest lane."""
+    return _summary(*(value.max() for value in values)), (False,) * len(values)
+
+
+def show(steps: Array, total: Array, residual: Array, running: Array) -> None:
+    jax.debug.callback(_update, *_summary(*jax.lax.stop_gradient((steps, total, residual, running))))

@@ -1,0 +1,67 @@
+"""The stopping rule. docs/stopping.md states it for users."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _tree as tree
+from ._objective import Objective
+from ._probe import Look
+from ._tree import Scalar
+
+# The relative accuracy that a default run aims for, and the least that it may call converged.
+AIM = {np.dtype("float32"): 2e-6, np.dtype("float64"): 1e-11}
+PROMISE = {np.dtype("float32"): 3e-3, np.dtype("float64"): 1e-6}
+
+
+def rounding(objective: Objective, L: Scalar, size: Scalar, pull: Scalar) -> Array:
+    """The change in the gradient mapping that one rounding of x and of the gradient makes."""
+    return objective.eps * (L * size + pull)
+
+
+def target(objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar) -> Array:
+    """The residual at which a run may stop."""
+    if tol is not None:
+        return objective.number(tol)
+    aim = AIM[objective.precision] * (curvature * size + pull)
+    return jnp.maximum(aim, 2 * rounding(objective, L, size, pull))
+
+
+class Verdict(NamedTuple):
+    value: Array
+    residual: Array
+    reached: Array  # the run may stop here, converged
+    accurate: Array  # the point keeps the default rule's promise
+
+
+def judge(objective: Objective, tol: Scalar, seen: Look, L: Array, curvature: Array) -> Verdict:
+    """Apply the rule to one point, from a gradient taken at that very point."""
+    at, size = seen.at, seen.size
+    x = at.point.x
+    curvature = jnp.minimum(curvature, seen.curvature)
+    scale = curvature * size + seen.slope
+
+    # A step of 1 / L can round to zero far from the solution, so take a second one, as long as x itself.
+    # With a convex g its gradient mapping is no larger in exact arithmetic.
+    short = tree.sub(objective.prox_gradient(at, 1 / L), x)
+    if objective.g.convex:
+        long_L = jnp.minimum(L, jnp.maximum(tree.safe_divide(scale, size, L), objective.huge**-0.75))
+        long = tree.sub(objective.prox_gradient(at, 1 / long_L), x)
+        short_move, long_move, pull = tree.norms(short, long, tree.where_moved(at.grad, short))
+        far = long_L * long_move
+    else:
+        short_move, pull = tree.norms(short, tree.where_moved(at.grad, short))
+        far = L * short_move + rounding(objective, L, size, pull)
+    residual = jnp.maximum(L * short_move, far) if objective.g.convex else L * short_move
+
+    value = at.value + objective.penalty(x)
+    sound = jnp.isfinite(value if objective.g.has_value else at.value) & jnp.isfinite(residual + scale)
+    accurate = sound & (far <= PROMISE[objective.precision] * scale)
+    goal = target(objective, tol, L, curvature, size, pull)
+    if tol is None:
+        reached = accurate & (residual <= goal)
+    else:
+        reached = sound & (residual + rounding(objective, L, size, pull) / 2 <= goal)
+    return Verdict(value, objective.number(residual), reached, accurate)

@@ -1,0 +1,1 @@
+def presolve(loop, start): return start, 0

@@ -1,0 +1,104 @@
+"""ISTA, FISTA and its monotone and restarted kin, indexed as by Beck and Teboulle, with alpha = 1 / t."""
+
+import jax.numpy as jnp
+
+from .. import _tree as tree
+from .._checks import checked
+from .._objective import Objective
+from .._struct import static
+from .._tree import Scalar, Tree
+from ..schedules import _nesterov_next, _theta
+from ._base import Method, State
+from ._descent import Backtracking, arrive, optional, total_value
+
+
+def _require_value(objective: Objective, name: str) -> None:
+    if not objective.g.has_value:
+        raise ValueError(f"{name} compares values of f + g, but g has no value: use custom(prox, value)")
+
+
+class Ista(Backtracking):
+    def _advance(self, objective: Objective, state: State) -> State:
+        found = self._descend(objective, state)
+        return arrive(objective, state, found, found.point, found.point)
+
+
+def ista(L: Scalar = None) -> Method:
+    """x+ = T_L(x), with no momentum. It backtracks if L is left out."""
+    return checked(Ista(optional(L, "L")))
+
+
+class Fista(Backtracking):
+    restart: str | None = static(default=None)
+
+    @property
+    def _needs_f(self) -> bool:
+        return self._searches or self.restart == "function"
+
+    def _bind(self, objective: Objective) -> Method:
+        if self.restart == "function":
+            _require_value(objective, 'restart_fista(rule="function")')
+        return self
+
+    def _advance(self, objective: Objective, state: State) -> State:
+        found = self._descend(objective, state)
+        x, value = found.point, total_value(objective, found)
+        alpha = _nesterov_next(state.alpha, 0)
+        theta = _theta(state.alpha, alpha, 1)
+        if self.restart == "function":
+            rounding = 4 * objective.eps * jnp.abs(value)
+            uphill = value > state.gauges.objective + rounding
+        elif self.restart == "gradient":
+            uphill = tree.dots((tree.sub(state.at.point.x, x.x), tree.sub(x.x, state.point.x)))[0] > 0
+        if self.restart is not None:
+            alpha, theta = jnp.where(uphill, 1, alpha), jnp.where(uphill, 0, theta)
+        y = tree.extrapolate(x, state.point, theta)
+        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value)
+
+
+def fista(L: Scalar = None) -> Method:
+    """FISTA (Beck and Teboulle, 2009), with F - F* = O(1 / k^2). It backtracks if L is left out."""
+    return checked(Fista(optional(L, "L")))
+
+
+def restart_fista(L: Scalar = None, rule: str = "gradient") -> Method:
+    """FISTA that resets its momentum (O'Donoghue and Candes, 2015). It backtracks if L is left out.
+
+    Args:
+        rule: `"function"` restarts when F rises, and `"gradient"` when <y - x+, x+ - x> > 0.
+    """
+    if rule not in ("function", "gradient"):
+        raise ValueError(f'rule must be "function" or "gradient"; got {rule!r}')
+    return checked(Fista(optional(L, "L"), rule))
+
+
+class MFista(Backtracking):
+    """`state.extra` is z, the last output of the prox, which x follows only downhill."""
+
+    @property
+    def _needs_f(self) -> bool:
+        return True
+
+    def _bind(self, objective: Objective) -> Method:
+        _require_value(objective, "m_fista")
+        return self
+
+    def _start(self, objective: Objective, state: State) -> State:
+        return super()._start(objective, state).replace(extra=state.point.x)
+
+    def _candidate(self, state: State) -> Tree:
+        return state.extra
+
+    def _advance(self, objective: Objective, state: State) -> State:
+        found = self._descend(objective, state)
+        z, value = found.point, total_value(objective, found)
+        x, value = tree.where(value <= state.gauges.objective, (z, value), (state.point, state.gauges.objective))
+        alpha = _nesterov_next(state.alpha, 0)
+        theta = _theta(state.alpha, alpha, 1)
+        y = tree.add(tree.extrapolate(x, state.point, theta), alpha / state.alpha, tree.sub(z, x))
+        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value).replace(extra=z.x)
+
+
+def m_fista(L: Scalar = None) -> Method:
+    """Beck's monotone FISTA, in which F never rises. It backtracks if L is left out."""
+    return checked(MFista(optional(L, "L")))

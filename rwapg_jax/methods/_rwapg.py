@@ -1,0 +1,149 @@
+"""R-WAPG in its four forms (Li and Wang, sections 4 to 6). Steps count from k = 1."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _checks as checks
+from .. import _tree as tree
+from .. import schedules
+from .._checks import Rule, checked, scalar
+from .._objective import Objective, Point
+from .._struct import is_concrete, static
+from .._tree import Scalar, Tree
+from ..schedules import Schedule, _constants, _rho, _theta
+from ..status import Status
+from ._base import Method, State
+from ._descent import arrive, descend
+
+FORMS = ("estimating", "intermediate", "similar_triangle", "momentum")
+
+
+class Auxiliary(NamedTuple):
+    v: Point
+    gamma: Array
+
+
+def _mix(a: Scalar, u: Point, b: Scalar, w: Point) -> Point:
+    """(a u + b w) / (a + b)."""
+    return tree.add(u, b / (a + b), tree.sub(w, u))
+
+
+class Rwapg(Method):
+    """Before step k, the state holds x_k, y_k and alpha_k, and in the forms that have them v_k and gamma_k."""
+
+    schedule: Schedule
+    L: Scalar
+    mu: Scalar
+    v1: Tree
+    form: str = static()
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from _constants(self.L, self.mu)
+        yield from self.schedule._rules_for(self.L, self.mu)
+
+    @property
+    def _searches(self) -> bool:
+        return False
+
+    def _bind(self, objective: Objective) -> Method:
+        return self.replace(schedule=self.schedule._bind())
+
+    def _y(self, x: Point, v: Point, alpha: Array, gamma: Array, L: Array, mu: Array) -> Point:
+        if self.form == "estimating":
+            gamma_hat = (1 - alpha) * gamma + mu * alpha
+            return _mix(gamma_hat, x, alpha * gamma, v)
+        return _mix((L - L * alpha) / (L * alpha - mu), x, 1, v)
+
+    def _start(self, objective: Objective, state: State) -> State:
+        L, mu = objective.number(self.L), objective.number(self.mu)
+        first = self.schedule._first(mu / L)
+        alpha = self.schedule._next(jnp.int32(0), first, mu / L)
+        state = _flag(state.set(L=L, mu=mu, alpha=alpha), (first > 0) & (first <= 1))
+        if self.form == "momentum":
+            return state
+        v, gamma = state.point, _rho(first, alpha, mu / L) * L * first**2
+        if self.v1 is not None:
+            checks.same_shape(self.v1, v.x, "v1")
+            v = objective.point(tree.cast_like(self.v1, v.x))
+            state = state.replace(at=objective.evaluate(self._y(state.point, v, alpha, gamma, L, mu)))
+        return state.replace(extra=Auxiliary(v, gamma))
+
+    def _advance(self, objective: Objective, state: State) -> State:
+        L, mu, alpha, x, y = state.L, state.mu, state.alpha, state.point, state.at.point
+        following = self.schedule._next(state.steps + 1, alpha, mu / L)
+        rho = _rho(alpha, following, mu / L)
+        theta = _theta(alpha, following, rho)
+        found = descend(objective, state.at, L)
+        x_next = found.point
+
+        if self.form == "momentum":
+            y_next, extra = tree.extrapolate(x_next, x, theta), None
+        else:
+            v, gamma = state.extra
+            g = tree.scale(L, tree.sub(y, x_next))
+            if self.form == "estimating":
+                gamma_hat = (1 - alpha) * gamma + mu * alpha
+                v = tree.add(_mix(gamma * (1 - alpha), v, mu * alpha, y), -alpha / gamma_hat, g)
+            elif self.form == "intermediate":
+                v = tree.add(_mix(1, v, mu / (L * alpha - mu), y), -1 / (L * alpha), g)
+            else:
+                v = tree.extrapolate(x_next, x, 1 / alpha - 1)
+            extra = Auxiliary(v, rho * L * alpha**2)
+            y_next = self._y(x_next, v, following, extra.gamma, L, mu)
+        new = arrive(objective, state, found, x_next, y_next, alpha=following, theta=theta).replace(extra=extra)
+        return _flag(new, (alpha > mu / L) & (alpha < 1) & (following > mu / L) & (following < 1))
+
+
+def _flag(state: State, valid: Array) -> State:
+    return state.set(status=jnp.where(valid, state.gauges.status, Status.INVALID_INPUT))
+
+
+def rwapg(schedule: Schedule, L: Scalar, mu: Scalar = 0.0, form: str = "momentum", *, v1: Tree = None) -> Method:
+    """R-WAPG with any valid sequence. `schedule.rate_bound` gives its proved rate.
+
+    Args:
+        schedule: from `rw.schedules`. Its first terms are checked here; a later invalid one stops the run.
+        L, mu: f is L-smooth and mu-strongly convex.
+        form: `"estimating"`, `"intermediate"`, `"similar_triangle"` or `"momentum"`. Each runs its own
+            recurrence, and all give the same iterates.
+        v1: the first auxiliary point, in the forms that have one. By default it is x0.
+    """
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"schedule must come from rw.schedules; got {schedule!r}")
+    if form not in FORMS:
+        raise ValueError(f"form must be one of {FORMS}; got {form!r}")
+    if v1 is not None and form == "momentum":
+        raise ValueError("v1 needs a form that has a v; the momentum form has none")
+    v1 = None if v1 is None else checks.variable(v1, "v1")
+    method = checked(Rwapg(schedule, scalar(L, "L"), scalar(mu, "mu"), v1, form))
+    if isinstance(schedule, schedules._FromAlpha) and is_concrete(method):
+        checks.enforce(_first_terms(schedule, method.mu / method.L))
+    return method
+
+
+def _first_terms(schedule: Any, q: Scalar) -> Iterator[Rule]:
+    staged = schedule._bind().function
+    with jax.ensure_compile_time_eval():
+        first, *later = (staged(jnp.asarray(k, int)) for k in range(3))
+    yield Rule("alpha_0", "in (0, 1]", lambda a: (a > 0) & (a <= 1), (first,))
+    for k, alpha in enumerate(later, 1):
+        yield Rule(f"alpha_{k}", f"in (mu / L, 1) = ({q:g}, 1)", lambda a: (a > q) & (a < 1), (alpha,))
+
+
+def chambolle_dossal(L: Scalar, a: Scalar = 3.0) -> Method:
+    """R-WAPG with alpha_k = a / (k + a), a >= 2: F - F* = O(1 / k^2)."""
+    return rwapg(schedules.chambolle_dossal(a), L)
+
+
+def constant_momentum(L: Scalar, mu: Scalar, r: Scalar = 1.0) -> Method:
+    """R-WAPG with alpha = r sqrt(mu / L): F - F* falls by 1 - min(mu / (alpha L), alpha) a step."""
+    return rwapg(schedules.constant(r), L, mu)
+
+
+def v_fista(L: Scalar, mu: Scalar) -> Method:
+    """V-FISTA, the constant momentum with r = 1: F - F* falls by 1 - sqrt(mu / L) a step."""
+    return constant_momentum(L, mu)

@@ -1,0 +1,59 @@
+"""Penalties and sets. `g(x)` is the value, and `g.prox(x, step)` the proximal point."""
+
+from ._base import Penalty, custom, zero
+from ._chains import fused_lasso, monotone, tv1d
+from ._combine import add_linear, add_quadratic, along_axis, conjugate, moreau_envelope, orthogonal, scale, separable, shift
+from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
+from ._nonconvex import k_sparse, l0, mcp, scad
+from ._norms import group_l1, l2_norm, l21, linf_norm, slope, sparse_group_l1
+from ._sets import affine, box_hyperplane, halfspace, hyperplane, l1_ball, l2_ball, second_order_cone, simplex
+from ._spectral import neg_log_det, nuclear, psd_cone, rank_k
+
+__all__ = [
+    "Penalty",
+    "add_linear",
+    "add_quadratic",
+    "affine",
+    "along_axis",
+    "box",
+    "box_hyperplane",
+    "conjugate",
+    "custom",
+    "elastic_net",
+    "fused_lasso",
+    "group_l1",
+    "halfspace",
+    "hinge",
+    "huber",
+    "hyperplane",
+    "k_sparse",
+    "l0",
+    "l1",
+    "l1_ball",
+    "l21",
+    "l2_ball",
+    "l2_norm",
+    "linf_ball",
+    "linf_norm",
+    "log_barrier",
+    "mcp",
+    "monotone",
+    "moreau_envelope",
+    "neg_log_det",
+    "nonnegative",
+    "nuclear",
+    "orthogonal",
+    "psd_cone",
+    "rank_k",
+    "scad",
+    "scale",
+    "second_order_cone",
+    "separable",
+    "shift",
+    "simplex",
+    "slope",
+    "sparse_group_l1",
+    "squared_l2",
+    "tv1d",
+    "zero",
+]

@@ -1,0 +1,261 @@
+"""What every penalty shares: the interface, and parameters spread over a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .. import _tree as tree
+from .._checks import Checked, parameter, same_shape, shapes
+from .._struct import static, unwrap, wrap
+from .._tree import Scalar, Tree
+
+
+class Penalty(Checked):
+    """A function g with a proximal operator. `g(x)` is its value.
+
+    `g.convex` and `g.has_value` say what the solver may assume.
+    """
+
+    # Whether g is +inf somewhere, so that a start may have to be projected.
+    _constrains = False
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def has_value(self) -> bool:
+        return True
+
+    def __call__(self, x: Tree) -> Array:
+        x = _arrays(x)
+        return jnp.asarray(self._value(x), tree.real_dtype(x))
+
+    def prox(self, x: Tree, step: Scalar = 1.0) -> Tree:
+        """The minimiser over z of g(z) + ||z - x||^2 / (2 step)."""
+        x = _arrays(x)
+        return tree.cast_like(self._prox(x, jnp.asarray(step, tree.real_dtype(x))), x)
+
+    def _value(self, x: Tree) -> Scalar:
+        raise NotImplementedError
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        raise NotImplementedError
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        """g*(x), for the penalties that know it."""
+        raise NotImplementedError
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        """The least s for which u / s is a subgradient of g at 0, for the penalties that know it."""
+        raise NotImplementedError
+
+
+def _arrays(x: Tree) -> Tree:
+    return jax.tree.map(jnp.asarray, parameter(x, "x"))
+
+
+def indicator(holds: Scalar) -> Array:
+    return jnp.where(holds, 0.0, jnp.inf)
+
+
+def peak(x: Tree) -> Array:
+    """The largest magnitude among the entries."""
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]))
+
+
+def within_rounding(a: Tree, b: Tree) -> Array:
+    """Whether a and b differ by no more than the rounding of a projection."""
+    eps = float(tree.coarsest(a).eps)
+    a, b = jax.lax.stop_gradient((a, b))
+    return peak(tree.sub(a, b)) <= 256 * eps * peak(a) + eps**1.75
+
+
+class Set(Penalty):
+    """The indicator of a closed set: 0 inside, +inf outside. Its prox is the projection."""
+
+    _constrains = True
+
+    def _project(self, x: Tree) -> Tree:
+        raise NotImplementedError
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self._project(x)
+
+    def _value(self, x: Tree) -> Scalar:
+        return indicator(within_rounding(x, self._project(x)))
+
+
+class Norm(Penalty):
+    """A norm, whose conjugate is the indicator of the dual norm's unit ball."""
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return indicator(self._dual_norm(x) <= 1 + float(tree.coarsest(x).eps) ** (2 / 3))
+
+
+def spread(value: Tree, x: Tree, name: str) -> Tree:
+    """A parameter in the shape and precision of x.
+
+    A scalar reaches every leaf below it. An array must broadcast to its leaf without enlarging it.
+    """
+
+    def fit(item: Any, leaf: Array) -> Array:
+        if jnp.iscomplexobj(item) and not jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} is complex but x is real")
+        item = jnp.asarray(item, leaf.dtype) if jnp.iscomplexobj(item) else tree.like(item, leaf)
+        trailing = zip(item.shape[::-1], leaf.shape[::-1], strict=False)
+        if item.ndim > leaf.ndim or any(size not in (1, wanted) for size, wanted in trailing):
+            raise ValueError(f"{name} has shape {item.shape}, which does not fit x of shape {leaf.shape}")
+        return jnp.broadcast_to(item, leaf.shape)
+
+    items, structure = jax.tree.flatten(value)
+    try:
+        subtrees = structure.flatten_up_to(x)
+    except (ValueError, TypeError):
+        raise ValueError(f"{name} has structure {shapes(value)}, which does not fit x, {shapes(x)}") from None
+    return structure.unflatten(
+        [
+            jax.tree.map(lambda leaf, item=item: fit(item, leaf), subtree)
+            for item, subtree in zip(items, subtrees, strict=True)
+        ]
+    )
+
+
+def entrywise(function: Callable[..., Array], x: Tree, **parameters: Tree) -> Tree:
+    """Apply `function(leaf, *parameters)` to every leaf."""
+    return jax.tree.map(function, x, *(spread(value, x, name) for name, value in parameters.items()))
+
+
+def flat(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """All entries as one vector, and the way back."""
+    vector, restore = ravel_pytree(x)
+    return vector, lambda result: restore(result.astype(vector.dtype))
+
+
+def real_only(x: Tree, name: str) -> None:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise TypeError(f"{name} needs a real x; got a complex one")
+
+
+def magnitude(v: Array) -> Array:
+    """|v|, with derivative 0 at 0."""
+    return jnp.where(v == 0, 0, jnp.abs(jnp.where(v == 0, 1, v)))
+
+
+def weighted(weight: Scalar, size: Scalar) -> Array:
+    """weight * size, where an infinite weight on a zero size is 0."""
+    return jnp.where((size == 0) & (weight == np.inf), 0, weight) * size
+
+
+def shrink_factor(size: Array, threshold: Scalar) -> Array:
+    """max(1 - threshold / size, 0). A threshold of 0 leaves even a zero block free."""
+    keep = size > threshold
+    ratio = jnp.where(keep, threshold, 0) / jnp.where(keep, size, 1)
+    return jnp.where(keep | (threshold == 0), 1 - ratio, 0 * size)
+
+
+def soft_threshold(v: Array, threshold: Scalar) -> Array:
+    if jnp.iscomplexobj(v):
+        return v * shrink_factor(magnitude(v), threshold)
+    dead = (jnp.abs(v) <= threshold) & (threshold > 0)
+    return jnp.where(dead, 0, v - jnp.sign(v) * jnp.where(dead, 0, threshold))
+
+
+def length(x: Tree) -> Array:
+    """The Euclidean norm, safe from overflow, with derivative 0 at 0."""
+    unit = jax.lax.stop_gradient(peak(x))
+    unit = jnp.where((unit > 0) & (unit < np.inf), unit, 1)
+    scaled = jax.tree.map(lambda leaf: leaf / tree.like(unit, leaf), x)
+    return unit * tree.safe_sqrt(tree.dot(scaled, scaled))
+
+
+class Custom(Penalty):
+    """A penalty from a user's functions."""
+
+    operator: Any
+    function: Any
+    is_convex: bool = static()
+
+    _constrains = True
+
+    @property
+    def convex(self) -> bool:
+        return self.is_convex
+
+    @property
+    def has_value(self) -> bool:
+        return self.function is not None
+
+    def _value(self, x: Tree) -> Scalar:
+        if self.function is None:
+            raise ValueError("this penalty has no value: give one, as in custom(prox, value)")
+        value = unwrap(self.function)(unwrap(x))
+        if shapes(value) != ():
+            raise ValueError(f"g(x) must be a scalar; got shape {shapes(value)}")
+        return value
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        result = wrap(self._apply(unwrap(x), step))
+        same_shape(result, x, "the result of g.prox")
+        return result
+
+    def _apply(self, x: Tree, step: Array) -> Tree:
+        return unwrap(self.operator)(x, step)
+
+
+class Foreign(Custom):
+    """A user's object with a `prox` method."""
+
+    def _apply(self, x: Tree, step: Array) -> Tree:
+        return unwrap(self.operator).prox(x, step)
+
+
+def custom(
+    prox: Callable[[Tree, Array], Tree], value: Callable[[Tree], Scalar] | None = None, *, convex: bool = True
+) -> Penalty:
+    """A penalty of your own, from `prox(x, step)` and, if you have it, `value(x)`.
+
+    Without `value`, reported objective values are NaN, and the methods that compare values refuse it.
+    """
+    if not callable(prox):
+        raise TypeError(f"prox must be a function of (x, step); got {prox!r}")
+    if value is not None and not callable(value):
+        raise TypeError(f"value must be a function of x, or None; got {value!r}")
+    return Custom(wrap(prox), wrap(value), convex)
+
+
+class Zero(Penalty):
+    """g = 0."""
+
+    def _value(self, x: Tree) -> Scalar:
+        return 0.0
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return x
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return indicator(peak(x) == 0)
+
+
+def zero() -> Penalty:
+    """g = 0: no penalty."""
+    return Zero()
+
+
+def as_penalty(g: Any, name: str = "g") -> Penalty:
+    """`None`, one of ours, or any object with a `prox` method."""
+    if g is None:
+        return Zero()
+    if isinstance(g, Penalty):
+        return g
+    if not callable(getattr(g, "prox", None)):
+        raise TypeError(
+            f"{name} must have a prox(x, step) method, like rw.prox.l1(0.1); got {g!r}. "
+            "Wrap a bare function in rw.prox.custom."
+        )
+    return Foreign(wrap(g), wrap(g) if callable(g) else None, bool(getattr(g, "convex", True)))

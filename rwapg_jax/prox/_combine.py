@@ -1,0 +1,316 @@
+"""Rules that make new penalties from old ones."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _checks as checks
+from .. import _tree as tree
+from .._checks import Checked, Rule, checked, parameter, scalar
+from .._struct import static, unwrap, wrap
+from .._tree import Scalar, Tree
+from ._base import Penalty, as_penalty, spread, within_rounding
+from ._entrywise import SquaredL2
+
+
+def _is_penalty(node: Any) -> bool:
+    return node is None or hasattr(node, "prox")
+
+
+class Separable(Penalty):
+    parts: Tree
+
+    @property
+    def _members(self) -> list[Penalty]:
+        return jax.tree.leaves(self.parts, is_leaf=_is_penalty)
+
+    @property
+    def convex(self) -> bool:
+        return all(g.convex for g in self._members)
+
+    @property
+    def has_value(self) -> bool:
+        return all(g.has_value for g in self._members)
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return any(g._constrains for g in self._members)
+
+    def _map(self, function: Callable[[Penalty, Tree], Tree], x: Tree) -> Tree:
+        members, structure = jax.tree.flatten(self.parts, is_leaf=_is_penalty)
+        try:
+            blocks = structure.flatten_up_to(x)
+        except (ValueError, TypeError):
+            raise ValueError(f"separable's tree, {structure}, does not fit x, {checks.shapes(x)}") from None
+        pairs = zip(members, blocks, strict=True)
+        return structure.unflatten([function(g, block) if jax.tree.leaves(block) else block for g, block in pairs])
+
+    def _value(self, x: Tree) -> Scalar:
+        return tree.total(self._map(lambda g, block: g(block), x))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self._map(lambda g, block: g.prox(block, step), x)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return tree.total(self._map(lambda g, block: g._conjugate_value(block), x))
+
+
+def separable(tree: Tree) -> Penalty:
+    """One penalty for each subtree of x, and `None` for no penalty.
+
+    >>> from rwapg_jax.prox import l1
+    >>> separable({"w": l1(1.0), "b": None})({"w": jnp.array([1.0, -2.0]), "b": 5.0}).item()
+    3.0
+    """
+    parts = jax.tree.map(lambda g: as_penalty(g, "each leaf of separable's tree"), tree, is_leaf=_is_penalty)
+    return Separable(parts)
+
+
+class Derived(Penalty):
+    """A penalty built on one other."""
+
+    g: Penalty
+
+    @property
+    def convex(self) -> bool:
+        return self.g.convex
+
+    @property
+    def has_value(self) -> bool:
+        return self.g.has_value
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.g._constrains
+
+
+class AlongAxis(Derived):
+    axis: int = static()
+
+    def _slices(self, function: Callable[[Array], Array], leaf: Array) -> Array:
+        if not -leaf.ndim <= self.axis < leaf.ndim:
+            raise ValueError(f"axis {self.axis} is out of range for a leaf of x with shape {leaf.shape}")
+        for _ in range(leaf.ndim - 1):
+            function = jax.vmap(function)
+        return function(jnp.moveaxis(leaf, self.axis, -1))
+
+    def _value(self, x: Tree) -> Scalar:
+        return tree.total(jax.tree.map(lambda leaf: self._slices(self.g, leaf), x))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        def prox(leaf: Array) -> Array:
+            return jnp.moveaxis(self._slices(lambda v: self.g.prox(v, step), leaf), -1, self.axis)
+
+        return jax.tree.map(prox, x)
+
+
+def along_axis(g: Any, axis: int = -1) -> Penalty:
+    """The sum of g over the 1-D slices along `axis`: `along_axis(simplex(), 1)` makes each row sum to 1."""
+    return AlongAxis(as_penalty(g), axis)
+
+
+class Scaled(Derived):
+    factor: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.positive("factor", self.factor)
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.factor * self.g(x)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self.g.prox(x, step * self.factor)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return self.factor * self.g._conjugate_value(tree.scale(1 / self.factor, x))
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return self.g._dual_norm(u) / self.factor
+
+
+def scale(g: Any, factor: Scalar) -> Penalty:
+    """factor g(x), for a positive factor."""
+    return checked(Scaled(as_penalty(g), scalar(factor, "factor")))
+
+
+class Reparametrised(Derived):
+    """g(T(x)), for a map T that keeps distances."""
+
+    def _forward(self, x: Tree) -> Tree:
+        raise NotImplementedError
+
+    def _backward(self, z: Tree, x: Tree) -> Tree:
+        raise NotImplementedError
+
+    def _value(self, x: Tree) -> Scalar:
+        z = self._forward(x)
+        value = self.g(z)
+        if not self.g._constrains:
+            return value
+        # Rounding in T can push a point of the boundary just outside.
+        inside = self.g.prox(z, float(tree.coarsest(x).tiny) ** 0.5)
+        rounded = jnp.isinf(value) & within_rounding((x, z), (x, inside))
+        return jnp.where(rounded, self.g(inside), value)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self._backward(self.g.prox(self._forward(x), step), x)
+
+
+class Shifted(Reparametrised):
+    center: Tree
+
+    def _forward(self, x: Tree) -> Tree:
+        return tree.sub(x, spread(self.center, x, "center"))
+
+    def _backward(self, z: Tree, x: Tree) -> Tree:
+        return tree.add(z, 1, spread(self.center, x, "center"))
+
+
+def shift(g: Any, center: Tree) -> Penalty:
+    """g(x - center)."""
+    return Shifted(as_penalty(g), parameter(center, "center"))
+
+
+class Orthogonal(Reparametrised):
+    forward: Any
+    inverse: Any
+
+    def _forward(self, x: Tree) -> Tree:
+        return unwrap(self.forward)(x)
+
+    def _backward(self, z: Tree, x: Tree) -> Tree:
+        if self.inverse is None:
+            (result,) = jax.vjp(self._forward, x)[1](jax.tree.map(jnp.conj, z))
+            return jax.tree.map(jnp.conj, result)
+        result = unwrap(self.inverse)(z)
+        checks.same_shape(result, x, "the result of inverse")
+        return jax.tree.map(lambda u, v: u if jnp.iscomplexobj(v) else jnp.real(u), result, x)
+
+
+def _multiply(Q: Array, x: Array) -> Array:
+    return jnp.matmul(Q, x, precision="highest")
+
+
+def orthogonal(g: Any, forward: Any, inverse: Callable[[Tree], Tree] | None = None) -> Penalty:
+    """g(Qx), for an orthogonal or unitary Q such as a wavelet transform or a DCT.
+
+    Args:
+        forward: Q, as a square matrix or a linear function. A function is trusted to be orthogonal.
+        inverse: the inverse of a function Q. By default JAX transposes `forward`.
+    """
+    if not callable(forward):
+        Q = jnp.asarray(checks.as_floats(forward, "forward"))
+        if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
+            raise ValueError(f"forward must be a square matrix or a function; got shape {Q.shape}")
+        error = jnp.max(jnp.abs(_multiply(jnp.conj(Q.T), Q) - jnp.eye(len(Q), dtype=Q.dtype)))
+        checks.enforce(iter([Rule("max |Q'Q - I| of forward", "below 1e-4", lambda e: e < 1e-4, (error,))]))
+        forward = jax.tree_util.Partial(_multiply, Q)
+    return Orthogonal(as_penalty(g), wrap(forward), wrap(inverse))
+
+
+class PlusLinear(Derived):
+    coefficients: Tree
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.g(x) + tree.dot(spread(self.coefficients, x, "coefficients"), x)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self.g.prox(tree.add(x, -step, spread(self.coefficients, x, "coefficients")), step)
+
+
+def add_linear(g: Any, coefficients: Tree) -> Penalty:
+    """g(x) + coefficients.x."""
+    return PlusLinear(as_penalty(g), parameter(coefficients, "coefficients"))
+
+
+class PlusQuadratic(Derived):
+    weight: Scalar
+    center: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.g(x) + SquaredL2(self.weight)(tree.sub(x, spread(self.center, x, "center")))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        shrink = 1 / (1 + step * self.weight)
+        pulled = tree.add(x, step * self.weight, spread(self.center, x, "center"))
+        return self.g.prox(tree.scale(shrink, pulled), step * shrink)
+
+
+def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:
+    """g(x) + weight / 2 ||x - center||^2."""
+    return checked(PlusQuadratic(as_penalty(g), scalar(weight, "weight"), parameter(center, "center")))
+
+
+def _knows_conjugate(g: Penalty) -> bool:
+    if isinstance(g, Separable):
+        return all(map(_knows_conjugate, g._members))
+    if isinstance(g, Scaled):
+        return _knows_conjugate(g.g)
+    return type(g)._conjugate_value is not Penalty._conjugate_value
+
+
+class Conjugate(Derived):
+    _constrains = True
+
+    @property
+    def has_value(self) -> bool:
+        return _knows_conjugate(self.g)
+
+    def _value(self, x: Tree) -> Scalar:
+        if not self.has_value:
+            raise ValueError(f"the conjugate of {type(self.g).__name__} has a prox but no known value")
+        return self.g._conjugate_value(x)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        # Moreau's identity, scaled last so that what g's prox leaves alone becomes an exact zero.
+        z = tree.scale(1 / step, x)
+        return tree.scale(step, tree.sub(z, self.g.prox(z, 1 / step)))
+
+
+def _convex(g: Any, rule: str) -> Penalty:
+    g = as_penalty(g)
+    if not g.convex:
+        raise ValueError(f"{rule} needs a convex g; got {type(g).__name__}")
+    return g
+
+
+def conjugate(g: Any) -> Penalty:
+    """The convex conjugate, g*(u) = sup(u.x - g(x)). `has_value` says whether its value is known."""
+    g = _convex(g, "conjugate")
+    return g.g if isinstance(g, Conjugate) else Conjugate(g)
+
+
+def envelope(g: Penalty, x: Tree, step: Scalar) -> Array:
+    """min over z of g(z) + ||z - x||^2 / (2 step)."""
+    nearest = g.prox(x, step)
+    gap = tree.sub(x, nearest)
+    return g(nearest) + tree.dot(gap, gap) / (2 * step)
+
+
+class MoreauEnvelope(Checked):
+    g: Penalty
+    step: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.positive("step", self.step)
+
+    def __call__(self, x: Tree) -> Array:
+        x = checks.variable(x, "x")
+        return envelope(self.g, x, jnp.asarray(self.step, tree.real_dtype(x)))
+
+
+def moreau_envelope(g: Any, step: Scalar = 1.0) -> Callable[[Tree], Array]:
+    """The smooth function min over z of g(z) + ||z - x||^2 / (2 step), to pass as f.
+
+    Its gradient is (x - g.prox(x, step)) / step.
+    """
+    g = _convex(g, "moreau_envelope")
+    if not g.has_value:
+        raise ValueError("moreau_envelope needs the value of g: give one, as in custom(prox, value)")
+    return checked(MoreauEnvelope(g, scalar(step, "step")))

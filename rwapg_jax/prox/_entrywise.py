@@ -1,0 +1,291 @@
+"""Convex penalties and sets that act on each entry alone. Their parameters may differ by entry."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _checks as checks
+from .. import _tree as tree
+from .._checks import Rule, checked, parameter
+from .._struct import static
+from .._tree import Scalar, Tree, like
+from ._base import (
+    Norm,
+    Penalty,
+    Set,
+    entrywise,
+    indicator,
+    magnitude,
+    peak,
+    real_only,
+    soft_threshold,
+    weighted,
+)
+
+
+def _square(v: Array) -> Array:
+    return jnp.real(jnp.conj(v) * v)
+
+
+def dual_ratio(size: Array, weight: Scalar) -> Array:
+    """size / weight, with 0 / 0 = 0."""
+    return tree.safe_divide(size, weight, jnp.where(size == 0, 0, jnp.inf))
+
+
+class L1(Norm):
+    weight: Tree
+    nonnegative: bool = static(default=False)
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.nonnegative
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+    def _value(self, x: Tree) -> Scalar:
+        value = tree.total(entrywise(lambda v, w: weighted(w, magnitude(v)), x, weight=self.weight))
+        return value + nonnegative()(x) if self.nonnegative else value
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        x = entrywise(lambda v, w: soft_threshold(v, like(step, v) * w), x, weight=self.weight)
+        return nonnegative().prox(x) if self.nonnegative else x
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        size = jax.nn.relu if self.nonnegative else magnitude
+        return peak(entrywise(lambda v, w: dual_ratio(size(v), w), u, weight=self.weight))
+
+
+def l1(weight: Tree = 1.0, *, nonnegative: bool = False) -> Penalty:
+    """sum(weight |x|), for real or complex x. With `nonnegative`, also x >= 0.
+
+    >>> l1(1.0).prox(jnp.array([3.0, -0.5]), 1.0).tolist()
+    [2.0, 0.0]
+    """
+    return checked(L1(parameter(weight, "weight"), nonnegative))
+
+
+class ElasticNet(Penalty):
+    l1: Tree
+    l2: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from checks.nonnegative("l1", self.l1)
+        yield from checks.nonnegative("l2", self.l2)
+
+    def _value(self, x: Tree) -> Scalar:
+        def value(v: Array, a: Array, b: Array) -> Array:
+            return weighted(a, magnitude(v)) + weighted(b, _square(v)) / 2
+
+        return tree.total(entrywise(value, x, l1=self.l1, l2=self.l2))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        def prox(v: Array, a: Array, b: Array) -> Array:
+            return soft_threshold(v, like(step, v) * a) / (1 + like(step, v) * b)
+
+        return entrywise(prox, x, l1=self.l1, l2=self.l2)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        def value(v: Array, a: Array, b: Array) -> Array:
+            inside = magnitude(v) <= a * (1 + 256 * jnp.finfo(v.dtype).eps)
+            return tree.safe_divide(_square(soft_threshold(v, a)), 2 * b, indicator(inside))
+
+        return tree.total(entrywise(value, x, l1=self.l1, l2=self.l2))
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return L1(self.l1)._dual_norm(u)
+
+
+def elastic_net(l1: Tree, l2: Tree) -> Penalty:
+    """sum(l1 |x| + l2 / 2 |x|^2)."""
+    return checked(ElasticNet(parameter(l1, "l1"), parameter(l2, "l2")))
+
+
+class SquaredL2(Penalty):
+    weight: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+    def _value(self, x: Tree) -> Scalar:
+        return tree.total(entrywise(lambda v, w: weighted(w, _square(v)) / 2, x, weight=self.weight))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return entrywise(lambda v, w: v / (1 + like(step, v) * w), x, weight=self.weight)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return ElasticNet(0.0, self.weight)._conjugate_value(x)
+
+
+def squared_l2(weight: Tree = 1.0) -> Penalty:
+    """sum(weight / 2 |x|^2): the ridge penalty."""
+    return checked(SquaredL2(parameter(weight, "weight")))
+
+
+def huber_function(v: Array, delta: Scalar) -> Array:
+    inside = jnp.abs(v) <= delta
+    edge = jnp.where(inside, 0, delta)
+    return jnp.where(inside, _square(v) / 2, edge * (magnitude(v) - edge / 2))
+
+
+class Huber(Penalty):
+    weight: Tree
+    delta: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from checks.nonnegative("weight", self.weight)
+        yield from checks.positive("delta", self.delta)
+
+    def _value(self, x: Tree) -> Scalar:
+        parts = entrywise(lambda v, w, d: w * huber_function(v, d), x, weight=self.weight, delta=self.delta)
+        return tree.total(parts)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        def prox(v: Array, w: Array, delta: Array) -> Array:
+            t = like(step, v) * w
+            return jnp.where(jnp.abs(v) <= delta * (1 + t), v / (1 + t), soft_threshold(v, t * delta))
+
+        return entrywise(prox, x, weight=self.weight, delta=self.delta)
+
+
+def huber(weight: Tree = 1.0, delta: Tree = 1.0) -> Penalty:
+    """sum(weight h(x)), where h is x^2 / 2 up to |x| = delta, and delta (|x| - delta / 2) beyond."""
+    return checked(Huber(parameter(weight, "weight"), parameter(delta, "delta")))
+
+
+class Hinge(Penalty):
+    weight: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+    def _value(self, x: Tree) -> Scalar:
+        return tree.total(entrywise(lambda v, w: weighted(w, jax.nn.relu(1 - v)), x, weight=self.weight))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        def prox(v: Array, w: Array) -> Array:
+            raised = v + like(step, v) * w
+            return jnp.where(v >= 1, v, jnp.where(raised < 1, raised, 1))
+
+        real_only(x, "hinge")
+        return entrywise(prox, x, weight=self.weight)
+
+
+def hinge(weight: Tree = 1.0) -> Penalty:
+    """sum(weight max(0, 1 - x))."""
+    return checked(Hinge(parameter(weight, "weight")))
+
+
+def barrier_prox(v: Array, t: Scalar) -> Array:
+    """The positive root of z^2 - v z - t, without cancellation."""
+    root = jnp.hypot(v, 2 * jnp.sqrt(t))
+    return jnp.where(v >= 0, (v + root) / 2, 2 * t / jnp.where(v >= 0, 1, root - v))
+
+
+class LogBarrier(Penalty):
+    weight: Tree
+
+    _constrains = True
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.positive("weight", self.weight)
+
+    def _value(self, x: Tree) -> Scalar:
+        def value(v: Array, w: Array) -> Array:
+            return indicator(v > 0) - w * jnp.log(jnp.where(v > 0, v, 1))
+
+        return tree.total(entrywise(value, x, weight=self.weight))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        real_only(x, "log_barrier")
+        return entrywise(lambda v, w: barrier_prox(v, like(step, v) * w), x, weight=self.weight)
+
+
+def log_barrier(weight: Tree = 1.0) -> Penalty:
+    """-sum(weight log x), and +inf unless x > 0."""
+    return checked(LogBarrier(parameter(weight, "weight")))
+
+
+def clip(v: Array, lower: Scalar, upper: Scalar) -> Array:
+    """`jnp.clip`, but a tie gives the whole derivative to the bound, not half."""
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def ordered_bounds(lower: Tree, upper: Tree) -> Iterator[Rule]:
+    def holds(low: Array, high: Array) -> Array:
+        # Indexing with None aligns the ranks, which strict rank promotion requires.
+        low, high = low[(None,) * (high.ndim - low.ndim)], high[(None,) * (low.ndim - high.ndim)]
+        return (low <= high) & (low < np.inf) & (high > -np.inf)
+
+    try:
+        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+            lower = jax.tree.broadcast(lower, upper)
+        else:
+            upper = jax.tree.broadcast(upper, lower)
+        pairs = list(zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True))
+        for low, high in pairs:
+            np.broadcast_shapes(low.shape, high.shape)
+    except ValueError:
+        raise ValueError(
+            f"lower and upper do not fit each other: {checks.shapes(lower)} and {checks.shapes(upper)}"
+        ) from None
+    for pair in pairs:
+        yield Rule("lower", "at most upper", holds, pair)
+
+
+class Box(Set):
+    lower: Tree
+    upper: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        return ordered_bounds(self.lower, self.upper)
+
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "a bound")
+        return entrywise(clip, x, lower=self.lower, upper=self.upper)
+
+    def _value(self, x: Tree) -> Scalar:
+        return indicator(peak(tree.sub(x, self._project(x))) == 0)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        def support(v: Array, lower: Array, upper: Array) -> Array:
+            return v * jnp.where(v > 0, upper, jnp.where(v < 0, lower, 0))
+
+        return tree.total(entrywise(support, x, lower=self.lower, upper=self.upper))
+
+
+def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
+    """The set lower <= x <= upper. Bounds may be infinite."""
+    return checked(Box(parameter(lower, "lower"), parameter(upper, "upper")))
+
+
+def nonnegative() -> Penalty:
+    """The set x >= 0."""
+    return box(0.0, np.inf)
+
+
+class LinfBall(Set):
+    radius: Tree
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("radius", self.radius)
+
+    def _project(self, x: Tree) -> Tree:
+        def project(v: Array, radius: Array) -> Array:
+            if not jnp.iscomplexobj(v):
+                return clip(v, -radius, radius)
+            outside = jnp.abs(v) >= radius
+            return jnp.where(outside, v * tree.safe_divide(jnp.where(outside, radius, 0), magnitude(v)), v)
+
+        return entrywise(project, x, radius=self.radius)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return L1(self.radius)._value(x)
+
+
+def linf_ball(radius: Tree = 1.0) -> Penalty:
+    """The set |x| <= radius, entry by entry."""
+    return checked(LinfBall(parameter(radius, "radius")))

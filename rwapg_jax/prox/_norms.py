@@ -1,0 +1,216 @@
+"""Norms that tie entries together: L2, L-infinity, groups and the sorted L1 norm."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .. import _checks as checks
+from .. import _tree as tree
+from .._checks import Rule, as_floats, checked, parameter, scalar
+from .._struct import is_concrete, static
+from .._tree import Scalar, Tree, like
+from ._base import Norm, Penalty, flat, length, magnitude, peak, shrink_factor, spread, weighted
+from ._chains import isotonic
+from ._entrywise import L1, dual_ratio
+from ._sets import water_fill
+
+
+class WeightedNorm(Norm):
+    weight: Any
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+
+class L2Norm(WeightedNorm):
+    def _value(self, x: Tree) -> Scalar:
+        return weighted(self.weight, length(x))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return tree.scale(shrink_factor(length(x), step * like(self.weight, step)), x)
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return dual_ratio(length(u), self.weight)
+
+
+def l2_norm(weight: Scalar = 1.0) -> Penalty:
+    """weight ||x||, over all leaves together."""
+    return checked(L2Norm(scalar(weight, "weight")))
+
+
+class LinfNorm(WeightedNorm):
+    def _value(self, x: Tree) -> Scalar:
+        return weighted(self.weight, jnp.max(magnitude(flat(x)[0])))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        v, restore = flat(x)
+        size, budget = magnitude(v), step * like(self.weight, v)
+        vanishes = (jnp.sum(size) <= budget) & (budget > 0)
+        _, level = water_fill(size, jnp.where(vanishes, 0, budget))
+        capped = jnp.where((size >= level) & (size > 0), tree.safe_divide(v, size) * level, v)
+        return restore(jnp.where(vanishes, 0, capped))
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return dual_ratio(jnp.sum(magnitude(flat(u)[0])), self.weight)
+
+
+def linf_norm(weight: Scalar = 1.0) -> Penalty:
+    """weight max(|x|), over all leaves together."""
+    return checked(LinfNorm(scalar(weight, "weight")))
+
+
+def _scaled_squares(v: Array) -> tuple[Array, Array]:
+    """|v / unit|^2 and the unit, chosen so that sums of squares do not overflow."""
+    unit = lax.stop_gradient(peak(v))
+    unit = jnp.where((unit > 0) & (unit < np.inf), unit, 1)
+    return jnp.real(jnp.conj(v / unit) * (v / unit)), unit
+
+
+class GroupL1(WeightedNorm):
+    groups: Tree  # labels 0, ..., count - 1
+    count: int = static()
+
+    def _labels(self, x: Tree) -> Array:
+        """The label of every entry. Labels of a lower rank than their leaf label its rows."""
+
+        def fit(labels: Array, leaf: Array) -> Array:
+            if labels.shape != leaf.shape[: labels.ndim]:
+                raise ValueError
+            return jnp.broadcast_to(labels[(...,) + (None,) * (leaf.ndim - labels.ndim)], leaf.shape).ravel()
+
+        try:
+            return jnp.concatenate(jax.tree.leaves(jax.tree.map(fit, self.groups, x)))
+        except (ValueError, AttributeError):
+            got = checks.shapes(self.groups)
+            raise ValueError(f"groups has shape {got}, which does not fit x, {checks.shapes(x)}") from None
+
+    def _sizes(self, x: Tree) -> Array:
+        squares, unit = _scaled_squares(flat(x)[0])
+        return unit * tree.safe_sqrt(jax.ops.segment_sum(squares, self._labels(x), self.count))
+
+    def _value(self, x: Tree) -> Scalar:
+        return jnp.sum(weighted(self.weight, self._sizes(x)))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        v, restore = flat(x)
+        return restore(v * shrink_factor(self._sizes(x), step * like(self.weight, v))[self._labels(x)])
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return jnp.max(dual_ratio(self._sizes(u), self.weight))
+
+
+def group_l1(weight: Any, groups: Tree) -> Penalty:
+    """sum(weight[G] ||x[G]||) over groups G: the group lasso.
+
+    Args:
+        weight: a scalar, or one weight a group, in increasing order of label.
+        groups: an integer label for each entry of x, in any order; a group may span leaves.
+    """
+    weight = as_floats(weight, "weight")
+    xp: Any = np if is_concrete(groups) else jnp
+    leaves, structure = jax.tree.flatten(groups, is_leaf=checks.is_number_list)
+    leaves = [xp.asarray(leaf) for leaf in leaves]
+    if not leaves or not all(xp.issubdtype(leaf.dtype, xp.integer) for leaf in leaves):
+        raise TypeError(f"groups must hold integer labels; got {[str(leaf.dtype) for leaf in leaves]}")
+    labels = xp.concatenate([leaf.ravel() for leaf in leaves])
+    traced = {} if xp is np else {"size": labels.size}
+    names, labels = xp.unique(labels, return_inverse=True, **traced)
+    count = weight.size if traced and weight.ndim else names.size
+    if weight.shape not in ((), (count,)):
+        raise ValueError(f"weight must be a scalar or have one entry a group, ({count},); got {weight.shape}")
+    parts = xp.split(labels.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
+    groups = structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+    return checked(GroupL1(weight, groups, count))
+
+
+class SparseGroupL1(Penalty):
+    l1: Tree
+    group: GroupL1
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("l1", self.l1)
+
+    def _value(self, x: Tree) -> Scalar:
+        return L1(self.l1)(x) + self.group(x)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        return self.group.prox(L1(self.l1).prox(x, step), step)
+
+
+def sparse_group_l1(l1: Tree, weight: Any, groups: Tree) -> Penalty:
+    """`l1(l1)` plus `group_l1(weight, groups)`: the sparse-group lasso."""
+    group = group_l1(weight, groups)
+    assert isinstance(group, GroupL1)
+    return checked(SparseGroupL1(parameter(l1, "l1"), group))
+
+
+class L21(WeightedNorm):
+    def _rows(self, x: Tree) -> tuple[Tree, Tree]:
+        """The norm and the weight of every row."""
+
+        def sizes(v: Array) -> Array:
+            if v.ndim < 2:
+                raise ValueError(f"l21 needs matrices in x; got a leaf of shape {v.shape}")
+            squares, unit = _scaled_squares(v)
+            return unit * tree.safe_sqrt(jnp.sum(squares, axis=tuple(range(1, v.ndim))))
+
+        norms = jax.tree.map(sizes, x)
+        return norms, spread(self.weight, norms, "weight")
+
+    def _value(self, x: Tree) -> Scalar:
+        return tree.total(jax.tree.map(lambda size, w: weighted(w, size), *self._rows(x)))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        def prox(v: Array, size: Array, w: Array) -> Array:
+            return v * jnp.expand_dims(shrink_factor(size, like(step, v) * w), tuple(range(1, v.ndim)))
+
+        return jax.tree.map(prox, x, *self._rows(x))
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return peak(jax.tree.map(dual_ratio, *self._rows(u)))
+
+
+def l21(weight: Tree = 1.0) -> Penalty:
+    """sum(weight[i] ||x[i, :]||) over the rows of a matrix: the multi-task lasso."""
+    return checked(L21(parameter(weight, "weight")))
+
+
+class Slope(Norm):
+    weights: Array
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from checks.nonnegative("weights", self.weights)
+        pairs = self.weights[:-1], self.weights[1:]
+        yield Rule("weights", "non-increasing", lambda a, b: a >= b, pairs)
+
+    def _sorted(self, v: Array) -> tuple[Array, Array]:
+        if v.shape != self.weights.shape:
+            raise ValueError(f"weights has shape {self.weights.shape}, but x has {v.size} entries")
+        size = jnp.where(v >= 0, v, -v) if not jnp.iscomplexobj(v) else magnitude(v)
+        order = jnp.argsort(-size)
+        return size[order], order
+
+    def _value(self, x: Tree) -> Scalar:
+        return jnp.sum(self.weights * magnitude(self._sorted(flat(x)[0])[0]))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        v, restore = flat(x)
+        size, order = self._sorted(v)
+        shrunk = -isotonic(step * like(self.weights, v) - size)
+        size = jnp.zeros_like(size).at[order].set(jnp.where(shrunk < 0, 0, shrunk), unique_indices=True)
+        return restore(tree.safe_divide(v, magnitude(v), 1) * size)
+
+    def _dual_norm(self, u: Tree) -> Scalar:
+        return jnp.max(dual_ratio(jnp.cumsum(self._sorted(flat(u)[0])[0]), jnp.cumsum(self.weights)))
+
+
+def slope(weights: Any) -> Penalty:
+    """sum(weights[i] |x|_(i)), with |x| sorted from largest to smallest. Weights must not increase."""
+    weights = as_floats(weights, "weights")
+    if weights.ndim != 1:
+        raise ValueError(f"weights must be a vector; got shape {weights.shape}")
+    return checked(Slope(weights))

@@ -1,0 +1,291 @@
+"""Convex sets that tie the entries together. A pytree counts as one long vector.
+
+The searches here need no sort. Each finds the active entries outside any derivative, and the result
+is then a closed form in them, which JAX differentiates.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from .. import _checks as checks
+from .. import _tree as tree
+from .._checks import Rule, as_floats, checked, parameter, scalar
+from .._struct import is_concrete
+from .._tree import Scalar, Tree, like
+from ._base import (
+    Penalty,
+    Set,
+    flat,
+    indicator,
+    length,
+    magnitude,
+    peak,
+    real_only,
+    spread,
+    within_rounding,
+)
+from ._entrywise import clip, ordered_bounds
+
+_MAX_PASSES = 200
+
+
+def water_fill(v: Array, total: Array) -> tuple[Array, Array]:
+    """max(v - level, 0) and the level at which that sums to `total`, by Michelot's (1986) iteration."""
+    top = lax.stop_gradient(jnp.max(v))
+    v = v - top
+
+    def level_above(floor: Array, v: Array, total: Array) -> Array:
+        active = (v > floor) | (v == 0)
+        excess, size = tree.dots((jnp.where(active, v, 0), active), (active, active))
+        return (excess - total) / size
+
+    fixed = lax.stop_gradient((v, total))
+    floor, _, _ = lax.while_loop(
+        lambda carry: (carry[1] > carry[0]) & (carry[2] < _MAX_PASSES),
+        lambda carry: (carry[1], level_above(carry[1], *fixed), carry[2] + 1),
+        (jnp.full_like(top, -jnp.inf), -fixed[1], 0),
+    )
+    active = (v > floor) | (v == 0)
+    level = (jnp.sum(jnp.where(active, v, 0)) - total) / jnp.sum(active, dtype=v.dtype)
+    return jnp.where(active & (v >= level), v - level, 0 * v), level + top
+
+
+class Simplex(Set):
+    total: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("total", "non-negative and finite", lambda v: (v >= 0) & (v < np.inf), (self.total,))
+
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "simplex")
+        v, restore = flat(x)
+        return restore(water_fill(v, like(self.total, v))[0])
+
+    def _value(self, x: Tree) -> Scalar:
+        v, _ = flat(x)
+        slack = float(tree.coarsest(x).eps) ** 0.5 * self.total
+        return indicator((jnp.min(v) >= 0) & (jnp.abs(jnp.sum(v) - self.total) <= slack))
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return self.total * jnp.max(flat(x)[0])
+
+
+def simplex(total: Scalar = 1.0) -> Penalty:
+    """The set x >= 0, sum(x) = total."""
+    return checked(Simplex(scalar(total, "total")))
+
+
+class Ball(Set):
+    radius: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("radius", self.radius)
+
+
+class L1Ball(Ball):
+    def _project(self, x: Tree) -> Tree:
+        v, restore = flat(x)
+        size, radius = magnitude(v), like(self.radius, v)
+        inside = (jnp.sum(size) <= radius) & (radius > 0)
+        kept, _ = water_fill(size, jnp.where(inside, 0, radius))
+        return restore(jnp.where(inside, v, tree.safe_divide(v, size) * kept))
+
+    def _value(self, x: Tree) -> Scalar:
+        return indicator(jnp.sum(jnp.abs(flat(x)[0])) <= self.radius * (1 + float(tree.coarsest(x).eps) ** 0.5))
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return self.radius * peak(x)
+
+
+def l1_ball(radius: Scalar = 1.0) -> Penalty:
+    """The set sum(|x|) <= radius."""
+    return checked(L1Ball(scalar(radius, "radius")))
+
+
+class L2Ball(Ball):
+    def _project(self, x: Tree) -> Tree:
+        size = length(x)
+        outside = size >= self.radius
+        return tree.scale(jnp.where(outside, tree.safe_divide(jnp.where(outside, self.radius, 0), size), 1), x)
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return self.radius * length(x)
+
+
+def l2_ball(radius: Scalar = 1.0) -> Penalty:
+    """The set ||x|| <= radius."""
+    return checked(L2Ball(scalar(radius, "radius")))
+
+
+class Hyperplane(Set):
+    a: Tree
+    b: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        def some_entry(*leaves: Any) -> Any:
+            return sum((leaf != 0).any() for leaf in leaves) > 0
+
+        yield Rule("a", "non-zero", some_entry, tuple(jax.tree.leaves(self.a)))
+
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "a linear constraint")
+        (v, restore), (a, _) = flat(x), flat(spread(self.a, x, "a"))
+        unit = lax.stop_gradient(peak(a))
+        a, b = a / unit, like(self.b, v) / unit
+        # The second pass removes the rounding that a far point leaves in the first.
+        first = optax.projections.projection_hyperplane(v, a, b)
+        second = first + lax.stop_gradient(optax.projections.projection_hyperplane(first, a, b) - first)
+        return restore(self._choose(v, second, tree.dot(a, v) - b))
+
+    def _choose(self, v: Array, projected: Array, excess: Array) -> Array:
+        return projected
+
+
+def hyperplane(a: Tree, b: Scalar) -> Penalty:
+    """The set a.x = b."""
+    return checked(Hyperplane(parameter(a, "a"), scalar(b, "b")))
+
+
+class Halfspace(Hyperplane):
+    def _choose(self, v: Array, projected: Array, excess: Array) -> Array:
+        return jnp.where(excess <= 0, v, projected)
+
+
+def halfspace(a: Tree, b: Scalar) -> Penalty:
+    """The set a.x <= b."""
+    return checked(Halfspace(parameter(a, "a"), scalar(b, "b")))
+
+
+class Affine(Set):
+    A: Array
+    b: Array
+    inverse: Array
+
+    def _rules(self) -> Iterator[Rule]:
+        def solvable(b: Any, A: Any, inverse: Any) -> Any:
+            slack = np.finfo(A.dtype).eps ** 0.5 * abs(b).max()
+            residual = (A * (inverse * b[None, :]).sum(1)[None, :]).sum(1) - b
+            return abs(residual) <= slack
+
+        yield Rule("b", "in the range of A", solvable, (self.b, self.A, self.inverse))
+
+    def _project(self, x: Tree) -> Tree:
+        v, restore = flat(x)
+        if v.size != self.A.shape[1]:
+            raise ValueError(f"A has shape {self.A.shape}, which does not fit x with {v.size} entries")
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            excess = jnp.matmul(self.A, v, precision="highest") - self.b
+            v = v - jnp.matmul(self.inverse, excess, precision="highest")
+        return restore(v)
+
+    def _value(self, x: Tree) -> Scalar:
+        v, _ = flat(x)
+        excess = jnp.abs(jnp.matmul(self.A, v, precision="highest") - self.b)
+        eps = float(tree.coarsest((x, self.A)).eps)
+        return indicator(jnp.all(excess <= jnp.sum(jnp.abs(self.A), axis=1) * (256 * eps * peak(v) + eps**1.75)))
+
+
+def affine(A: Any, b: Any) -> Penalty:
+    """The set Ax = b. Rows may repeat or depend on each other, as long as some x satisfies them."""
+    A, b = jnp.asarray(as_floats(A, "A")), jnp.asarray(as_floats(b, "b"))
+    if A.ndim != 2 or b.shape != A.shape[:1]:
+        raise ValueError(f"A must be a matrix with a row for each entry of b; got shapes {A.shape} and {b.shape}")
+    with jax.default_matmul_precision("highest"):
+        unit = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
+        unit = jnp.where(unit > 0, unit, 1)
+        A, b = A / unit[:, None], b / unit
+        return checked(Affine(A, b, jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps)))
+
+
+def _extreme(a: Array, low: Array, high: Array) -> Array:
+    """The least a.x over the box."""
+    return jnp.sum(a * jnp.where(a > 0, low, jnp.where(a < 0, high, 0)))
+
+
+class BoxHyperplane(Set):
+    lower: Tree
+    upper: Tree
+    a: Tree
+    b: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return ordered_bounds(self.lower, self.upper)
+
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "box_hyperplane")
+        v, restore = flat(x)
+        low, high, a = (flat(spread(getattr(self, name), x, name))[0] for name in ("lower", "upper", "a"))
+        b = like(self.b, v)
+        slack = 256 * jnp.finfo(v.dtype).eps * jnp.abs(b)
+        feasible = (_extreme(a, low, high) <= b + slack) & (-_extreme(-a, low, high) >= b - slack)
+        if is_concrete(feasible) and not feasible:
+            raise ValueError(f"b must be reachable: the hyperplane a.x = {self.b} misses the box")
+        shift = _find_shift(*lax.stop_gradient((v, low, high, a, b)))
+        for _ in range(2):  # One Newton step is exact, and differentiable; the second removes rounding.
+            excess, slope = _excess(v, low, high, a, b, shift)
+            v, shift = v - (shift + tree.safe_divide(excess, slope)) * a, jnp.zeros_like(shift)
+        return restore(jnp.where(feasible, clip(v, low, high), jnp.nan))
+
+
+def _excess(v: Array, low: Array, high: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
+    """a.clip(v - shift a) - b, and how fast it falls with the shift."""
+    moved = v - shift * a
+    return jnp.sum(a * clip(moved, low, high)) - b, jnp.sum(jnp.where((moved > low) & (moved < high), a * a, 0))
+
+
+def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
+    """A shift on the linear piece of `_excess` that holds its root: Newton's method inside a bracket."""
+    knots = jnp.stack([v - low, v - high]) / a[None, :]
+    finite = jnp.isfinite(knots)
+    left, right = jnp.min(knots, where=finite, initial=0), jnp.max(knots, where=finite, initial=0)
+    margin = jnp.where(right > left, right - left, 1)
+    eps = jnp.finfo(v.dtype).eps
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift, left, right, last_slope, passes = carry
+        excess, slope = _excess(v, low, high, a, b, shift)
+        left, right = jnp.where(excess > 0, shift, left), jnp.where(excess > 0, right, shift)
+        newton = shift + excess / slope
+        usable = (newton > left) & (newton < right)
+        settled = (slope == last_slope) & (jnp.abs(newton - shift) <= eps**0.5 * jnp.abs(shift))
+        done = (excess == 0) | settled | (newton == shift) | (right - left <= 2 * eps * jnp.abs(shift))
+        following = jnp.where(done, shift, jnp.where(usable, newton, (left + right) / 2))
+        return following, left, right, slope, jnp.where(done, _MAX_PASSES, passes + 1)
+
+    zero = jnp.zeros_like(left)
+    start = (zero, left - margin, right + margin, zero, jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[-1] < _MAX_PASSES, refine, start)[0]
+
+
+def box_hyperplane(lower: Tree, upper: Tree, a: Tree, b: Scalar) -> Penalty:
+    """The set lower <= x <= upper, a.x = b: the constraint of the SVM dual.
+
+    If it is empty the projection raises, or gives NaN where it is traced.
+    """
+    bounds = parameter(lower, "lower"), parameter(upper, "upper")
+    return checked(BoxHyperplane(*bounds, parameter(a, "a"), scalar(b, "b")))
+
+
+class SecondOrderCone(Set):
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "second_order_cone")
+        v, restore = flat(x)
+        body, height = v[:-1], v[-1]
+        size = length(body)
+        middle = (size + height) / 2
+        on_surface = jnp.append(tree.safe_divide(middle, size) * body, middle)
+        return restore(jnp.where(size <= height, v, jnp.where(size <= -height, 0, on_surface)))
+
+    def _conjugate_value(self, x: Tree) -> Scalar:
+        return indicator(within_rounding(x, tree.sub(x, self._project(x))))
+
+
+def second_order_cone() -> Penalty:
+    """The set ||x[:-1]|| <= x[-1]."""
+    return SecondOrderCone()

@@ -1,0 +1,173 @@
+"""R-WAPG sequences: alpha_k for k = 0, 1, ..., and the rho_k, theta_k and rate bound that follow.
+
+With q = mu / L, a sequence is valid if alpha_0 is in (0, 1] and every later alpha_k is in (q, 1).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import _checks as checks
+from ._checks import Checked, Rule, checked, scalar
+from ._staging import Staged, stage
+from ._struct import unwrap, wrap
+from ._tree import Scalar
+
+__all__ = ["Schedule", "chambolle_dossal", "constant", "from_alpha", "nesterov"]
+
+
+def _rho(alpha: Array, following: Array, q: Scalar) -> Array:
+    return following * (following - q) / ((1 - following) * alpha**2)
+
+
+def _theta(alpha: Array, following: Array, rho: Scalar) -> Array:
+    return rho * alpha * (1 - alpha) / (rho * alpha**2 + following)
+
+
+def _nesterov_next(alpha: Array, q: Scalar) -> Array:
+    """The alpha_{k+1} for which rho_k = 1."""
+    return (q - alpha**2 + jnp.sqrt((q - alpha**2) ** 2 + 4 * alpha**2)) / 2
+
+
+def _constants(L: Scalar, mu: Scalar) -> Iterator[Rule]:
+    yield from checks.positive("L", L)
+    yield from checks.nonnegative("mu", mu)
+    yield Rule("mu", "below L", lambda mu, L: mu < L, (mu, L))
+
+
+class Schedule(Checked):
+    """A sequence alpha_k. Each method gives the terms that a run of `steps` steps uses."""
+
+    def _first(self, q: Array) -> Array:
+        """alpha_0."""
+        return self._next(jnp.int32(-1), q, q)
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        """alpha_{k+1}, given alpha_k."""
+        raise NotImplementedError
+
+    def _bind(self) -> "Schedule":
+        return self
+
+    def _rules_for(self, L: Scalar, mu: Scalar) -> Iterator[Rule]:
+        """Conditions that involve the constants."""
+        return iter(())
+
+    def _terms(self, steps: int, L: Scalar, mu: Scalar) -> tuple[Array, Array]:
+        L, mu = scalar(L, "L"), scalar(mu, "mu")
+        checks.enforce(_constants(L, mu))
+        q, schedule = jnp.asarray(mu / L), self._bind()
+
+        def term(alpha: Array, k: Array) -> tuple[Array, Array]:
+            return schedule._next(k, alpha, q), alpha
+
+        indices = jnp.arange(checks.count(steps, "steps") + 1, dtype=jnp.int32)
+        return lax.scan(term, schedule._first(q), indices)[1], q
+
+    def alpha(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
+        """alpha_0, ..., alpha_steps."""
+        return self._terms(steps, L, mu)[0]
+
+    def rho(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
+        """rho_0, ..., rho_{steps-1}: rho_k = (alpha_{k+1}^2 - q alpha_{k+1}) / ((1 - alpha_{k+1}) alpha_k^2)."""
+        alpha, q = self._terms(steps, L, mu)
+        return _rho(alpha[:-1], alpha[1:], q)
+
+    def theta(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
+        """The momentum after steps 1, ..., steps: rho_k alpha_k (1 - alpha_k) / (rho_k alpha_k^2 + alpha_{k+1})."""
+        alpha, q = self._terms(checks.count(steps, "steps") + 1, L, mu)
+        return _theta(alpha[1:-1], alpha[2:], _rho(alpha[1:-1], alpha[2:], q))
+
+    def is_valid(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
+        """Whether alpha_0, ..., alpha_steps are an R-WAPG sequence."""
+        alpha, q = self._terms(steps, L, mu)
+        return (q >= 0) & (alpha[0] > 0) & (alpha[0] <= 1) & jnp.all((alpha[1:] > q) & (alpha[1:] < 1))
+
+    def rate_bound(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
+        """The product of max(1, rho_{i-1}) (1 - alpha_i) over i <= k, for k = 1, ..., steps.
+
+        For convex f and g and a minimiser x*, F - F* after k steps is at most this times
+        F(x_1) - F* + L alpha_0^2 / 2 ||v_1 - x*||^2. It lines up with `history.value`.
+        """
+        alpha, q = self._terms(steps, L, mu)
+        return jnp.cumprod(jnp.maximum(1, _rho(alpha[:-1], alpha[1:], q)) * (1 - alpha[1:]))
+
+
+class _Nesterov(Schedule):
+    alpha0: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("alpha0", "in (0, 1]", lambda a: (a > 0) & (a <= 1), (self.alpha0,))
+
+    def _first(self, q: Array) -> Array:
+        return jnp.asarray(self.alpha0, q.dtype)
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        return _nesterov_next(alpha, q)
+
+
+def nesterov(alpha0: Scalar = 1.0) -> Schedule:
+    """Nesterov's rule, rho_k = 1: alpha_{k+1}^2 = (1 - alpha_{k+1}) alpha_k^2 + q alpha_{k+1}."""
+    return checked(_Nesterov(scalar(alpha0, "alpha0")))
+
+
+class _ChambolleDossal(Schedule):
+    a: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("a", "finite and at least 2", lambda a: (a >= 2) & (a < np.inf), (self.a,))
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        a = jnp.asarray(self.a, q.dtype)
+        return a / (k.astype(q.dtype) + 1 + a)
+
+
+def chambolle_dossal(a: Scalar = 3.0) -> Schedule:
+    """alpha_k = a / (k + a) with a >= 2, for mu = 0."""
+    return checked(_ChambolleDossal(scalar(a, "a")))
+
+
+class _Constant(Schedule):
+    r: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.positive("r", self.r)
+
+    def _rules_for(self, L: Scalar, mu: Scalar) -> Iterator[Rule]:
+        yield from checks.positive("mu", mu)
+        demand = "between sqrt(mu / L) and its inverse"
+        yield Rule("r", demand, lambda r, q: (r * r > q) & (r * r * q < 1), (self.r, mu / L))
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        return jnp.asarray(self.r, q.dtype) * jnp.sqrt(q)
+
+
+def constant(r: Scalar = 1.0) -> Schedule:
+    """alpha_k = r sqrt(q), for mu > 0 and r between sqrt(q) and 1 / sqrt(q). V-FISTA has r = 1."""
+    return checked(_Constant(scalar(r, "r")))
+
+
+def _call_alpha(function: Any, k: Array) -> Array:
+    return jnp.asarray(scalar(unwrap(function)(k), "alpha(k)"))
+
+
+class _FromAlpha(Schedule):
+    function: Any
+
+    def _bind(self) -> Schedule:
+        if isinstance(self.function, Staged):
+            return self
+        return _FromAlpha(stage(_call_alpha, self.function, np.zeros((), int)))
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        return self.function((k + 1).astype(int)).astype(q.dtype)
+
+
+def from_alpha(alpha: Callable[[Array], Scalar]) -> Schedule:
+    """Any sequence, from a JAX function of the integer k = 0, 1, ..., such as `lambda k: 3 / (k + 3)`."""
+    if not callable(alpha):
+        raise TypeError(f"alpha must be a function of k; got {type(alpha).__name__}")
+    return _FromAlpha(wrap(alpha))
