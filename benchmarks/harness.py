@@ -32,7 +32,7 @@ def compile_fresh(function, *args):
     return compiled, time.perf_counter() - start
 
 
-def loosest(solve, error, tolerances=TOLERANCES, accuracy=ACCURACY, patience=30):
+def loosest(solve, error, tolerances=TOLERANCES, accuracy=ACCURACY, patience=10):
     """Time `solve(tol)` at the loosest tolerance whose result is accurate.
 
     Returns the seconds, the result, and whether it was accurate. If no tolerance is, or a run passes

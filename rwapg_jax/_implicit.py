@@ -16,6 +16,7 @@ from jax import Array, lax
 from . import _tree as tree
 from ._fixed_point import Map, as_real_vector, linearise
 from ._objective import Objective
+from ._scalars import norms
 from ._tree import Tree
 from .prox._combine import envelope
 
@@ -51,7 +52,7 @@ def _solution_point_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     def verified(solve: Callable[..., Array], apply: Map) -> Callable[[Map, Array], Array]:
         def run(_: Map, b: Array) -> Array:
             u = solve(b, _AIM[objective.precision], budget)
-            error, size = tree.norms(apply(u) - b, b)
+            error, size = norms(apply(u) - b, b)
             return _or_nan(u, b, trusted & (error <= _ACCEPT[objective.precision] * size))
 
         return run

@@ -15,9 +15,10 @@ from . import _stopping as stopping
 from . import _tree as tree
 from ._objective import Objective
 from ._probe import Look, look
+from ._scalars import first_of, pack, unpack
 from ._struct import Struct
 from ._tree import Scalar, Tree
-from .methods._base import Info, Method, State, begin, first_of, first_state, report
+from .methods._base import Info, Method, State, begin, blank_state, first_state, report
 from .status import Status
 
 
@@ -57,7 +58,7 @@ class Run(NamedTuple):
 
     @property
     def due(self) -> Array:
-        return Watch(*self.watch).due
+        return Watch(*unpack(self.watch)).due
 
 
 class Loop(Struct):
@@ -67,7 +68,7 @@ class Loop(Struct):
     max_steps: Scalar
 
     def _pack(self, watch: Watch) -> Array:
-        return jnp.stack([self.objective.number(entry) for entry in watch])
+        return pack(watch, self.objective.dtype)
 
     def open(self, state: State, steps: Scalar = 0) -> Run:
         """A run whose first act is to check its start."""
@@ -78,7 +79,7 @@ class Loop(Struct):
 
     def advance(self, run: Run, progress: bool = False) -> Run:
         """Take a step, and note whether a check is due."""
-        objective, old = self.objective, Watch(*run.watch)
+        objective, old = self.objective, Watch(*unpack(run.watch))
         state, steps = self.method._advance(objective, run.state), run.steps + 1
         now = lax.stop_gradient(state.gauges)
 
@@ -101,7 +102,7 @@ class Loop(Struct):
         due = first_of(
             (now.status != Status.RUNNING, now.status),
             (escaped | (lax.stop_gradient(state.at.value) < -(objective.huge**0.9)), Status.UNBOUNDED),
-            (quiet > 40 + steps // 8, Status.STALLED),
+            (quiet > 40 + steps * 0.125, Status.STALLED),
             (steps >= self.max_steps, Status.MAX_STEPS),
             (vanished, _NEAR_ORIGIN),
             ((now.residual <= goal) & (old.pause <= 0), _SMALL_RESIDUAL),
@@ -119,7 +120,7 @@ class Loop(Struct):
         If `fresh` is true the state holds only a point, and is built here from the same evaluation.
         That spares `minimize` from compiling and running the probe twice.
         """
-        method, objective, state, watch = self.method, self.objective, run.state, Watch(*run.watch)
+        method, objective, state, watch = self.method, self.objective, run.state, Watch(*unpack(run.watch))
         x = method._candidate(state) if fresh is None else tree.where(fresh, state.point.x, method._candidate(state))
         if run.best is not None:
             x = tree.where((watch.due > 0) & (watch.due != Status.STALLED), run.best, x)
@@ -155,7 +156,7 @@ class Loop(Struct):
         accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & verdict.accurate)
         known = jnp.where(jnp.isnan(now.objective), jnp.inf, now.objective)
         watch = watch._replace(
-            pause=jnp.where(watch.due == _SMALL_RESIDUAL, run.steps // 32, watch.pause),
+            pause=jnp.where(watch.due == _SMALL_RESIDUAL, run.steps * 0.03, watch.pause),
             best_value=jnp.minimum(watch.best_value, known),
             due=_NO,
         )
@@ -169,9 +170,7 @@ class Loop(Struct):
         if resumed:
             state = begin(method, objective, start)
         else:
-            x0 = method._entry(objective, start)
-            blank = tree.zeros_like(jax.eval_shape(_blank, method, objective, x0))
-            state = blank.replace(point=blank.point._replace(x=x0))
+            state = blank_state(method, objective, method._entry(objective, start))
 
         def stretch(run: Run) -> Run:
             run = self.check(run, None if resumed else run.state.steps == 0)
@@ -194,15 +193,10 @@ class Loop(Struct):
             checked = loop.check(frozen)
             return checked.watch, checked.outcome
 
-        watch, outcome = lax.while_loop(lambda carry: Watch(*carry[0]).due != _NO, turn, (frozen.watch, frozen.outcome))
+        watch, outcome = lax.while_loop(lambda carry: Watch(*unpack(carry[0])).due != _NO, turn, (frozen.watch, frozen.outcome))
         return run._replace(watch=watch, outcome=outcome)
 
     def tick(self, run: Run) -> tuple[Run, Info]:
         """One row of a trace. A finished run stays as it is."""
         run = lax.cond(run.running, self.advance, lambda run: run, run)
         return self.check_if_due(run), report(self.method, self.objective, run.state)
-
-
-def _blank(method: Method, objective: Objective, x: Tree) -> State:
-    one = objective.number(1)
-    return first_state(method, objective, Look(objective.evaluate(objective.point(x)), one, one, one, one))

@@ -1,5 +1,6 @@
 """The problem as the methods see it: checked, staged, and a pytree of arrays alone."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from . import _tree as tree
-from ._checks import Checked, all_valid, shapes
+from ._checks import Checked, Rule, all_valid, shapes
+from ._scalars import norms
 from ._staging import Staged, stage
 from ._struct import Struct, is_opaque, static, unwrap
 from ._tree import Scalar, Tree
@@ -114,6 +116,9 @@ class StagedPenalty(Penalty):
     def has_value(self) -> bool:
         return self.function is not None
 
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("g", "valid", lambda valid: valid, (self.validity(),))
+
     def _value(self, x: Tree) -> Scalar:
         assert self.function is not None
         return self.function(x)
@@ -166,7 +171,7 @@ class Objective(Struct):
         return jnp.asarray(value, self.dtype)
 
     def is_valid(self) -> Scalar:
-        return all_valid((self.f, self.g)) & (self.g.validity() if isinstance(self.g, StagedPenalty) else True)
+        return jnp.asarray(all_valid((self.f, self.g)))
 
     def point(self, x: Tree) -> Point:
         return Point(x, self.f._image(x))
@@ -201,6 +206,6 @@ def evaluate_trial(objective: Objective, point: Point, safe: Point) -> Evaluatio
 def _evaluate_trial_jvp(primals: Tree, tangents: Tree) -> tuple[Evaluation, Evaluation]:
     objective, point, safe = primals
     result = lax.stop_gradient(objective.evaluate(point))
-    finite = jnp.isfinite(result.value + tree.norms(result.grad)[0])
+    finite = jnp.isfinite(result.value + norms(result.grad)[0])
     primal, tangent = jax.jvp(Objective.evaluate, (objective, tree.where(finite, point, safe)), tangents[:2])
     return tree.where(finite, primal, result), tangent

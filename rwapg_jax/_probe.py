@@ -1,4 +1,4 @@
-"""Look closely at one point: evaluate f, and measure its curvature along the direction of descent.
+"""Look closely at one point: evaluate f, take a long step, and measure the curvature along it.
 
 The result starts the line search, and backs every claim of convergence.
 """
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from . import _tree as tree
 from ._objective import Evaluation, Objective
+from ._scalars import first_of, norms, pack, ratios, unpack
 from ._tree import Tree
 
 _MAX_TRIES = 5
@@ -20,7 +21,8 @@ class Look(NamedTuple):
     at: Evaluation
     size: Array  # ||x||
     slope: Array  # ||grad f(x)||
-    curvature: Array  # |d.H d| along the unit direction d; inf if f was never finite that way
+    far: Array  # the norm of the gradient mapping for a gradient step as long as x
+    curvature: Array  # |d.H d| along that step's unit direction d; inf if f was never finite that way
     L: Array  # ||H d||, a lower estimate of the Lipschitz constant; always positive
 
 
@@ -30,33 +32,33 @@ def look(objective: Objective, x: Tree) -> Look:
 
 
 def _measure(objective: Objective, at: Evaluation) -> tuple[Array, ...]:
-    x = at.point.x
-    size, slope = map(objective.number, tree.norms(x, at.grad))
-    reach = jnp.where(size > 0, size, 1)
-    flat_L = jnp.where(slope > 0, slope / reach, 1)
+    x, eps = at.point.x, objective.eps
+    size, slope = map(objective.number, norms(x, at.grad))
+    reach, force = jnp.where(size > 0, size, 1), jnp.where(slope > 0, slope, 1)
+    long_step, flat_L, per_force = ratios((reach, force), (force, reach), (1, force))
+    long_step = jnp.where(slope > 0, long_step, objective.huge**0.5)
+    move = tree.sub(objective.prox_gradient(at, long_step), x)
+    (moved,) = norms(move)
+    far, per_move = ratios((moved, long_step), (1, moved))
 
-    # Where a step as long as x goes nowhere, look downhill; where that is flat too, along the diagonal.
-    move = tree.sub(objective.prox_gradient(at, 1 / flat_L), x)
-    moved = jnp.sqrt(tree.dots((tree.scale(1 / reach, move),) * 2)[0]) * reach
-    entries = sum(leaf.size for leaf in jax.tree.leaves(x))
-    diagonal = jax.tree.map(lambda leaf: jnp.full_like(leaf, entries**-0.5), x)
-    downhill = tree.where(slope > 0, tree.scale(-1 / slope, at.grad), diagonal)
-    direction = tree.where(moved > 0, tree.scale(1 / moved, move), downhill)
+    # Where that step goes nowhere, look downhill; where f is level too, along the diagonal.
+    diagonal = sum(leaf.size for leaf in jax.tree.leaves(x)) ** -0.5
+    downhill = jax.tree.map(lambda u: jnp.where(slope > 0, u, diagonal), tree.scale(-per_force, at.grad))
+    direction = tree.where(moved > 0, tree.scale(per_move, move), downhill)
 
     def attempt(carry: Array) -> Array:
-        tries, h = carry[0], carry[1]
+        """Shorten the probe if f overflows, and lengthen it if rounding hides the change."""
+        tries, h, _, _ = unpack(carry)
         grad = objective.evaluate(objective.point(tree.add(x, h, direction))).grad
-        change = tree.scale(1 / jnp.where(slope > 0, slope, 1), tree.sub(grad, at.grad))
+        change = tree.scale(per_force, tree.sub(grad, at.grad))
         along, square = tree.dots((change, direction), (change, change))
-        unit = jnp.where(slope > 0, slope, 1) / h
         finite = jnp.isfinite(along)
-        clear = jnp.sqrt(square) > 64 * objective.eps
-        curvature = jnp.where(finite, jnp.abs(along) * unit, jnp.inf)
-        L = jnp.where(jnp.isfinite(square) & (square > 0), jnp.sqrt(square) * unit, curvature)
-        L = jnp.where(finite & (clear | (slope == 0)) & (L > 0), L, flat_L)
-        tries = jnp.where(finite & (clear | (slope == 0)), _MAX_TRIES, tries + 1)
-        return jnp.stack([tries, h * jnp.where(finite, 1e3, 1e-3), curvature, L]).astype(objective.dtype)
+        clear = finite & ((square > (64 * eps) ** 2) | (slope == 0))
+        curvature, spread = ratios((jnp.abs(along) * force, h), (jnp.sqrt(square) * force, h))
+        L = first_of((~clear | (along == 0), flat_L), (jnp.isfinite(spread) & (spread > 0), spread), otherwise=curvature)
+        retry = (jnp.where(clear, _MAX_TRIES, tries + 1), h * jnp.where(finite, 1e3, 1e-3))
+        return pack((*retry, jnp.where(finite, curvature, jnp.inf), L), objective.dtype)
 
-    first = jnp.stack([0, objective.eps ** (1 / 3) * reach, 0, 1]).astype(objective.dtype)
-    *_, curvature, L = lax.while_loop(lambda carry: carry[0] < _MAX_TRIES, attempt, first)
-    return size, slope, curvature, L
+    first = pack((0, eps ** (1 / 3) * reach, 0, 1), objective.dtype)
+    *_, curvature, L = unpack(lax.while_loop(lambda carry: carry[0] < _MAX_TRIES, attempt, first))
+    return size, slope, far, curvature, L

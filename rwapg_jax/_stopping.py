@@ -9,6 +9,7 @@ from jax import Array
 from . import _tree as tree
 from ._objective import Objective
 from ._probe import Look
+from ._scalars import norms
 from ._tree import Scalar
 
 # The relative accuracy that a default run aims for, and the least that it may call converged.
@@ -43,18 +44,16 @@ def judge(objective: Objective, tol: Scalar, seen: Look, L: Array, curvature: Ar
     curvature = jnp.minimum(curvature, seen.curvature)
     scale = curvature * size + seen.slope
 
-    # A step of 1 / L can round to zero far from the solution, so take a second one, as long as x itself.
-    # With a convex g its gradient mapping is no larger in exact arithmetic.
-    short = tree.sub(objective.prox_gradient(at, 1 / L), x)
+    step = tree.sub(objective.prox_gradient(at, 1 / L), x)
+    moved, pull = norms(step, tree.where_moved(at.grad, step))
+    # A step of 1 / L can round to zero far from the solution. With a convex g, a longer step's gradient
+    # mapping is no larger in exact arithmetic, and shows what was rounded away.
     if objective.g.convex:
-        long_L = jnp.minimum(L, jnp.maximum(tree.safe_divide(scale, size, L), objective.huge**-0.75))
-        long = tree.sub(objective.prox_gradient(at, 1 / long_L), x)
-        short_move, long_move, pull = tree.norms(short, long, tree.where_moved(at.grad, short))
-        far = long_L * long_move
+        far = jnp.where(L * size >= seen.slope, seen.far, L * moved)
+        residual = jnp.maximum(L * moved, far)
     else:
-        short_move, pull = tree.norms(short, tree.where_moved(at.grad, short))
-        far = L * short_move + rounding(objective, L, size, pull)
-    residual = jnp.maximum(L * short_move, far) if objective.g.convex else L * short_move
+        residual = L * moved
+        far = residual + rounding(objective, L, size, pull)
 
     value = at.value + objective.penalty(x)
     sound = jnp.isfinite(value if objective.g.has_value else at.value) & jnp.isfinite(residual + scale)

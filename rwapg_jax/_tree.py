@@ -3,7 +3,6 @@ leaf counts as two real ones."""
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -71,7 +70,7 @@ def total(a: Tree) -> Array:
 
 
 def _product(u: Array, v: Array) -> Array:
-    return jnp.real(jnp.conj(u) * v)
+    return jnp.real(jnp.conj(u) * v) if jnp.iscomplexobj(u) or jnp.iscomplexobj(v) else u * v
 
 
 def dot(a: Tree, b: Tree) -> Array:
@@ -79,33 +78,16 @@ def dot(a: Tree, b: Tree) -> Array:
     return total(jax.tree.map(_product, a, b))
 
 
-def _fused(terms: list[Tree], operation: Callable[[Array, Array], Array]) -> list[Array]:
-    """Reduce several trees of one shape in a single pass: one kernel to compile and to launch."""
-    dtype = real_dtype(terms)
-    zeros = (np.zeros((), dtype),) * len(terms)
-    parts = [
-        lax.reduce(leaves, zeros, lambda u, v: tuple(map(operation, u, v)), range(leaves[0].ndim))
-        for leaves in zip(*(jax.tree.leaves(term) for term in terms), strict=True)
-    ]
-    return [functools.reduce(operation, [p.astype(dtype) for p in part]) for part in zip(*parts, strict=True)]
-
-
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
-    """Several inner products in one pass. They steer the solver and carry no derivative."""
+    """Several inner products of trees of one shape, in one pass. They carry no derivative."""
     dtype = real_dtype(pairs)
-    terms = [jax.tree.map(lambda u, v: _product(u, v).astype(dtype), *pair) for pair in pairs]
-    return _fused(lax.stop_gradient(terms), lax.add)
-
-
-def norms(*trees: Tree) -> list[Array]:
-    """Euclidean norms that neither overflow nor underflow on the way. They carry no derivative."""
-    dtype = real_dtype(trees)
-    sizes = jax.tree.map(lambda u: jnp.abs(u).astype(dtype), list(lax.stop_gradient(trees)))
-    limits = jnp.finfo(dtype)
-    peaks = [lax.clamp(limits.tiny, peak, 1 / limits.tiny) for peak in _fused(sizes, lax.max)]
-    units = [scale(1 / peak, size) for peak, size in zip(peaks, sizes, strict=True)]
-    squares = dots(*zip(units, units, strict=True))
-    return [peak * jnp.sqrt(square) for peak, square in zip(peaks, squares, strict=True)]
+    terms = [[leaf.astype(dtype) for leaf in jax.tree.leaves(jax.tree.map(_product, *pair))] for pair in pairs]
+    zeros = (np.zeros((), dtype),) * len(pairs)
+    parts = [
+        lax.reduce(leaves, zeros, lambda u, v: tuple(map(lax.add, u, v)), range(leaves[0].ndim))
+        for leaves in zip(*lax.stop_gradient(terms), strict=True)
+    ]
+    return [functools.reduce(operator.add, part) for part in zip(*parts, strict=True)]
 
 
 def safe_sqrt(square: Array) -> Array:

@@ -104,11 +104,14 @@ def check_history(size: int, max_bytes: int, cause: str) -> None:
         )
 
 
+def as_method(method: Method | None) -> Method:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be built by a call, such as rw.fista(); got {method!r}")
+    return adaptive_rwapg() if method is None else method
+
+
 def prepare(problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any) -> tuple[Loop, Tree]:
     """Check the arguments, and stage everything into a pytree of arrays."""
-    method = adaptive_rwapg() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be built by a call, such as rw.fista(); got {method!r}")
     if tol is not None:
         tol = checks.scalar(tol, "tol")
         checks.enforce(checks.nonnegative("tol", tol))
@@ -116,7 +119,7 @@ def prepare(problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_
         limit = checks.scalar(max_steps, "max_steps")
         checks.enforce(iter([checks.Rule("max_steps", "a whole number from 0", _is_count, (limit,))]))
         max_steps = np.int32(min(float(limit), 2**31 - 1))
-    method, objective, start = method._setup(problem, x0)
+    method, objective, start = as_method(method)._setup(problem, x0)
     return Loop(method, objective, tol, max_steps), start
 
 

@@ -5,10 +5,11 @@ from jax import lax
 
 from .. import _tree as tree
 from .._objective import Objective, evaluate_trial
+from .._scalars import coarsen, first_of, ratios, roots
 from .._struct import static
 from .._tree import Tree
 from ..status import Status
-from ._base import Gauges, Method, State, coarsen, first_of, least_curvature
+from ._base import Gauges, Method, State, least_curvature
 
 # Step counts change by under 10% for a fall of 0.85 to 0.95, and for a share of 0.001 to 0.25.
 _FALL = 0.9  # of L after an accepted trial
@@ -18,7 +19,10 @@ _MAX_STRIKES = 40
 
 
 class AdaptiveRwapg(Method):
-    """`state.extra` is the gradient at x, interpolated from the gradients at successive y."""
+    """`state.extra` is the gradient at x, interpolated from the gradients at successive y.
+
+    `strikes` counts failed trials in a row, and is -1 when the next step is a restart.
+    """
 
     working_set: bool = static(default=True)
 
@@ -38,61 +42,75 @@ class AdaptiveRwapg(Method):
 
     def _advance(self, objective: Objective, state: State) -> State:
         old, x, y, eps = lax.stop_gradient(state.gauges), state.point, state.at, objective.eps
-        L = old.L
+        L, alpha = old.L, old.alpha
 
-        # Propose. By the proximal inequality, F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2. If that
-        # fails, or trials keep failing, stay at x and drop the momentum.
-        proposal = objective.prox_gradient(y, 1 / L)
-        d, step = tree.sub(proposal, y.point.x), tree.scale(1 / L, y.grad)
-        dd, ahead, yy, pull, slope = tree.dots(
-            (d, d), (d, tree.sub(proposal, x.x)), (y.point.x,) * 2, (tree.where_moved(step, d), step), (step, step)
-        )
-        size = jnp.sqrt(yy)
-        retreat = (old.theta > 0) & (~(ahead >= dd / 2) | (old.strikes > _PATIENCE))
-        alpha = jnp.sqrt(jnp.minimum(coarsen(old.mu / L), 1))
-        theta = jnp.where(retreat | (old.strikes >= _PATIENCE), 0, (1 - alpha) / (1 + alpha))
-        x_next = objective.point(tree.where(retreat | ~jnp.isfinite(dd), x.x, proposal))
+        # Propose x+ and y+, with V-FISTA's momentum. A restart spends its step going back to y+ = x.
+        step, theta = ratios((1, L), (1 - alpha, 1 + alpha))
+        restart = old.strikes < 0
+        proposal = tree.where(restart, x.x, objective.prox_gradient(y, step))
+        x_next = objective.point(proposal)
         y_next = evaluate_trial(objective, tree.extrapolate(x_next, x, theta), y.point)
 
-        # Judge. x+ lies between x and y+, so its gradient follows by interpolation, exactly if f is
-        # quadratic or theta is 0. Values cancel in short steps, so only long ones consult them.
-        grad_x = tree.extrapolate(y_next.grad, state.extra, -theta / (1 + theta))
-        s = tree.sub(y_next.point.x, y.point.x)
-        bend, ss, su, descent = tree.dots(
-            (tree.sub(grad_x, y.grad), d), (s, s), (tree.sub(y_next.grad, y.grad), s), (y.grad, s)
+        # x+ lies between x and y+, so its gradient follows by interpolation, exactly if f is quadratic.
+        grad_x = tree.extrapolate(y_next.grad, state.extra, jnp.where(restart, 0, (alpha - 1) / 2))
+        d, s = tree.sub(proposal, y.point.x), tree.sub(y_next.point.x, y.point.x)
+        push = tree.scale(step, y.grad)
+        dd, ahead, bend, yy, pull, slope, ss, su, descent = tree.dots(
+            (d, d),
+            (d, tree.sub(proposal, x.x)),
+            (d, tree.sub(grad_x, y.grad)),
+            (y.point.x, y.point.x),
+            (tree.where_moved(push, d), push),
+            (push, push),
+            (s, s),
+            (s, tree.sub(y_next.grad, y.grad)),
+            (s, y.grad),
         )
+        moved, size, pull, stride, travel, root, alpha_next = roots(
+            (dd, 1), (yy, 1), (pull, 1), (slope, yy), (ss, yy), (jnp.abs(su), ss), (old.mu, L)
+        )
+
+        # Judge the trial by gradients. Values cancel in short steps, so only long ones consult them.
         before, after = lax.stop_gradient((y.value, y_next.value))
         noise = 16 * eps * (jnp.abs(before) + jnp.abs(after))
-        rose = (ss > 1e-4 * yy) & (after - before - descent > 0.75 * L * ss + noise)
-        finite = jnp.isfinite(after + su + bend)
-        accept = retreat | (finite & (bend <= L * dd) & ~rose)
+        rose = (travel > 0.01) & (after - before - descent > 0.75 * L * ss + noise)
+        fits = jnp.isfinite(after + su + bend) & (bend <= L * dd) & ~rose
+        # By the proximal inequality F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2. If not, restart.
+        uphill = fits & ~(ahead >= dd / 2)
+        accept = restart | (fits & ~uphill)
+        strikes = first_of(
+            (accept, 0),
+            (uphill | ((old.strikes >= _PATIENCE) & (old.theta > 0)), -1),
+            otherwise=old.strikes + 1,
+        )
 
-        # Learn. L falls while trials pass, fast where f is flat, but never so far that the gradient step dwarfs x.
+        # L falls while trials pass, fast where f is flat, but never so far that the gradient step dwarfs x.
         fall = jnp.where(bend == 0, 0.25, _FALL)
-        floor = jnp.maximum(1e-3 * L * jnp.sqrt(slope / yy), 1e4 / objective.huge)
-        lower = jnp.where(retreat | ~(fall * L > floor), L, fall * L)
-        higher = L * jnp.minimum(2 * jnp.exp2(old.strikes), 1024)
-        strikes = jnp.where(accept, 0, old.strikes + 1)
-        curvature = jnp.where(accept, least_curvature(old.curvature, su, ss, size, eps), old.curvature)
+        room = (fall > 1e-3 * stride) & (L > 1e5 / objective.huge)
+        rise = jnp.minimum(2 + 2 * old.strikes**2, 1024)
+        L_next = L * first_of((restart | uphill, 1), (~accept, rise), (room, fall), otherwise=1)
         status = first_of(
             (old.status != Status.RUNNING, old.status),
             (after == -jnp.inf, Status.UNBOUNDED),
-            (~accept & ((strikes > _MAX_STRIKES) | (higher > objective.huge)), Status.LINE_SEARCH_FAILED),
+            ((strikes > _MAX_STRIKES) | (L_next > objective.huge), Status.LINE_SEARCH_FAILED),
             otherwise=Status.RUNNING,
         )
-        point, at, extra = tree.where(accept, (x_next, y_next, grad_x), (x, y, state.extra))
-        return State(point, at, state.steps + 1, state.packed, extra).set(
-            L=jnp.where(accept, lower, jnp.minimum(higher, objective.huge)),
-            mu=curvature * _SHARE,
-            alpha=alpha,
-            theta=jnp.where(accept, theta, old.theta),
-            residual=jnp.where(accept & ~retreat, L * jnp.sqrt(dd), old.residual),
+        measured = accept & ~restart
+        curvature = jnp.where(measured, least_curvature(old.curvature, root**2, travel, eps), old.curvature)
+        new = state.set(
+            L=jnp.minimum(L_next, objective.huge),
+            mu=_SHARE * curvature,
+            alpha=jnp.where(strikes >= _PATIENCE, 1, jnp.minimum(coarsen(alpha_next), 1)),
+            theta=first_of((restart, 0), (accept, theta), otherwise=old.theta),
+            residual=jnp.where(measured, L * moved, old.residual),
             size=size,
-            pull=jnp.where(accept, L * jnp.sqrt(pull), old.pull),
+            pull=jnp.where(measured, L * pull, old.pull),
             curvature=curvature,
             strikes=strikes,
             status=status,
         )
+        point, at, extra = tree.where(new.gauges.strikes == 0, (x_next, y_next, grad_x), (x, y, state.extra))
+        return State(point, at, state.steps + 1, new.packed, extra)
 
 
 def adaptive_rwapg(*, working_set: bool = True) -> Method:

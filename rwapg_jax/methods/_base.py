@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .. import _tree as tree
 from .._checks import Checked, all_valid, shapes
 from .._objective import Evaluation, Objective, Point
 from .._probe import Look, look
+from .._scalars import coarsen, first_of, norms, pack, unpack
 from .._staging import call_compiled
 from .._struct import Struct, brief, unwrap
 from .._tree import Scalar, Tree
@@ -54,16 +55,15 @@ class State(Struct):
     point: Point
     at: Evaluation  # f and its gradient at y
     steps: Array
-    packed: Array  # the gauges as one array, which XLA updates in one kernel and not in eleven
+    packed: Array  # the gauges as one array
     extra: Any  # the method's own
 
     @property
     def gauges(self) -> Gauges:
-        return Gauges(*(self.packed[..., i] for i in range(len(Gauges._fields))))
+        return Gauges(*unpack(self.packed))
 
     def set(self, **gauges: Scalar) -> "State":
-        values = [jnp.asarray(value, self.packed.dtype) for value in self.gauges._replace(**gauges)]
-        return self.replace(packed=jnp.stack(values))
+        return self.replace(packed=pack(self.gauges._replace(**gauges), self.packed.dtype))
 
     @property
     def x(self) -> Tree:
@@ -104,30 +104,14 @@ class State(Struct):
         return f"State({', '.join(shown)})"
 
 
-def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
-    """The value of the first case whose condition holds."""
-    result = otherwise
-    for condition, value in reversed(cases):
-        result = jnp.where(condition, value, result)
-    return result
-
-
-def coarsen(value: Array) -> Array:
-    """Round to 5 significant bits. An estimate so rounded is locally constant in the problem's data, so
-    an unrolled derivative that holds it fixed is exact."""
-    return lax.reduce_precision(lax.stop_gradient(value), jnp.finfo(value.dtype).nexp, 4)
-
-
-def least_curvature(old: Array, inner: Array, square: Array, size: Array, eps: float) -> Array:
-    """Update the least curvature from a move s, given <gradient change, s> and ||s||^2.
+def least_curvature(old: Array, new: Array, travel: Array, eps: float) -> Array:
+    """Update the least curvature with one measured over a move of `travel` times ||y||.
 
     It is a running minimum that forgets as the iterate travels, so a far start leaves no mark. Moves of
     a few roundings say nothing, and are ignored.
     """
-    distance = jnp.sqrt(square)
-    new = jnp.abs(inner) / square
-    relaxed = old + (new - old) * jnp.minimum(distance / size, 1)
-    return jnp.where((distance > 64 * eps * size) & jnp.isfinite(new), jnp.minimum(new, relaxed), old)
+    relaxed = old + (new - old) * jnp.minimum(travel, 1)
+    return jnp.where((travel > 64 * eps) & jnp.isfinite(new), jnp.minimum(new, relaxed), old)
 
 
 class Method(Checked):
@@ -192,8 +176,18 @@ def first_state(method: Method, objective: Objective, seen: Look) -> State:
     )
     value = 0.0 if method._monotone else at.value + objective.penalty(at.point.x)
     gauges = (coarsen(seen.L), 0, 1, 0, seen.slope, seen.size, 0, curvature, value, 0, status)
-    packed = jnp.stack([objective.number(gauge) for gauge in gauges])
+    packed = pack(gauges, objective.dtype)
     return method._start(objective, State(at.point, at, jnp.zeros((), jnp.int32), packed, None))
+
+
+def blank_state(method: Method, objective: Objective, x: Tree) -> State:
+    """A state of the right shapes that holds x, and zeros elsewhere."""
+
+    def sketch(method: Method, objective: Objective, x: Tree) -> State:
+        return first_state(method, objective, Look(objective.evaluate(objective.point(x)), *[objective.number(1)] * 5))
+
+    blank = tree.zeros_like(jax.eval_shape(sketch, method, objective, x))
+    return blank.replace(point=blank.point._replace(x=x))
 
 
 def begin(method: Method, objective: Objective, start: Tree) -> State:
@@ -212,11 +206,11 @@ def begin(method: Method, objective: Objective, start: Tree) -> State:
     if jax.tree.structure(start) != jax.tree.structure(fresh) or _types(start) != _types(fresh):
         return warm
     now = objective.evaluate(objective.point(start.at.point.x))
-    drift, slope = tree.norms(tree.sub(now.grad, start.at.grad), now.grad)
+    drift, slope = norms(tree.sub(now.grad, start.at.grad), now.grad)
     rounding = 16 * objective.eps
     noise = rounding * (slope + old.L * old.size)
     same = (drift <= noise) & (jnp.abs(now.value - start.at.value) <= rounding * jnp.abs(now.value) + noise * old.size)
-    same &= tree.norms(tree.sub(fresh.point.x, x0))[0] == 0
+    same &= norms(tree.sub(fresh.point.x, x0))[0] == 0
     if not method._searches:
         same &= fresh.L == old.L
     kept = start.set(objective=fresh.gauges.objective)

@@ -11,9 +11,10 @@ from .. import _checks as checks
 from .. import _tree as tree
 from .._checks import Rule
 from .._objective import Evaluation, Objective, Point
+from .._scalars import first_of, roots
 from .._tree import Scalar, Tree
 from ..status import Status
-from ._base import Method, State, first_of, least_curvature
+from ._base import Method, State, least_curvature
 
 _MAX_DOUBLINGS = 200
 
@@ -68,8 +69,9 @@ def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Poin
     d, s = tree.sub(found.point.x, left.point.x), tree.sub(y.x, left.point.x)
     pulled = tree.where_moved(tree.scale(1 / L, left.grad), d)
     dd, pull, yy, ss, su = tree.dots((d, d), (pulled, pulled), (y.x, y.x), (s, s), (tree.sub(at.grad, left.grad), s))
-    size, finite = jnp.sqrt(yy), jnp.isfinite(dd + su + lax.stop_gradient(at.value))
-    measured = finite & (ss > (64 * objective.eps) ** 2 * yy)
+    moved, pull, size, travel = roots((dd, 1), (pull, 1), (yy, 1), (ss, yy))
+    finite = jnp.isfinite(dd + su + lax.stop_gradient(at.value))
+    measured = finite & (travel > 64 * objective.eps)
     status = first_of(
         (old.status != Status.RUNNING, old.status),
         (jnp.isinf(L), Status.LINE_SEARCH_FAILED),
@@ -81,10 +83,10 @@ def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Poin
         gauges["objective"] = total_value(objective, found)
     return State(x, at, state.steps + 1, state.packed, state.extra).set(
         L=L,
-        residual=L * jnp.sqrt(dd),
+        residual=L * moved,
         size=size,
-        pull=L * jnp.sqrt(pull),
-        curvature=least_curvature(old.curvature, su, ss, size, objective.eps),
+        pull=L * pull,
+        curvature=least_curvature(old.curvature, jnp.abs(su) / ss, travel, objective.eps),
         strikes=jnp.where(measured, su > 1.05 * L * ss, old.strikes),
         status=status,
         **gauges,

@@ -247,11 +247,11 @@ def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:
     return checked(PlusQuadratic(as_penalty(g), scalar(weight, "weight"), parameter(center, "center")))
 
 
-def _knows_conjugate(g: Penalty) -> bool:
+def knows_conjugate(g: Penalty) -> bool:
     if isinstance(g, Separable):
-        return all(map(_knows_conjugate, g._members))
+        return all(map(knows_conjugate, g._members))
     if isinstance(g, Scaled):
-        return _knows_conjugate(g.g)
+        return knows_conjugate(g.g)
     return type(g)._conjugate_value is not Penalty._conjugate_value
 
 
@@ -260,7 +260,7 @@ class Conjugate(Derived):
 
     @property
     def has_value(self) -> bool:
-        return _knows_conjugate(self.g)
+        return knows_conjugate(self.g)
 
     def _value(self, x: Tree) -> Scalar:
         if not self.has_value:

@@ -1,0 +1,1 @@
+"""Ways in from other libraries: optax, and JAXopt."""

@@ -1,0 +1,67 @@
+"""Regularisation paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _checks as checks
+from ._loop import Loop
+from ._objective import Objective
+from ._staging import call_compiled
+from ._tree import Scalar, Tree
+from .losses._linear import LinearLoss
+from .methods._base import Method, State
+from .problem import Problem
+from .prox._base import Penalty
+from .prox._combine import Scaled, Separable
+from .prox._entrywise import l1
+from .solution import Solution
+from .solve import MAX_STEPS, finish, prepare, solve
+
+__all__ = ["path"]
+
+
+def path(
+    f: Callable[..., Any],
+    lambdas: Any,
+    g: Any = None,
+    *,
+    x0: Tree = None,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    tol: Scalar = None,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    """Minimise `f + lambda g` for each lambda in turn, each from the last solution, in one compiled call.
+
+    Args:
+        lambdas: positive weights, best in falling order from `lambda_max`.
+        g: the penalty at lambda = 1; by default `l1(1.0)`.
+        x0: the first start; by default `f.zeros()`, for a loss from `rw.losses`.
+        max_steps: the limit for each lambda.
+
+    Returns:
+        A `Solution` whose fields have a leading axis over `lambdas`. Its `state` is `None`.
+    """
+    lambdas = checks.as_floats(lambdas, "lambdas")
+    if lambdas.ndim != 1:
+        raise ValueError(f"lambdas must be a vector; got shape {lambdas.shape}")
+    checks.enforce(checks.positive("lambdas", lambdas))
+    if x0 is None:
+        if not isinstance(f, LinearLoss):
+            raise ValueError("x0 is needed unless f is a linear model from rw.losses")
+        x0 = f.zeros()
+    problem = Problem(f, l1(1.0) if g is None else g, args)
+    loop, start = prepare(problem, x0.x if isinstance(x0, State) else x0, method, tol, max_steps)
+    return finish(call_compiled(_sweep, loop, start, lambdas))
+
+
+def _sweep(loop: Loop, start: Tree, lambdas: Array) -> Solution:
+    def one(x: Tree, factor: Array) -> tuple[Tree, Solution]:
+        objective = loop.objective.replace(g=Scaled(loop.objective.g, factor))
+        solution = solve(loop.replace(objective=objective), x)
+        return lax.stop_gradient(solution.x), solution.replace(state=None)
+
+    return lax.scan(one, start, jnp.asarray(lambdas, loop.objective.dtype))[1]
