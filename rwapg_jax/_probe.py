@@ -31,6 +31,11 @@ def look(objective: Objective, x: Tree) -> Look:
     return Look(at, *_measure(*lax.stop_gradient((objective, at))))
 
 
+def glance(objective: Objective, x: Tree) -> Look:
+    """A `Look` with the evaluation alone, for a start that needs no measurement."""
+    return Look(objective.evaluate(objective.point(x)), *[objective.number(1)] * 5)
+
+
 def _measure(objective: Objective, at: Evaluation) -> tuple[Array, ...]:
     x, eps = at.point.x, objective.eps
     size, slope = map(objective.number, norms(x, at.grad))

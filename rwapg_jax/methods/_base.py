@@ -10,7 +10,7 @@ from jax import Array
 from .. import _tree as tree
 from .._checks import Checked, all_valid, shapes
 from .._objective import Evaluation, Objective, Point
-from .._probe import Look, look
+from .._probe import Look, glance, look
 from .._scalars import coarsen, first_of, norms, pack, unpack
 from .._staging import call_compiled
 from .._struct import Struct, brief, unwrap
@@ -141,6 +141,11 @@ class Method(Checked):
         return True
 
     @property
+    def _probes(self) -> bool:
+        """Whether the method takes its first L from the probe."""
+        return self._searches
+
+    @property
     def _needs_f(self) -> bool:
         """Whether a step uses more of f than the gradient at y."""
         return self._searches
@@ -184,7 +189,7 @@ def blank_state(method: Method, objective: Objective, x: Tree) -> State:
     """A state of the right shapes that holds x, and zeros elsewhere."""
 
     def sketch(method: Method, objective: Objective, x: Tree) -> State:
-        return first_state(method, objective, Look(objective.evaluate(objective.point(x)), *[objective.number(1)] * 5))
+        return first_state(method, objective, glance(objective, x))
 
     blank = tree.zeros_like(jax.eval_shape(sketch, method, objective, x))
     return blank.replace(point=blank.point._replace(x=x))

@@ -20,6 +20,10 @@ class FreeRwapg(Method):
     def _rules(self) -> Iterator[Rule]:
         return _constants(self.L, self.mu)
 
+    @property
+    def _probes(self) -> bool:
+        return False
+
     def _start(self, objective: Objective, state: State) -> State:
         return state.set(L=self.L, mu=self.mu)
 

@@ -1,0 +1,103 @@
+"""Section 7 of Li and Wang: its problems, figures and table. docs/paper.md explains the choices."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..losses import least_squares
+from ..methods._adaptive import adaptive_rwapg
+from ..methods._base import Method
+from ..methods._fista import m_fista, restart_fista
+from ..methods._free import free_rwapg
+from ..methods._rwapg import v_fista
+from ..problem import Problem
+from ..prox import l1
+from ._compare import Comparison, compare
+from ._plots import plot_gaps, plot_mu
+
+QUADRATIC_MU = 1e-5
+LASSO_WEIGHT = 0.3
+LASSO_MU = 7.4e-18  # What the paper gives V-FISTA. The true constant is 0.
+
+
+def _methods(L: float, mu: float) -> dict[str, Method]:
+    return {
+        "Free R-WAPG": free_rwapg(),
+        "V-FISTA": v_fista(L, mu),
+        "M-FISTA": m_fista(L),
+        "FISTA, function restart": restart_fista(L, "function"),
+        "Default (ours)": adaptive_rwapg(),
+    }
+
+
+def _diagonal_quadratic(x: Array, spectrum: Array) -> Array:
+    return jnp.sum(spectrum * x * x) / 2
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    """Variables that start at 0 and that f ignores stay at 0, so padding only changes the shapes."""
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, max(width - array.shape[-1], 0))])
+
+
+def quadratic(n: int, quick: bool) -> Comparison:
+    lanes, width = (3, 1024) if quick else (30, n)
+    starts = np.random.default_rng(n).normal(size=(lanes, n))
+    spectrum = np.r_[0, np.linspace(QUADRATIC_MU, 1, n - 1)]
+    problem = Problem(_diagonal_quadratic, args=(_padded(spectrum, width),))
+    options: Any = {"tol": 1e-10, "steps": 6_000 if quick else 20_000, "progress": f"quadratic, N = {n}"}
+    return compare(problem, _padded(starts, width), _methods(1.0, QUADRATIC_MU), optimum=0.0, **options)
+
+
+def lasso(n: int, quick: bool, frobenius: bool) -> Comparison:
+    lanes, width = (3, 256) if quick else (30, n)
+    rng = np.random.default_rng(n)
+    A = rng.normal(size=(64, n))
+    L = float(np.linalg.norm(A @ A.T, "fro" if frobenius else 2))
+    problem = Problem(least_squares(_padded(A, width), A @ (-1.0) ** np.arange(n)), l1(LASSO_WEIGHT))
+    options: Any = {"tol": 1e-6, "steps": 6_000 if quick else 30_000, "progress": f"LASSO, 64 x {n}"}
+    return compare(problem, _padded(rng.normal(size=(lanes, n)), width), _methods(L, LASSO_MU), **options)
+
+
+def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: Path) -> None:
+    """One figure of ribbons for both sizes, and one of a single run on the larger."""
+    from matplotlib.figure import Figure
+
+    chosen = {name: comparison for name, comparison in results.items() if name.startswith(kind)}
+    ribbons, single = Figure(figsize=(11, 4.2)), Figure(figsize=(11, 4.2))
+    for axes, (name, comparison) in zip(ribbons.subplots(1, 2), chosen.items(), strict=True):
+        plot_gaps(comparison, axes).set_title(f"{name}: min, median and max over starts")
+    left, right = single.subplots(1, 2)
+    plot_mu(comparison, ["Free R-WAPG", "Default (ours)"], left, truth)
+    left.set_title(f"{name}: estimates of μ")
+    plot_gaps(comparison, right, start=0).set_title("The same run")
+    for figure, suffix in ((ribbons, "gaps"), (single, "mu")):
+        figure.subplots_adjust(left=0.07, right=0.98, bottom=0.12, top=0.92)
+        figure.savefig(out / f"{kind}_{suffix}.png", dpi=100)
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def reproduce(out: Path, quick: bool = False, frobenius: bool = False) -> str:
+    """Write the figures and numbers to `out`, and return the table."""
+    with jax.enable_x64(True):
+        results = {f"quadratic {n}": quadratic(n, quick) for n in (256, 1024)}
+        results |= {f"lasso 64x{n}": lasso(n, quick, frobenius) for n in (128, 256)}
+    _draw(results, "quadratic", QUADRATIC_MU, out)
+    _draw(results, "lasso", None, out)
+    for name, comparison in results.items():
+        comparison.to_csv(out / f"{name.replace(' ', '_')}.csv")
+    rows = [{"problem": name, **row} for name, comparison in results.items() for row in comparison.summary()]
+    with open(out / "summary.csv", "w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+    return _table(rows)
