@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from . import _stopping as stopping
 from . import _tree as tree
-from ._objective import Objective
-from ._probe import Look, look
+from ._objective import Evaluation, Objective
+from ._probe import look_at
 from ._scalars import first_of, pack, unpack
 from ._struct import Struct
 from ._tree import Scalar, Tree
@@ -114,11 +114,12 @@ class Loop(Struct):
         watch = self._pack(Watch(least, quiet, peak, old.pause - 1, best_value, due))
         return Run(state, best, watch, steps, run.outcome)
 
-    def check(self, run: Run, fresh: Scalar = None) -> Run:
+    def check(self, run: Run, fresh: Scalar = None, known: Evaluation | None = None) -> Run:
         """Judge the point that would be returned now.
 
         If `fresh` is true the state holds only a point, and is built here from the same evaluation.
-        That spares `minimize` from compiling and running the probe twice.
+        That spares `minimize` from compiling and running the probe twice. `known` is that evaluation,
+        if the caller has it.
         """
         method, objective, state, watch = self.method, self.objective, run.state, Watch(*unpack(run.watch))
         x = method._candidate(state) if fresh is None else tree.where(fresh, state.point.x, method._candidate(state))
@@ -126,7 +127,11 @@ class Loop(Struct):
             x = tree.where((watch.due > 0) & (watch.due != Status.STALLED), run.best, x)
         # A solution at 0 has no scale to be relative to, so 0 itself is tried.
         x = tree.where(watch.due == _NEAR_ORIGIN, tree.zeros_like(x), x)
-        seen = look(objective, x)
+
+        def evaluate() -> Evaluation:
+            return objective.evaluate(objective.point(x))
+
+        seen = look_at(objective, evaluate() if known is None else lax.cond(fresh, lambda: known, evaluate))
         if fresh is not None:
             state = tree.where(fresh, first_state(method, objective, seen), state)
         now = state.gauges
@@ -164,16 +169,17 @@ class Loop(Struct):
         return Run(state, run.best, self._pack(watch), run.steps, outcome)
 
     def solve(self, start: Tree, steps: Scalar = 0, show: Callable[[Run], None] | None = None) -> Run:
-        """Run to the end from a point or a state, with `steps` already spent."""
+        """Run to the end from a point, an evaluation or a state, with `steps` already spent."""
         method, objective = self.method, self.objective
         resumed = isinstance(start, State)
+        known = start if isinstance(start, Evaluation) else None
         if resumed:
             state = begin(method, objective, start)
         else:
-            state = blank_state(method, objective, method._entry(objective, start))
+            state = blank_state(method, objective, method._entry(objective, start) if known is None else known.point.x)
 
         def stretch(run: Run) -> Run:
-            run = self.check(run, None if resumed else run.state.steps == 0)
+            run = self.check(run, None if resumed else run.state.steps == 0, known)
             if show is not None:
                 show(run)
             return lax.while_loop(

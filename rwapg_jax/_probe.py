@@ -27,7 +27,10 @@ class Look(NamedTuple):
 
 
 def look(objective: Objective, x: Tree) -> Look:
-    at = objective.evaluate(objective.point(x))
+    return look_at(objective, objective.evaluate(objective.point(x)))
+
+
+def look_at(objective: Objective, at: Evaluation) -> Look:
     return Look(at, *_measure(*lax.stop_gradient((objective, at))))
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from . import _tree as tree
 from ._objective import Objective
+from ._sharding import on_any_mesh
 from ._staging import call_compiled
 from ._tree import Tree
 from ._working_set._penalties import on_coefficients
@@ -37,6 +38,7 @@ def _linear_model(loss: Any, g: Any) -> tuple[LinearLoss, Penalty]:
     return loss, penalty
 
 
+@on_any_mesh
 def duality_gap(loss: LinearLoss, x: Tree, g: Any) -> Array:
     """An upper bound on F(x) - F*, up to rounding, that reaches 0 at a solution.
 
@@ -65,6 +67,7 @@ def _gap(objective: Objective, g: Penalty, x: Tree) -> Array:
     return jnp.maximum(objective.value(point) - dual, 0)
 
 
+@on_any_mesh
 def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
     """The least lambda at which `loss + lambda g` has every penalised coefficient at zero.
 

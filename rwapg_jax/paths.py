@@ -9,6 +9,7 @@ from jax import Array, lax
 from . import _checks as checks
 from ._loop import Loop
 from ._objective import Objective
+from ._sharding import on_any_mesh
 from ._staging import call_compiled
 from ._tree import Scalar, Tree
 from .losses._linear import LinearLoss
@@ -23,6 +24,7 @@ from .solve import MAX_STEPS, finish, prepare, solve
 __all__ = ["path"]
 
 
+@on_any_mesh
 def path(
     f: Callable[..., Any],
     lambdas: Any,

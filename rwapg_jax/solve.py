@@ -13,6 +13,7 @@ from . import _checks as checks
 from . import _progress
 from ._implicit import solution_point, solution_value
 from ._loop import PROGRESS_EVERY, Loop, Run
+from ._sharding import on_any_mesh
 from ._staging import call_compiled
 from ._struct import is_concrete, unwrap
 from ._tree import Scalar, Tree, where
@@ -29,6 +30,7 @@ MAX_STEPS = 100_000
 MAX_HISTORY_BYTES = 2**30
 
 
+@on_any_mesh
 def minimize(
     f: Callable[..., Any],
     x0: Tree,
@@ -67,6 +69,7 @@ def minimize(
     return finish(call_compiled(solve, loop, start, progress=bool(progress)))
 
 
+@on_any_mesh
 def trace(
     f: Callable[..., Any],
     x0: Tree,
@@ -132,7 +135,7 @@ def finish(solution: Solution, expected: tuple[Status, ...] = ()) -> Solution:
     if is_concrete(solution.status):
         for code in np.unique(np.asarray(solution.status)):
             if code != Status.CONVERGED and code not in expected:
-                warnings.warn(f"Not converged. {Status(code).message}", ConvergenceWarning, stacklevel=3)
+                warnings.warn(f"Not converged. {Status(code).message}", ConvergenceWarning, stacklevel=4)
     return solution.replace(x=unwrap(solution.x))
 
 

@@ -29,7 +29,7 @@ from ._pivot import newton_pivots
 from ._refine import refine
 
 PIVOT_SIZES = (64, 128, 256)
-_FULL = 0.85  # the share of a tier that the support may fill
+_FULL = 0.75  # the share of a tier that the support may fill
 
 # (subproblem, start, residual to reach, step budget) -> (solution, steps taken)
 Inner = Callable[[Objective, Point, Array, Array], tuple[Point, Array]]
@@ -45,7 +45,7 @@ class Search(NamedTuple):
 
 
 def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
-    """A better start and the steps spent on it; or `start` itself, where working sets do not apply."""
+    """A better start, already evaluated, and the steps spent on it; or `start` itself, where working sets do not apply."""
     objective, loss = loop.objective, loop.objective.f
     if not (isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set and isinstance(loss, LinearLoss)):
         return start, 0
@@ -58,7 +58,7 @@ def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
     search = tiers.open(x)
     for size, inner in tiers.plan(x):
         search = tiers.run(search, size, inner)
-    return search.at.point.x, search.steps
+    return search.at, search.steps
 
 
 class Tiers:
@@ -98,8 +98,8 @@ class Tiers:
 
     def open(self, x: Tree) -> Search:
         """Start from 0 if that is better than x: a poor dense start would fit no tier."""
-        point = self.objective.point(x)
-        origin = tree.zeros_like(point)
+        origin = tree.zeros_like(jax.eval_shape(self.objective.point, x))
+        point = lax.cond(tree.dot(x, x) == 0, lambda: origin._replace(x=x), lambda: self.objective.point(x))
         better = self.objective.value(origin) < self.objective.value(point)
         return self.survey(tree.where(better & (self.loop.max_steps > 0), origin, point), 0)
 
@@ -111,7 +111,7 @@ class Tiers:
         n = len(self.support(search.at.point.x))
 
         def pending(search: Search) -> Array:
-            fits = size == n or jnp.sum(self.support(search.at.point.x)) <= _FULL * size
+            fits = size == n or jnp.sum(self.support(search.at.point.x)) <= (_FULL if inner is newton_pivots else 0.9) * size
             return fits & ~search.stuck & (search.residual > search.goal) & (search.steps < self.loop.max_steps)
 
         def round_(old: Search) -> Search:
@@ -136,12 +136,13 @@ class Tiers:
         assert isinstance(loss.A, Matrix)
         (w, intercept), (grad, _) = loss._split(point.x), loss._split(search.at.grad)
         scores = jnp.where(self.support(point.x), jnp.inf, jnp.minimum(self.penalty.scores(grad), 1e30))
-        _, index = lax.top_k(scores.astype(jnp.float32), size)  # XLA's top_k is quick in float32 alone.
+        # XLA's top_k is quick in float32 alone, and columns are quicker to gather in order.
+        index = jnp.sort(lax.top_k(scores.astype(jnp.float32), size)[1])
         A, fitted = loss.A.columns(index)
         objective = self.subproblem(loss.replace(A=A), self.penalty.take(index))
         # A subproblem that lacks some violators is not worth solving closely.
-        complete = scores[index[-1]] <= 1
-        goal = jnp.maximum(search.goal / 2, jnp.where(complete, 0.003, 0.1) * search.residual)
+        complete = jnp.min(scores[index]) <= 1
+        goal = jnp.maximum(search.goal / 2, jnp.where(complete, 0.003, 0.02) * search.residual)
         start = Point(loss._join(w[index], intercept), point.image)
         found, steps = inner(objective, start, goal, jnp.where(fitted, budget, 0))
         part, intercept = loss._split(found.x)

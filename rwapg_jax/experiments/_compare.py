@@ -55,8 +55,8 @@ class Comparison:
 
     def ribbon(self, name: str) -> np.ndarray:
         """The minimum, median and maximum of `log_gaps` over the starts."""
-        gaps = self.log_gaps(name)
-        return np.stack([gaps.min(axis=0), np.median(gaps, axis=0), gaps.max(axis=0)])
+        gaps = np.sort(self.log_gaps(name).T, axis=1).T
+        return np.stack([gaps[0], (gaps[(len(gaps) - 1) // 2] + gaps[len(gaps) // 2]) / 2, gaps[-1]])
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write each method's ribbon, and the gap and mu of its first run, with a row for each step."""

@@ -20,6 +20,7 @@ from ..prox import l1
 from ._compare import Comparison, compare
 from ._plots import plot_gaps, plot_mu
 
+STARTS, QUICK_STARTS, QUICK_STEPS = 30, 2, 4_000
 QUADRATIC_MU = 1e-5
 LASSO_WEIGHT = 0.3
 LASSO_MU = 7.4e-18  # What the paper gives V-FISTA. The true constant is 0.
@@ -39,28 +40,40 @@ def _diagonal_quadratic(x: Array, spectrum: Array) -> Array:
     return jnp.sum(spectrum * x * x) / 2
 
 
+def _either(x: Array, spectrum: Array, A: Array, b: Array) -> Array:
+    return _diagonal_quadratic(x, spectrum) + jnp.sum((A @ x[: A.shape[1]] - b) ** 2) / 2
+
+
 def _padded(array: np.ndarray, width: int) -> np.ndarray:
-    """Variables that start at 0 and that f ignores stay at 0, so padding only changes the shapes."""
-    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, max(width - array.shape[-1], 0))])
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])])
+
+
+def _quick(starts: np.ndarray, weight: float, spectrum: Any, A: Any, b: Any) -> tuple[Problem, np.ndarray]:
+    """Compilation is most of a quick run, so all four problems are padded with zeros into one form, and
+    share one program. The added variables start at 0 and stay there."""
+    args = (_padded(spectrum, 1024), _padded(A, 256), b)
+    return Problem(_either, l1(weight), args), _padded(starts[:QUICK_STARTS], 1024)
 
 
 def quadratic(n: int, quick: bool) -> Comparison:
-    lanes, width = (3, 1024) if quick else (30, n)
-    starts = np.random.default_rng(n).normal(size=(lanes, n))
+    starts = np.random.default_rng(n).normal(size=(STARTS, n))
     spectrum = np.r_[0, np.linspace(QUADRATIC_MU, 1, n - 1)]
-    problem = Problem(_diagonal_quadratic, args=(_padded(spectrum, width),))
-    options: Any = {"tol": 1e-10, "steps": 6_000 if quick else 20_000, "progress": f"quadratic, N = {n}"}
-    return compare(problem, _padded(starts, width), _methods(1.0, QUADRATIC_MU), optimum=0.0, **options)
+    problem = Problem(_diagonal_quadratic, args=(spectrum,))
+    if quick:
+        problem, starts = _quick(starts, 0.0, spectrum, np.zeros((64, 1)), np.zeros(64))
+    options: Any = {"tol": 1e-10, "steps": QUICK_STEPS if quick else 20_000, "progress": f"quadratic, N = {n}"}
+    return compare(problem, starts, _methods(1.0, QUADRATIC_MU), optimum=0.0, **options)
 
 
 def lasso(n: int, quick: bool, frobenius: bool) -> Comparison:
-    lanes, width = (3, 256) if quick else (30, n)
     rng = np.random.default_rng(n)
-    A = rng.normal(size=(64, n))
-    L = float(np.linalg.norm(A @ A.T, "fro" if frobenius else 2))
-    problem = Problem(least_squares(_padded(A, width), A @ (-1.0) ** np.arange(n)), l1(LASSO_WEIGHT))
-    options: Any = {"tol": 1e-6, "steps": 6_000 if quick else 30_000, "progress": f"LASSO, 64 x {n}"}
-    return compare(problem, _padded(rng.normal(size=(lanes, n)), width), _methods(L, LASSO_MU), **options)
+    A, starts = rng.normal(size=(64, n)), rng.normal(size=(STARTS, n))
+    b, L = A @ (-1.0) ** np.arange(n), float(np.linalg.norm(A @ A.T, "fro" if frobenius else 2))
+    problem = Problem(least_squares(A, b), l1(LASSO_WEIGHT))
+    if quick:
+        problem, starts = _quick(starts, LASSO_WEIGHT, np.zeros(1), A, b)
+    options: Any = {"tol": 1e-6, "steps": QUICK_STEPS if quick else 30_000, "progress": f"LASSO, 64 x {n}"}
+    return compare(problem, starts, _methods(L, LASSO_MU), **options)
 
 
 def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: Path) -> None:

@@ -63,7 +63,7 @@ def _backtrack_jvp(primals: Any, tangents: Any) -> tuple[Descent, Descent]:
     return jax.jvp(lambda objective, y, L: descend(objective, y, factor * L), primals, tangents)
 
 
-def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Point, **gauges: Scalar) -> State:
+def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Point, /, **gauges: Scalar) -> State:
     """The state at the new x and y, after the descent `found`. It evaluates f at y."""
     old, left, at, L = lax.stop_gradient(state.gauges), state.at, objective.evaluate(y), found.L
     d, s = tree.sub(found.point.x, left.point.x), tree.sub(y.x, left.point.x)
