@@ -94,9 +94,9 @@ class Loop(Struct):
             best_value = jnp.where(better, jnp.minimum(now.objective, best_value), best_value)
 
         improved = now.residual < 0.9 * old.least
-        at_rounding = now.residual <= 8 * stopping.rounding(objective, now.L, now.size, now.pull)
+        at_rounding = now.residual <= 32 * stopping.rounding(objective, now.L, now.size, now.pull)
         quiet = jnp.where(improved, 0, old.quiet + at_rounding)
-        goal = stopping.target(objective, self.tol, now.L, now.curvature, now.size, now.pull)
+        goal = stopping.target(objective, self.tol, now.L, now.curvature, now.size, now.pull, 0.4)
         escaped = (now.size > 1e-2 * objective.huge**0.5) & (now.size > old.peak)
         vanished = (self.tol is None) & (now.size < stopping.AIM[objective.precision] * old.peak)
         due = first_of(

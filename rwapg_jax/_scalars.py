@@ -7,6 +7,7 @@ one array, and divisions and roots are taken several at a time.
 
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,7 +68,12 @@ def norms(*trees: Tree) -> list[Array]:
     if tree.coarsest(trees).bits == 64:
         return roots(*((square, 1) for square in tree.dots(*zip(trees, trees, strict=True))))
     shift = 2.0**70
-    scaled = [tree.scale(factor, a) for a in trees for factor in (1, shift, 1 / shift)]
+    # The cap stops XLA from squaring the factor first, which would overflow.
+    scaled = [
+        jax.tree.map(lambda u, factor=factor: jnp.minimum(factor * jnp.abs(u), 2.0**120), a)
+        for a in trees
+        for factor in (1, shift, 1 / shift)
+    ]
     squares = tree.dots(*zip(scaled, scaled, strict=True))
     chosen, units = [], []
     for plain, raised, lowered in zip(squares[::3], squares[1::3], squares[2::3], strict=True):

@@ -13,7 +13,7 @@ from ._scalars import norms
 from ._tree import Scalar
 
 # The relative accuracy that a default run aims for, and the least that it may call converged.
-AIM = {np.dtype("float32"): 2e-6, np.dtype("float64"): 1e-11}
+AIM = {np.dtype("float32"): 5e-8, np.dtype("float64"): 1e-11}
 PROMISE = {np.dtype("float32"): 3e-3, np.dtype("float64"): 1e-6}
 
 
@@ -22,12 +22,14 @@ def rounding(objective: Objective, L: Scalar, size: Scalar, pull: Scalar) -> Arr
     return objective.eps * (L * size + pull)
 
 
-def target(objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar) -> Array:
-    """The residual at which a run may stop."""
+def target(
+    objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar, roundings: float
+) -> Array:
+    """The residual at which a run may stop. By default that is never less than so many `roundings`."""
     if tol is not None:
         return objective.number(tol)
     aim = AIM[objective.precision] * (curvature * size + pull)
-    return jnp.maximum(aim, 2 * rounding(objective, L, size, pull))
+    return jnp.maximum(aim, roundings * rounding(objective, L, size, pull))
 
 
 class Verdict(NamedTuple):
@@ -58,7 +60,7 @@ def judge(objective: Objective, tol: Scalar, seen: Look, L: Array, curvature: Ar
     value = at.value + objective.penalty(x)
     sound = jnp.isfinite(value if objective.g.has_value else at.value) & jnp.isfinite(residual + scale)
     accurate = sound & (far <= PROMISE[objective.precision] * scale)
-    goal = target(objective, tol, L, curvature, size, pull)
+    goal = target(objective, tol, L, curvature, size, pull, 2)
     if tol is None:
         reached = accurate & (residual <= goal)
     else:

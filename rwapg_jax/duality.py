@@ -10,6 +10,7 @@ from . import _tree as tree
 from ._objective import Objective
 from ._sharding import on_any_mesh
 from ._staging import call_compiled
+from ._stopping import AIM
 from ._tree import Tree
 from ._working_set._penalties import on_coefficients
 from .losses._linear import LinearLoss
@@ -89,5 +90,5 @@ def _dual_norm_at(objective: Objective, g: Penalty, wall: Penalty, x: Tree) -> A
     assert isinstance(objective.f, LinearLoss)
     pull, _ = objective.f._split(tree.scale(-1, objective.evaluate(objective.point(x)).grad))
     free = wall.prox(jax.tree.map(jnp.ones_like, pull))
-    # Raised by a few roundings, so that a solve at exactly this weight gives exact zeros.
-    return (1 + 16 * objective.eps) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))
+    # Raised by the accuracy of that fit, so that a solve at exactly this weight gives exact zeros.
+    return (1 + 20 * AIM[objective.precision]) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))

@@ -91,7 +91,7 @@ class Tiers:
         step = jnp.where((size > 0) & (slope > 0), size / slope, 1)
         move = tree.sub(objective.prox_gradient(at, step), point.x)
         moved, pull = norms(move, tree.where_moved(at.grad, point.x))
-        goal = stopping.AIM[objective.precision] * pull if self.loop.tol is None else self.loop.tol
+        goal = max(stopping.AIM[objective.precision], 16 * objective.eps) * pull if self.loop.tol is None else self.loop.tol
         value = at.value + objective.penalty(point.x)
         numbers = map(objective.number, (value, moved / step, goal / 2))
         return Search(at, *numbers, jnp.int32(steps), ~jnp.isfinite(value + slope) | ~objective.is_valid())  # type: ignore[call-arg]

@@ -108,7 +108,12 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
                     "this method needs update(grads, state, params, value=..., grad=..., value_fn=...). "
                     "One with a fixed L, such as rw.fista(L=...), does not."
                 )
-            f = function(wrap(_call_with_keywords), wrap((value_fn, _accepted(value_fn, extra))), False, x)
+            try:
+                f = function(wrap(_call_with_keywords), wrap((value_fn, _accepted(value_fn, extra))), False, x)
+            except Exception as error:
+                if "MaskedNode" in str(jax.tree.structure(x)):
+                    error.add_note("Under optax.partition, value_fn gets only this part of params: close over the rest.")
+                raise
         bound, objective = bind(f, x)
         at = Evaluation(Point(x, None), objective.number(value if chosen._needs_f else 0), tree.cast_like(updates, x))
         new = call_compiled(_update, bound, objective, state.solver, at)

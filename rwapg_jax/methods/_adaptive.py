@@ -15,6 +15,7 @@ from ._base import Gauges, Method, State, least_curvature
 _FALL = 0.9  # of L after an accepted trial
 _SHARE = 0.1  # of the least curvature, taken as mu
 _PATIENCE = 4  # failed trials in a row before the momentum takes the blame
+_STREAK = 20  # accepted trials in a row, after which L is clearly too high and halves
 _MAX_STRIKES = 40
 
 
@@ -85,7 +86,7 @@ class AdaptiveRwapg(Method):
         )
 
         # L falls while trials pass, fast where f is flat, but never so far that the gradient step dwarfs x.
-        fall = jnp.where(bend == 0, 0.25, _FALL)
+        fall = first_of((bend == 0, 0.25), (old.streak > _STREAK, 0.5), otherwise=_FALL)
         room = (fall > 1e-3 * stride) & (L > 1e5 / objective.huge)
         rise = jnp.minimum(2 + 2 * old.strikes**2, 1024)
         L_next = L * first_of((restart | uphill, 1), (~accept, rise), (room, fall), otherwise=1)
@@ -107,6 +108,7 @@ class AdaptiveRwapg(Method):
             pull=jnp.where(measured, L * pull, old.pull),
             curvature=curvature,
             strikes=strikes,
+            streak=jnp.where(fits | restart, old.streak + 1, 0),
             status=status,
         )
         point, at, extra = tree.where(new.gauges.strikes == 0, (x_next, y_next, grad_x), (x, y, state.extra))

@@ -1,0 +1,48 @@
+"""Run by test_sharding.py, in processes of its own: `sharded.py` or `sharded.py ADDRESS RANK`."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+jax.config.update("jax_enable_x64", True)
+distributed = len(sys.argv) > 1
+if distributed:
+    address = sys.argv[1]
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=90)
+else:
+    jax.config.update("jax_num_cpu_devices", 4)
+
+import rwapg_jax as rw  # noqa: E402
+
+rng = np.random.default_rng(0)
+A, b = rng.normal(size=(44, 450)), rng.normal(size=44)
+
+
+def solve(A, b, weight):
+    return rw.minimize(rw.losses.least_squares(A, b), np.zeros(450), rw.prox.l1(weight)).x
+
+
+def split(array, kind):
+    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("devices",), (kind,)), PartitionSpec("devices"))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+expected = np.asarray(solve(A, b, 3.0))
+assert jax.device_count() == (2 if distributed else 4) and np.count_nonzero(expected) > 5
+for kind in [AxisType.Auto] if distributed else [AxisType.Auto, AxisType.Explicit]:
+    rows = split(A, kind), split(b, kind)
+    compiled = jax.jit(solve).lower(*rows, 3.0).compile()
+    assert_allclose(compiled(*rows, 3.0).addressable_data(0), expected, atol=1e-10)
+    text = compiled.as_text()
+    assert "all-reduce" in text and not re.search(r"all-gather|all-to-all|f64\[44,450\]", text)
+
+if not distributed:
+    weights = np.array([3.0, 5.0, 7.0, 9.0])
+    lanes = jax.jit(jax.vmap(solve, (None, None, 0)))(A, b, split(weights, AxisType.Auto))
+    assert len(lanes.sharding.device_set) == 4
+    assert_allclose(lanes, [solve(A, b, weight) for weight in weights], atol=1e-10)
+print("agreed")

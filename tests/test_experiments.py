@@ -1,0 +1,53 @@
+import csv
+
+import matplotlib.image
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import Lasso
+
+import rwapg_jax as rw
+from rwapg_jax.cli import main
+
+
+def read(file):
+    with open(file, encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_compare_matches_numpy_and_draws(tmp_path, rng):
+    p, starts = Lasso(), rng.normal(size=(3, 10))
+    comparison = rw.experiments.compare(p.problem, starts, {"ISTA, fixed": rw.ista(p.L)}, tol=1e-3, steps=5000)
+    runs = comparison.runs["ISTA, fixed"]
+    for x, values, steps in zip(starts, runs.value, runs.steps, strict=True):
+        expected, moved = [p.F(x)], np.inf
+        while p.L * moved >= 1e-3:
+            x, moved = p.T(x, p.L), np.linalg.norm(x - p.T(x, p.L))
+            expected.append(p.F(x))
+        assert steps == len(expected) - 1
+        assert_allclose(values, np.pad(expected, (0, len(values) - len(expected)), "edge"))
+    gaps = np.log2((runs.value[:, 7] - runs.value.min()) / (runs.value[:, 0] - runs.value.min()))
+    comparison.to_csv(tmp_path / "gaps.csv")
+    row = read(tmp_path / "gaps.csv")[7]
+    assert_allclose([float(row[f"ISTA, fixed {label}"]) for label in ("min", "median", "max")], sorted(gaps), rtol=1e-5)
+    assert rw.experiments.plot_gaps(comparison).lines[0].get_label() == "ISTA, fixed"
+    with pytest.raises(ValueError, match="GiB"):
+        rw.experiments.compare(p.problem, starts, {"ISTA": rw.ista()}, steps=10**9)
+
+
+@pytest.mark.slow
+def test_reproduce(tmp_path, capsys):
+    main(["reproduce", "--quick", "--out", str(tmp_path / "new")])
+    figures = sorted((tmp_path / "new").glob("*.png"))
+    assert len(figures) == 4 and all(matplotlib.image.imread(figure).std() > 0.05 for figure in figures)
+    rows = {(row["problem"], row["method"]): row for row in read(tmp_path / "new" / "summary.csv")}
+    assert len(rows) == 20 and "Free R-WAPG" in capsys.readouterr().out
+    assert_allclose(float(rows["quadratic 1024", "Free R-WAPG"]["last mu"]), 1e-5, rtol=1e-3)
+    assert rows["lasso 64x128", "Default (ours)"]["reached tol"] == "2/2"
+
+
+def test_an_unusable_folder_is_refused(tmp_path, capsys):
+    (tmp_path / "file").touch()
+    with pytest.raises(SystemExit):
+        main(["reproduce", "--out", str(tmp_path / "file")])
+    assert "--out" in capsys.readouterr().err

@@ -1,0 +1,28 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+
+def agree(*argument_lists):
+    command = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen([*command, *arguments], **options) for arguments in argument_lists]
+    try:
+        for process in processes:
+            output, _ = process.communicate(timeout=600)
+            assert process.returncode == 0 and "agreed" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_rows_and_lanes_on_four_devices():
+    agree([])
+
+
+def test_rows_on_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    agree([address, "0"], [address, "1"])

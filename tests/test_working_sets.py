@@ -1,0 +1,119 @@
+"""Working sets give the full problem's answer; paths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model
+from support import by_dtype, quiet, soft
+
+import rwapg_jax as rw
+from rwapg_jax.losses import least_squares
+
+
+def wide(seed, m=40, n=800):
+    """Neighbouring columns are nearly equal, and one pair is equal."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(m, n))
+    A[:, 1::2] = A[:, ::2] + 0.02 * A[:, 1::2]
+    A[:, 3], A[:, 5] = A[:, 2], 0
+    return A, A[:, :12] @ rng.normal(size=12) + rng.normal(size=m) + 2
+
+
+def violation(grad, x, weight):
+    return np.abs(np.where(x != 0, grad + weight * np.sign(x), soft(grad, weight))).max()
+
+
+def test_random_lassos_are_optimal_on_every_coordinate(dtype):
+    for seed in range(12):
+        A, b = wide(seed)
+        weight = 10 ** (-seed / 4) * 0.9 * np.abs(A.T @ b).max()
+        start = np.random.default_rng(seed).normal(size=800) * (seed % 2)
+        solution = rw.minimize(least_squares(A, b), start, rw.prox.l1(weight))
+        x = np.asarray(solution.x, float)
+        assert solution.converged and solution.steps < 2500
+        assert violation(A.T @ (A @ x - b), x, weight) < by_dtype(dtype, 3e-3, 1e-9) * weight
+
+
+def test_a_support_that_outgrows_every_tier():
+    A, b = wide(0, n=450)
+    for l1, least in [(1.0, 65), (1e-3, 400)]:
+        solution = rw.minimize(least_squares(A, b), np.zeros(450), rw.prox.elastic_net(l1, 50.0))
+        x = np.asarray(solution.x)
+        assert solution.converged and np.count_nonzero(x) > least and solution.steps < 2500
+        assert violation(A.T @ (A @ x - b) + 50 * x, x, l1) < 1e-7
+
+
+def test_non_negative_and_unpenalised_entries():
+    A, b = wide(1, n=100)
+    weights = np.r_[0, np.full(99, 3.0)]
+    x = np.asarray(rw.minimize(least_squares(A, b), -np.ones(100), rw.prox.l1(weights, nonnegative=True)).x)
+    reduced = A.T @ (A @ x - b) + weights
+    assert x.min() == 0 and reduced.min() > -1e-9 and np.abs(reduced * x).max() < 1e-9
+
+
+def test_scattered_groups_with_an_intercept(rng):
+    (A, b), labels = wide(2), rng.integers(250, size=800)
+    loss, unit = least_squares(A, b, intercept=True), rw.prox.group_l1(1.0, labels)
+    top = float(rw.lambda_max(loss, unit))
+    assert_allclose(top, np.sqrt(np.bincount(labels, (A.T @ (b - b.mean())) ** 2).max()))
+    solution = rw.minimize(loss, loss.zeros(), rw.prox.group_l1(top / 20, labels))
+    w, intercept = map(np.asarray, solution.x)
+    residual, sizes = A @ w + intercept - b, np.sqrt(np.bincount(labels, w**2))[labels]
+    grad = A.T @ residual
+    assert solution.converged and abs(residual.sum()) < 1e-8
+    assert np.sqrt(np.bincount(labels, grad**2).max()) <= top / 20 * (1 + 1e-8)
+    assert_allclose(grad[sizes > 0], -top / 20 * w[sizes > 0] / sizes[sizes > 0], atol=1e-7)
+
+
+def test_a_sparse_matrix_with_a_few_heavy_columns(rng):
+    A = scipy.sparse.random_array((300, 1200), density=0.002, rng=rng).toarray()
+    A[:, :20] = rng.normal(size=(300, 20))
+    b = A[:, 10:40] @ rng.normal(size=30)
+    solution = rw.minimize(least_squares(scipy.sparse.csr_array(A), b), np.zeros(1200), rw.prox.l1(0.05))
+    x = np.asarray(solution.x)
+    assert solution.converged and violation(A.T @ (A @ x - b), x, 0.05) < 1e-9
+
+
+def test_newton_steps_cut_the_tail_of_a_matrix_free_problem(rng):
+    A = rng.normal(size=(40, 12)) * np.logspace(0, -3, 12)
+    loss, g = least_squares(lambda v: A @ v, A @ np.ones(12)), rw.prox.l1(1e-8)
+    fast, plain = (rw.minimize(loss, np.zeros(12), g, method=rw.adaptive_rwapg(working_set=on)) for on in (True, False))
+    assert fast.converged and plain.converged and fast.steps < plain.steps / 5
+    assert_allclose(fast.x, plain.x, atol=1e-7)
+
+
+@quiet
+def test_failures_are_still_reported():
+    A, b = wide(0)
+    short = rw.minimize(least_squares(A, b), np.zeros(800), rw.prox.l1(1.0), max_steps=5)
+    assert short.status == rw.Status.MAX_STEPS and short.steps == 5
+    assert rw.minimize(least_squares(A, b * np.nan), np.zeros(800), rw.prox.l1(1.0)).status == rw.Status.NON_FINITE
+
+
+def test_a_path_over_folds_matches_scikit_learn():
+    A, b = wide(3, n=100)
+    A = A[:, 6:]
+    top = float(rw.lambda_max(least_squares(A, b, intercept=True)))
+    lambdas, folds = top * np.logspace(0, -2, 8), np.arange(40) % 3 != np.arange(-1, 2)[:, None]
+    paths = jax.vmap(lambda weight: rw.path(least_squares(A, b, sample_weight=weight, intercept=True), lambdas))(
+        jnp.asarray(folds)
+    )
+    assert paths.converged.all()
+    assert_array_equal(paths.x[0][0, 0], 0)
+    assert paths.x[0][0, 1].any()
+    for fold, ws, intercepts in zip(folds, *paths.x, strict=True):
+        for weight, w, intercept in zip(lambdas, ws, intercepts, strict=True):
+            fit = linear_model.LassoLars(weight / fold.sum()).fit(A[fold], b[fold])
+            assert_allclose(np.r_[w, intercept], np.r_[fit.coef_, fit.intercept_], atol=1e-7)
+    drawn = rw.experiments.plot_path(lambdas, paths.x[0][0]).lines
+    assert len(drawn) == np.count_nonzero(np.any(paths.x[0][0], axis=0))
+
+
+def test_lambda_max_fits_unpenalised_entries_first():
+    A, b = wide(4, n=20)
+    rest = b - A[:, 0] * (A[:, 0] @ b) / (A[:, 0] @ A[:, 0])
+    top = rw.lambda_max(least_squares(A, b), rw.prox.l1(np.r_[0, np.full(19, 2.0)]))
+    assert_allclose(top, np.abs(A.T @ rest).max() / 2)
