@@ -135,13 +135,11 @@ class Loop(Struct):
         if fresh is not None:
             state = tree.where(fresh, first_state(method, objective, seen), state)
         now = state.gauges
-        verdict = stopping.judge(objective, self.tol, seen, now.L, now.curvature)
+        verdict = stopping.judge(objective, self.tol, seen, now, watch.due == Status.STALLED)
 
         reached = verdict.reached & (watch.due != _PROGRESS)
         if not objective.g.has_value:  # Only an output of the prox is known to be feasible.
             reached &= (state.steps > 0) | (verdict.residual == 0)
-        if self.tol is None:
-            reached |= verdict.accurate & (watch.due == Status.STALLED)
         valid = now.status != Status.INVALID_INPUT
         if self.tol is not None:
             valid &= self.tol >= 0

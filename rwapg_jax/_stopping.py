@@ -11,6 +11,7 @@ from ._objective import Objective
 from ._probe import Look
 from ._scalars import norms
 from ._tree import Scalar
+from .methods._base import Gauges
 
 # The relative accuracy that a default run aims for, and the least that it may call converged.
 AIM = {np.dtype("float32"): 5e-8, np.dtype("float64"): 1e-11}
@@ -23,7 +24,7 @@ def rounding(objective: Objective, L: Scalar, size: Scalar, pull: Scalar) -> Arr
 
 
 def target(
-    objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar, roundings: float
+    objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar, roundings: Scalar
 ) -> Array:
     """The residual at which a run may stop. By default that is never less than so many `roundings`."""
     if tol is not None:
@@ -39,15 +40,15 @@ class Verdict(NamedTuple):
     accurate: Array  # the point keeps the default rule's promise
 
 
-def judge(objective: Objective, tol: Scalar, seen: Look, L: Array, curvature: Array) -> Verdict:
+def judge(objective: Objective, tol: Scalar, seen: Look, now: Gauges, stalled: Array) -> Verdict:
     """Apply the rule to one point, from a gradient taken at that very point."""
-    at, size = seen.at, seen.size
+    at, size, L = seen.at, seen.size, now.L
     x = at.point.x
-    curvature = jnp.minimum(curvature, seen.curvature)
+    curvature = jnp.minimum(now.curvature, seen.curvature)
     scale = curvature * size + seen.slope
 
     step = tree.sub(objective.prox_gradient(at, 1 / L), x)
-    moved, pull = norms(step, tree.where_moved(at.grad, step))
+    moved, pull, load = norms(step, tree.where_moved(at.grad, step), tree.where_moved(at.grad, x))
     # A step of 1 / L can round to zero far from the solution. With a convex g, a longer step's gradient
     # mapping is no larger in exact arithmetic, and shows what was rounded away.
     if objective.g.convex:
@@ -60,9 +61,13 @@ def judge(objective: Objective, tol: Scalar, seen: Look, L: Array, curvature: Ar
     value = at.value + objective.penalty(x)
     sound = jnp.isfinite(value if objective.g.has_value else at.value) & jnp.isfinite(residual + scale)
     accurate = sound & (far <= PROMISE[objective.precision] * scale)
-    goal = target(objective, tol, L, curvature, size, pull, 2)
     if tol is None:
+        # An L far above any curvature that f has shown makes steps round away early. That earns no slack.
+        shown = jnp.minimum(L, 16 * jnp.maximum(now.steepest, seen.L))
+        goal = target(objective, None, shown, curvature, size, pull, jnp.where(stalled, 64, 2))
         reached = accurate & (residual <= goal)
     else:
-        reached = sound & (residual + rounding(objective, L, size, pull) / 2 <= goal)
+        # The residual is itself rounded. The last term is what cancels in the gradient of a sum of squares.
+        cancelled = jnp.sqrt(L) * jnp.sqrt(jnp.abs(at.value)) / 4
+        reached = sound & (residual + rounding(objective, L / 2, size, jnp.maximum(pull, load) + cancelled) <= tol)
     return Verdict(value, objective.number(residual), reached, accurate)

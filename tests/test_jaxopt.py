@@ -50,9 +50,10 @@ def with_aux(x, A, b):
 @pytest.mark.parametrize("given", [False, True], ids=["plain", "value_and_grad"])
 def test_run_and_its_gradient(given):
     def outputs(library, weight, b):
-        fun = jax.value_and_grad(with_aux, has_aux=True) if given else with_aux
+        pair = given and library is ours
+        fun = jax.value_and_grad(with_aux, has_aux=True) if pair else with_aux
         solver = library.ProximalGradient(
-            lambda x, A, b: fun(x, A, b), jaxopt.prox.prox_lasso, given, True, tol=1e-11, maxiter=5000
+            lambda x, A, b: fun(x, A, b), jaxopt.prox.prox_lasso, pair, True, tol=1e-11, maxiter=5000
         )
         params, state = solver.run(p.x0, weight, p.A, b=b)
         return params @ a, (params, state, solver.optimality_fun(p.x0, weight, p.A, b))

@@ -74,12 +74,12 @@ def test_training_a_network_drops_the_useless_inputs(rng):
     targets = np.tanh(inputs[:, 0] - inputs[:, 1])
     params, rest = eqx.partition(eqx.nn.MLP(6, "scalar", 5, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
     ridge = jax.tree.map(lambda _: rw.prox.squared_l2(0.05), params)
-    penalties = eqx.tree_at(lambda m: m.layers[0].weight, ridge, rw.prox.along_axis(rw.prox.l2_norm(0.5), 0))
+    penalties = eqx.tree_at(lambda m: m.layers[0].weight, ridge, rw.prox.along_axis(rw.prox.l2_norm(2.0), 0))
 
     def f(params):
         return jnp.sum((jax.vmap(eqx.combine(params, rest))(inputs) - targets) ** 2)
 
     (_, state), _ = train(rw.as_optax(g=rw.prox.separable(penalties)), params, f, 500, cached=True)
     fitted = rw.eval_params(state)
-    assert f(fitted) < 0.5
+    assert f(fitted) < 0.02 * np.sum(targets**2)
     assert_array_equal(np.any(fitted.layers[0].weight, axis=0), [1, 1, 0, 0, 0, 0])

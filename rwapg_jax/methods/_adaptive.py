@@ -35,7 +35,7 @@ class AdaptiveRwapg(Method):
         return tree.where(jnp.isfinite(objective.g(x0)), x0, objective.g.prox(x0, 1.0))
 
     def _start(self, objective: Objective, state: State) -> State:
-        return state.replace(extra=state.at.grad).set(mu=state.gauges.curvature * _SHARE)
+        return state.replace(extra=state.at.grad).set(mu=state.gauges.curvature * _SHARE, steepest=jnp.inf)
 
     def _inherit(self, state: State, old: Gauges) -> State:
         curvature = jnp.minimum(old.curvature, state.gauges.curvature)

@@ -41,6 +41,7 @@ class Gauges(NamedTuple):
     size: Array  # ||y||
     pull: Array  # the norm of the gradient over the entries that moved
     curvature: Array  # the least curvature of f seen near here
+    steepest: Array  # the greatest curvature seen; inf for the default, whose L follows the curvature down
     objective: Array  # F(x), for the methods that track it
     strikes: Array  # failed trials in a row; with a fixed L, 1 if f was last seen to curve more than L
     streak: Array  # accepted trials since the last failed one
@@ -181,7 +182,7 @@ def first_state(method: Method, objective: Objective, seen: Look) -> State:
         otherwise=Status.RUNNING,
     )
     value = 0.0 if method._monotone else at.value + objective.penalty(at.point.x)
-    gauges = (coarsen(seen.L), 0, 1, 0, seen.slope, seen.size, 0, curvature, value, 0, 0, status)
+    gauges = (coarsen(seen.L), 0, 1, 0, seen.slope, seen.size, 0, curvature, seen.L, value, 0, 0, status)
     packed = pack(gauges, objective.dtype)
     return method._start(objective, State(at.point, at, jnp.zeros((), jnp.int32), packed, None))
 

@@ -87,6 +87,7 @@ def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Poin
         size=size,
         pull=L * pull,
         curvature=least_curvature(old.curvature, jnp.abs(su) / ss, travel, objective.eps),
+        steepest=jnp.where(measured, jnp.maximum(old.steepest, su / ss), old.steepest),
         strikes=jnp.where(measured, su > 1.05 * L * ss, old.strikes),
         status=status,
         **gauges,
