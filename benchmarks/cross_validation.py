@@ -39,16 +39,20 @@ def peers(alphas, splits):
     """For each peer: its path on one fold, and its whole cross-validation."""
     shared = {"alphas": alphas, "cv": splits, "fit_intercept": False}
 
+    def celer_path(A, b, tol):
+        return celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_iter=200, max_epochs=10**6)[1]
+
     def skglm_path(A, b, tol):
         return skglm.Lasso(fit_intercept=False, tol=tol, max_iter=200, max_epochs=10**6).path(A, b, alphas)[1]
 
+    def by_folds(path):
+        return path, lambda A, b, tol: [path(np.asfortranarray(A[i]), b[i], tol) for i, _ in splits]
+
+    # celer's LassoCV does not construct under current scikit-learn, and skglm's cross-validation refits an
+    # estimator at each point. Both are timed on their paths alone, which can only flatter them.
     return {
-        "celer": (
-            lambda A, b, tol: celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_iter=200, max_epochs=10**6)[1],
-            lambda A, b, tol: celer.LassoCV(tol=tol, max_iter=200, max_epochs=10**6, **shared).fit(A, b).coef_,
-        ),
-        # skglm's own cross-validation refits an estimator at each point; its path is quicker.
-        "skglm": (skglm_path, lambda A, b, tol: [skglm_path(np.asfortranarray(A[i]), b[i], tol) for i, _ in splits]),
+        "celer": by_folds(celer_path),
+        "skglm": by_folds(skglm_path),
         "scikit-learn": (
             lambda A, b, tol: linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=10**6)[1],
             lambda A, b, tol: linear_model.LassoCV(tol=tol, max_iter=10**6, **shared).fit(A, b).coef_,
@@ -92,7 +96,13 @@ def main():
     for name in sys.argv[1:] or NAMES:
         ours, compile_time, times = measure(*data(name)[:2])
         ratios.append(min(times)[0] / ours)
-        row(name.replace("x", " × "), milliseconds(ours), *(milliseconds(*t) for t in times), f"{ratios[-1]:.1f}×", milliseconds(compile_time))
+        row(
+            name.replace("x", " × "),
+            milliseconds(ours),
+            *(milliseconds(*t) for t in times),
+            f"{ratios[-1]:.1f}×",
+            milliseconds(compile_time),
+        )
     print(f"\n{geometric_mean(ratios):.1f}× the fastest peer by geometric mean.")
 
 

@@ -88,7 +88,9 @@ def measure(case, methods):
         return solver.run(x0, hyperparams, *args).params
 
     def ours(method):
-        return lambda x0, args, tol: rw.minimize(case.f, x0, g, args=args, method=method, tol=tol, max_steps=MAX_STEPS).x
+        return lambda x0, args, tol: (
+            rw.minimize(case.f, x0, g, args=args, method=method, tol=tol, max_steps=MAX_STEPS).x
+        )
 
     worst = jax.jit(lambda x: jnp.max(jax.vmap(lambda v: case.f(v, *args) + g(v))(jnp.atleast_2d(x))))
     solvers = [peer, *map(ours, methods)]
@@ -99,7 +101,9 @@ def measure(case, methods):
     unit = abs(best) or float(worst(x0))
     results = []
     for run, compile_time in compiled:
-        elapsed, _, reached = loosest(lambda tol, run=run: run(x0, args, tol), lambda x: (worst(x) - best) / unit)
+        elapsed, _, reached = loosest(
+            lambda tol, run=run: run(x0, args, tol), lambda x: (worst(x) - best) / unit
+        )
         results.append((elapsed, reached, compile_time))
     return results
 
@@ -108,7 +112,11 @@ def main():
     jax.config.update("jax_enable_x64", True)
     methods = {"Default": rw.adaptive_rwapg()}
     if "--default-only" not in sys.argv:
-        methods |= {"Free R-WAPG": rw.free_rwapg(), "FISTA": rw.fista(), "Restarted FISTA": rw.restart_fista()}
+        methods |= {
+            "Free R-WAPG": rw.free_rwapg(),
+            "FISTA": rw.fista(),
+            "Restarted FISTA": rw.restart_fista(),
+        }
     header("Problem (ms)", "JAXopt", *methods, "JAXopt / default", "Compile, JAXopt", "Compile, default")
     speed, compile_ratio = [], []
     for name, case in cases():

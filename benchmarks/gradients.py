@@ -42,7 +42,11 @@ def ours(case, weight, args, tol):
 def peer(case, linear_solver, weight, args, tol, linear_tol):
     solve = functools.partial(linear_solver, tol=linear_tol, maxiter=10_000)
     options = {"tol": tol, "maxiter": MAX_STEPS, "maxls": 50, "implicit_diff_solve": solve}
-    x = jaxopt.ProximalGradient(case.f, jaxopt.prox.prox_lasso, **options).run(jnp.asarray(case.x0), weight, *args).params
+    x = (
+        jaxopt.ProximalGradient(case.f, jaxopt.prox.prox_lasso, **options)
+        .run(jnp.asarray(case.x0), weight, *args)
+        .params
+    )
     return x @ x / 2
 
 
@@ -82,7 +86,13 @@ def main():
         if isinstance(case.weight, float) and case.x0.ndim == 1:
             both, forward, theirs, reached = measure(case)
             ratios.append(theirs / both)
-            row(name, milliseconds(theirs, reached), milliseconds(both), milliseconds(forward), f"{ratios[-1]:.1f}×")
+            row(
+                name,
+                milliseconds(theirs, reached),
+                milliseconds(both),
+                milliseconds(forward),
+                f"{ratios[-1]:.1f}×",
+            )
     print(f"\n{geometric_mean(ratios):.1f}× by geometric mean.")
 
 

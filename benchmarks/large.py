@@ -38,17 +38,24 @@ def dense(n=4000):
     A, b = jnp.asarray(rng.normal(size=(n, n)) / n**0.5), jnp.asarray(rng.normal(size=n))
     loss = rw.losses.least_squares(A, b)
     products = jax.jit(lambda A, x, steps: jax.lax.fori_loop(0, steps, lambda _, x: (A @ x) @ A, x))
-    pairs = [(step_seconds(lambda k: take_steps(loss, 0.01, k)), step_seconds(lambda k: products(A, b, k))) for _ in range(3)]
+    pairs = [
+        (step_seconds(lambda k: take_steps(loss, 0.01, k)), step_seconds(lambda k: products(A, b, k)))
+        for _ in range(3)
+    ]
     ours, bare = np.min(pairs, axis=0)
     memory = take_steps.lower(loss, 0.01, 1).compile().memory_analysis()
     total = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
-    print(f"A step: {milliseconds(ours)} ms; the two products: {milliseconds(bare)} ms; ratio {ours / bare:.2f}")
+    print(
+        f"A step: {milliseconds(ours)} ms; the two products: {milliseconds(bare)} ms; ratio {ours / bare:.2f}"
+    )
     print(f"Peak memory of the compiled solve, A included: {total / A.nbytes:.2f} times A")
 
 
 def sparse_problem(stored, m=20_000, n=200_000):
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((m, n), density=stored / (m * n), format="csc", rng=rng, data_sampler=rng.standard_normal)
+    A = scipy.sparse.random_array(
+        (m, n), density=stored / (m * n), format="csc", rng=rng, data_sampler=rng.standard_normal
+    )
     w = np.zeros(n)
     w[rng.choice(n, 1000, replace=False)] = rng.normal(size=1000)
     return A, A @ w + 0.1 * rng.normal(size=m)
@@ -62,9 +69,13 @@ def sparse():
 
     from sparse_models import measure  # Only now, so that the peers do not count towards the memory.
 
-    for ratio, support, ours, compile_time, peers in measure("LASSO", A, b, (0.1, 0.01), scipy.sparse.csc_matrix(A)):
+    for ratio, support, ours, compile_time, peers in measure(
+        "LASSO", A, b, (0.1, 0.01), scipy.sparse.csc_matrix(A)
+    ):
         times = ", ".join(f"{peer} {milliseconds(*result)}" for peer, result in peers.items())
-        print(f"{ratio} λ_max, {support} non-zeros (ms): ours {milliseconds(ours)}, {times}; compile {milliseconds(compile_time)}")
+        print(
+            f"{ratio} λ_max, {support} non-zeros (ms): ours {milliseconds(ours)}, {times}; compile {milliseconds(compile_time)}"
+        )
     costs = []
     for stored in (2 * 10**5, 2 * 10**6, 2 * 10**7):
         loss = rw.losses.least_squares(*sparse_problem(stored))

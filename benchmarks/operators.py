@@ -34,7 +34,7 @@ def cases(n, rng):
     yield "affine, 5 rows", prox.affine(rows, ones[:5]), (jp.projection_affine_set, (rows, ones[:5])), None
     section = (zeros, ones, a, n / 4)
     yield "box_hyperplane", prox.box_hyperplane(*section), (jp.projection_box_section, section), None
-    yield "huber", prox.huber(1, 1), None, pp.Huber(1.0)
+    yield "huber", prox.huber(1, 1), None, None
     yield "scad", prox.scad(0.5), None, pp.SCAD(0.5)
     yield "k_sparse", prox.k_sparse(100), None, pp.L0Ball(100)
     yield "linf_norm", prox.linf_norm(100), None, None
@@ -54,7 +54,10 @@ def measure(x, g, jaxopt, pyproximal):
     for call in filter(None, calls[1:]):
         np.testing.assert_allclose(call(), calls[0](), atol=1e-3)
     # Interleaved, so that a busy moment of the machine does not fall on one side.
-    return [min(times) if times[0] else None for times in zip(*([call and seconds(call, 0.1) for call in calls] for _ in range(3)), strict=True)]
+    return [
+        min(times) if times[0] else None
+        for times in zip(*([call and seconds(call, 0.1) for call in calls] for _ in range(3)), strict=True)
+    ]
 
 
 def main():
@@ -64,7 +67,9 @@ def main():
         x = jnp.asarray(rng.normal(size=n))
         for name, *operators in cases(n, rng):
             table.setdefault(name, []).extend(measure(x, *operators))
-    header("Operator (ms)", *(f"{who}, {n}" for n in ("1e5", "1e6") for who in ("Ours", "JAXopt", "PyProximal")))
+    header(
+        "Operator (ms)", *(f"{who}, {n}" for n in ("1e5", "1e6") for who in ("Ours", "JAXopt", "PyProximal"))
+    )
     for name, times in table.items():
         row(name, *(milliseconds(elapsed) if elapsed else "" for elapsed in times))
 

@@ -32,13 +32,17 @@ def estimators(kind, shape, weight):
             "celer": [lambda tol: celer.Lasso(tol=tol, max_iter=200, max_epochs=10**6, **lasso)],
             "skglm": [lambda tol: skglm.Lasso(tol=tol, max_iter=200, max_epochs=10**6, **lasso)],
             "scikit-learn": [
-                lambda tol, gram=gram: linear_model.Lasso(tol=tol, max_iter=10**7, precompute=gram, copy_X=False, **lasso)
+                lambda tol, gram=gram: linear_model.Lasso(
+                    tol=tol, max_iter=10**7, precompute=gram, copy_X=False, **lasso
+                )
                 for gram in {False, m > n}
             ],
         }
     return {
         "celer": [lambda tol: celer.LogisticRegression(C=1 / weight, tol=tol, max_iter=200, **shared)],
-        "skglm": [lambda tol: skglm.SparseLogisticRegression(alpha=weight / m, tol=tol, max_iter=200, **shared)],
+        "skglm": [
+            lambda tol: skglm.SparseLogisticRegression(alpha=weight / m, tol=tol, max_iter=200, **shared)
+        ],
         "scikit-learn": [
             lambda tol: linear_model.LogisticRegression(
                 C=1 / weight, l1_ratio=1, solver="liblinear", tol=tol, max_iter=1000, random_state=0, **shared
@@ -52,7 +56,10 @@ def measure(kind, A, target, ratios, peer_A):
     loss = (rw.losses.least_squares if kind == "LASSO" else rw.losses.logistic)(A, target)
     top = float(rw.lambda_max(loss))
     run, compile_time = compile_fresh(
-        lambda loss, weight, tol: rw.minimize(loss, loss.zeros(), rw.prox.l1(weight), tol=tol).x, loss, 1.0, 1.0
+        lambda loss, weight, tol: rw.minimize(loss, loss.zeros(), rw.prox.l1(weight), tol=tol).x,
+        loss,
+        1.0,
+        1.0,
     )
     for ratio in ratios:
         weight = ratio * top
@@ -67,7 +74,10 @@ def measure(kind, A, target, ratios, peer_A):
         assert reached
         peers = {}
         for peer, ways in estimators(kind, A.shape, weight).items():
-            runs = [loosest(lambda tol, way=way: way(tol).fit(peer_A, target).coef_, error, TOLERANCES) for way in ways]
+            runs = [
+                loosest(lambda tol, way=way: way(tol).fit(peer_A, target).coef_, error, TOLERANCES)
+                for way in ways
+            ]
             peers[peer] = min((elapsed, reached) for elapsed, _, reached in runs)
         yield ratio, int(np.count_nonzero(x)), ours, compile_time, peers
 
@@ -98,11 +108,20 @@ def main():
     for name in options.names:
         A, b, y = data(name)
         for kind, target in [("LASSO", b)] + [("logistic", y)] * (y is not None):
-            for ratio, support, ours, compile_time, peers in measure(kind, A, target, (0.1, 0.01), np.asfortranarray(A)):
+            for ratio, support, ours, compile_time, peers in measure(
+                kind, A, target, (0.1, 0.01), np.asfortranarray(A)
+            ):
                 label = f"{name.replace('x', ' × ')} {kind}, {ratio}"
                 results[label] = [ours, *(elapsed for elapsed, _ in peers.values())]
                 times = [milliseconds(*result) for result in peers.values()]
-                row(label, support, milliseconds(ours), *times, f"{min(results[label][1:]) / ours:.1f}×", milliseconds(compile_time))
+                row(
+                    label,
+                    support,
+                    milliseconds(ours),
+                    *times,
+                    f"{min(results[label][1:]) / ours:.1f}×",
+                    milliseconds(compile_time),
+                )
     ratios = [min(peers) / ours for ours, *peers in results.values()]
     print(f"\n{geometric_mean(ratios):.1f}× the fastest peer by geometric mean, {min(ratios):.1f}× at worst.")
     if options.plot:

@@ -7,7 +7,6 @@ evaluates the point that would be returned, and alone sets the status.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -122,7 +121,11 @@ class Loop(Struct):
         if the caller has it.
         """
         method, objective, state, watch = self.method, self.objective, run.state, Watch(*unpack(run.watch))
-        x = method._candidate(state) if fresh is None else tree.where(fresh, state.point.x, method._candidate(state))
+        x = (
+            method._candidate(state)
+            if fresh is None
+            else tree.where(fresh, state.point.x, method._candidate(state))
+        )
         if run.best is not None:
             x = tree.where((watch.due > 0) & (watch.due != Status.STALLED), run.best, x)
         # A solution at 0 has no scale to be relative to, so 0 itself is tried.
@@ -174,7 +177,9 @@ class Loop(Struct):
         if resumed:
             state = begin(method, objective, start)
         else:
-            state = blank_state(method, objective, method._entry(objective, start) if known is None else known.point.x)
+            state = blank_state(
+                method, objective, method._entry(objective, start) if known is None else known.point.x
+            )
 
         def stretch(run: Run) -> Run:
             run = self.check(run, None if resumed else run.state.steps == 0, known)
@@ -197,7 +202,9 @@ class Loop(Struct):
             checked = loop.check(frozen)
             return checked.watch, checked.outcome
 
-        watch, outcome = lax.while_loop(lambda carry: Watch(*unpack(carry[0])).due != _NO, turn, (frozen.watch, frozen.outcome))
+        watch, outcome = lax.while_loop(
+            lambda carry: Watch(*unpack(carry[0])).due != _NO, turn, (frozen.watch, frozen.outcome)
+        )
         return run._replace(watch=watch, outcome=outcome)
 
     def tick(self, run: Run) -> tuple[Run, Info]:

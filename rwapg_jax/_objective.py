@@ -83,7 +83,9 @@ def _call_f(owner: Tree, x: Tree) -> tuple[Array, Tree]:
     value, aux = result if has_aux else (result, None)
     if isinstance(value, tuple | list | dict | None) or jnp.shape(value) != ():
         advice = "Pass has_aux=True to return more." if isinstance(value, tuple) else "Sum it, perhaps."
-        raise ValueError(f"f must return a scalar; got shape {shapes(value)} for x of shape {shapes(x)}. {advice}")
+        raise ValueError(
+            f"f must return a scalar; got shape {shapes(value)} for x of shape {shapes(x)}. {advice}"
+        )
     if jnp.iscomplexobj(value):
         raise TypeError("f must return a real number; got a complex one")
     value = jnp.asarray(value)

@@ -63,7 +63,11 @@ def _measure(objective: Objective, at: Evaluation) -> tuple[Array, ...]:
         finite = jnp.isfinite(along)
         clear = finite & ((square > (64 * eps) ** 2) | (slope == 0))
         curvature, spread = ratios((jnp.abs(along) * force, h), (jnp.sqrt(square) * force, h))
-        L = first_of((~clear | (along == 0), flat_L), (jnp.isfinite(spread) & (spread > 0), spread), otherwise=curvature)
+        L = first_of(
+            (~clear | (along == 0), flat_L),
+            (jnp.isfinite(spread) & (spread > 0), spread),
+            otherwise=curvature,
+        )
         retry = (jnp.where(clear, _MAX_TRIES, tries + 1), h * jnp.where(finite, 1e3, 1e-3))
         return pack((*retry, jnp.where(finite, curvature, jnp.inf), L), objective.dtype)
 

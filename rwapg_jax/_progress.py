@@ -23,7 +23,9 @@ def _summary(steps: Array, total: Array, residual: Array, running: Array) -> tup
 
 
 @_summary.def_vmap
-def _summarise_lanes(size: int, batched: list[bool], *values: Array) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
+def _summarise_lanes(
+    size: int, batched: list[bool], *values: Array
+) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
     """A batch gets one bar, which follows its slowest lane."""
     return _summary(*(value.max() for value in values)), (False,) * len(values)
 

@@ -25,7 +25,9 @@ def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
         def rebuilt(arrays: dict[int, Any]) -> R:
-            args, kwargs = jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(
+                structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return function(*args, **kwargs)
 
         first = sharded[0]

@@ -68,7 +68,9 @@ class Staged(Struct):
     def output(self) -> Tree:
         """The shapes and dtypes of the result."""
         avals: list[Any] = [atom.aval for atom in self.program.jaxpr.outvars]
-        return jax.tree.unflatten(self.program.out_tree, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals])
+        return jax.tree.unflatten(
+            self.program.out_tree, [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals]
+        )
 
 
 def _captured(function: Any) -> list[Any]:

@@ -24,7 +24,13 @@ def rounding(objective: Objective, L: Scalar, size: Scalar, pull: Scalar) -> Arr
 
 
 def target(
-    objective: Objective, tol: Scalar, L: Scalar, curvature: Scalar, size: Scalar, pull: Scalar, roundings: Scalar
+    objective: Objective,
+    tol: Scalar,
+    L: Scalar,
+    curvature: Scalar,
+    size: Scalar,
+    pull: Scalar,
+    roundings: Scalar,
 ) -> Array:
     """The residual at which a run may stop. By default that is never less than so many `roundings`."""
     if tol is not None:
@@ -63,11 +69,13 @@ def judge(objective: Objective, tol: Scalar, seen: Look, now: Gauges, stalled: A
     accurate = sound & (far <= PROMISE[objective.precision] * scale)
     if tol is None:
         # An L far above any curvature that f has shown makes steps round away early. That earns no slack.
-        shown = jnp.minimum(L, 16 * jnp.maximum(now.steepest, seen.L))
-        goal = target(objective, None, shown, curvature, size, pull, jnp.where(stalled, 64, 2))
+        shown = jnp.minimum(L, 2.5 * jnp.maximum(now.steepest, seen.L))
+        goal = target(objective, None, shown, curvature, size, pull, jnp.where(stalled, 32, 2))
         reached = accurate & (residual <= goal)
     else:
         # The residual is itself rounded. The last term is what cancels in the gradient of a sum of squares.
         cancelled = jnp.sqrt(L) * jnp.sqrt(jnp.abs(at.value)) / 4
-        reached = sound & (residual + rounding(objective, L / 2, size, jnp.maximum(pull, load) + cancelled) <= tol)
+        reached = sound & (
+            residual + rounding(objective, L / 2, size, jnp.maximum(pull, load) + cancelled) <= tol
+        )
     return Verdict(value, objective.number(residual), reached, accurate)

@@ -81,7 +81,9 @@ def dot(a: Tree, b: Tree) -> Array:
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Several inner products of trees of one shape, in one pass. They carry no derivative."""
     dtype = real_dtype(pairs)
-    terms = [[leaf.astype(dtype) for leaf in jax.tree.leaves(jax.tree.map(_product, *pair))] for pair in pairs]
+    terms = [
+        [leaf.astype(dtype) for leaf in jax.tree.leaves(jax.tree.map(_product, *pair))] for pair in pairs
+    ]
     zeros = (np.zeros((), dtype),) * len(pairs)
     parts = [
         lax.reduce(leaves, zeros, lambda u, v: tuple(map(lax.add, u, v)), range(leaves[0].ndim))

@@ -19,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     command.add_argument("--quick", action="store_true", help="2 starts, not 30, and at most 4,000 steps")
     command.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
     command.add_argument(
-        "--frobenius", action="store_true", help="take the LASSO's L from the Frobenius norm, as the paper did"
+        "--frobenius",
+        action="store_true",
+        help="take the LASSO's L from the Frobenius norm, as the paper did",
     )
     options = parser.parse_args(argv)
     try:

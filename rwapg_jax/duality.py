@@ -14,12 +14,11 @@ from ._stopping import AIM
 from ._tree import Tree
 from ._working_set._penalties import on_coefficients
 from .losses._linear import LinearLoss
-from .losses._operators import Dense
 from .methods._adaptive import AdaptiveRwapg
 from .problem import Problem
-from .prox._base import Penalty, as_penalty, spread
+from .prox._base import Penalty
 from .prox._combine import Scaled, knows_conjugate
-from .prox._entrywise import L1, ElasticNet, SquaredL2, l1
+from .prox._entrywise import l1
 from .solve import minimize
 
 __all__ = ["duality_gap", "lambda_max"]
@@ -91,4 +90,6 @@ def _dual_norm_at(objective: Objective, g: Penalty, wall: Penalty, x: Tree) -> A
     pull, _ = objective.f._split(tree.scale(-1, objective.evaluate(objective.point(x)).grad))
     free = wall.prox(jax.tree.map(jnp.ones_like, pull))
     # Raised by the accuracy of that fit, so that a solve at exactly this weight gives exact zeros.
-    return (1 + 20 * AIM[objective.precision]) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))
+    return (1 + 20 * AIM[objective.precision]) * g._dual_norm(
+        jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free)
+    )

@@ -8,15 +8,15 @@ from jax import Array, lax
 
 from . import _checks as checks
 from ._loop import Loop
-from ._objective import Objective
 from ._sharding import on_any_mesh
 from ._staging import call_compiled
-from ._tree import Scalar, Tree
+from ._tree import Scalar, Tree, where
+from ._working_set._homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
+from .methods._adaptive import AdaptiveRwapg
 from .methods._base import Method, State
 from .problem import Problem
-from .prox._base import Penalty
-from .prox._combine import Scaled, Separable
+from .prox._combine import Scaled
 from .prox._entrywise import l1
 from .solution import Solution
 from .solve import MAX_STEPS, finish, prepare, solve
@@ -61,9 +61,18 @@ def path(
 
 
 def _sweep(loop: Loop, start: Tree, lambdas: Array) -> Solution:
-    def one(x: Tree, factor: Array) -> tuple[Tree, Solution]:
-        objective = loop.objective.replace(g=Scaled(loop.objective.g, factor))
-        solution = solve(loop.replace(objective=objective), x)
-        return lax.stop_gradient(solution.x), solution.replace(state=None)
+    lambdas, guesses = jnp.asarray(lambdas, loop.objective.dtype), None
+    if isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set:
+        guesses, complete = follow_path(*lax.stop_gradient((loop.objective, start, lambdas)))
+        loop = loop.replace(method=AdaptiveRwapg(working_set=not complete))
 
-    return lax.scan(one, start, jnp.asarray(lambdas, loop.objective.dtype))[1]
+    def one(x: Tree, inputs: tuple[Array, Guesses | None]) -> tuple[Tree, Solution]:
+        (factor, guess), spent = inputs, jnp.int32(0)
+        if guess is not None:
+            usable = guess.found & (guess.pivots <= loop.max_steps)
+            x, spent = where(usable, (guess.xs, guess.pivots), (x, spent))
+        objective = loop.objective.replace(g=Scaled(loop.objective.g, factor))
+        solution = solve(loop.replace(objective=objective, max_steps=loop.max_steps - spent), x)
+        return lax.stop_gradient(solution.x), solution.replace(state=None, steps=solution.steps + spent)
+
+    return lax.scan(one, start, (lambdas, guesses))[1]

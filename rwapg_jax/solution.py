@@ -43,7 +43,9 @@ class Solution(Struct):
     @property
     def message(self) -> Any:
         """Why the run stopped, and what to try; for a batch, nested lists. Not for use inside `jit`."""
-        return np.vectorize(lambda code: Status(code).message, otypes=[object])(np.asarray(self.status)).tolist()
+        return np.vectorize(lambda code: Status(code).message, otypes=[object])(
+            np.asarray(self.status)
+        ).tolist()
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray):
@@ -52,6 +54,11 @@ class Solution(Struct):
         if is_concrete(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             names = [Status(code).name for code in codes]
-            status = names[0] if self.status.ndim == 0 else str(dict(zip(names, counts.tolist(), strict=True)))
-        shown = (f"{name}={brief(getattr(self, name))}" for name in ("converged", "steps", "value", "residual", "x"))
+            status = (
+                names[0] if self.status.ndim == 0 else str(dict(zip(names, counts.tolist(), strict=True)))
+            )
+        shown = (
+            f"{name}={brief(getattr(self, name))}"
+            for name in ("converged", "steps", "value", "residual", "x")
+        )
         return f"Solution(status={status}, {', '.join(shown)})"

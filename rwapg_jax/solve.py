@@ -113,7 +113,9 @@ def as_method(method: Method | None) -> Method:
     return adaptive_rwapg() if method is None else method
 
 
-def prepare(problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any) -> tuple[Loop, Tree]:
+def prepare(
+    problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any
+) -> tuple[Loop, Tree]:
     """Check the arguments, and stage everything into a pytree of arrays."""
     if tol is not None:
         tol = checks.scalar(tol, "tol")

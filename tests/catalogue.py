@@ -72,31 +72,52 @@ def dct(x):
 
 CATALOGUE = {
     "zero": Entry(lambda p: prox.zero(), lambda z, p: 0 * cp.sum(z)),
-    "l1": Entry(lambda p: prox.l1(p * WEIGHTS), lambda z, p: p * WEIGHTS @ cp.abs(z), dual=lambda p: prox.linf_ball(p * WEIGHTS)),
+    "l1": Entry(
+        lambda p: prox.l1(p * WEIGHTS),
+        lambda z, p: p * WEIGHTS @ cp.abs(z),
+        dual=lambda p: prox.linf_ball(p * WEIGHTS),
+    ),
     "l1 non-negative": Entry(lambda p: prox.l1(p, nonnegative=True), lambda z, p: (p * cp.sum(z), [z >= 0])),
-    "squared_l2": Entry(prox.squared_l2, lambda z, p: p / 2 * cp.sum_squares(z), dual=lambda p: prox.squared_l2(1 / p)),
-    "elastic_net": Entry(lambda p: prox.elastic_net(p, 2 * p), lambda z, p: p * (cp.norm1(z) + cp.sum_squares(z))),
+    "squared_l2": Entry(
+        prox.squared_l2, lambda z, p: p / 2 * cp.sum_squares(z), dual=lambda p: prox.squared_l2(1 / p)
+    ),
+    "elastic_net": Entry(
+        lambda p: prox.elastic_net(p, 2 * p), lambda z, p: p * (cp.norm1(z) + cp.sum_squares(z))
+    ),
     "l2_norm": Entry(prox.l2_norm, lambda z, p: p * cp.norm(z), dual=prox.l2_ball),
     "linf_norm": Entry(prox.linf_norm, lambda z, p: p * cp.norm_inf(z), dual=prox.l1_ball),
-    "group_l1": Entry(lambda p: prox.group_l1(p * WEIGHTS[:3], LABELS), lambda z, p: group_norm(z, p * WEIGHTS[:3])),
+    "group_l1": Entry(
+        lambda p: prox.group_l1(p * WEIGHTS[:3], LABELS), lambda z, p: group_norm(z, p * WEIGHTS[:3])
+    ),
     "sparse_group_l1": Entry(
-        lambda p: prox.sparse_group_l1(p / 2, p, LABELS), lambda z, p: p / 2 * cp.norm1(z) + group_norm(z, [p] * 3)
+        lambda p: prox.sparse_group_l1(p / 2, p, LABELS),
+        lambda z, p: p / 2 * cp.norm1(z) + group_norm(z, [p] * 3),
     ),
     "l21": Entry(prox.l21, lambda z, p: p * cp.sum(cp.norm(z, axis=1)), (4, 2)),
     "nuclear": Entry(prox.nuclear, lambda z, p: p * cp.normNuc(z), (4, 3)),
     "nuclear wide": Entry(prox.nuclear, lambda z, p: p * cp.normNuc(z), (2, 4)),
     "tv1d": Entry(prox.tv1d, lambda z, p: p * cp.tv(z), (12,)),
-    "fused_lasso": Entry(lambda p: prox.fused_lasso(p / 2, p), lambda z, p: p / 2 * cp.norm1(z) + p * cp.tv(z), (12,)),
+    "fused_lasso": Entry(
+        lambda p: prox.fused_lasso(p / 2, p), lambda z, p: p / 2 * cp.norm1(z) + p * cp.tv(z), (12,)
+    ),
     "slope": Entry(lambda p: prox.slope(p * SORTED), sorted_norm),
     "huber": Entry(lambda p: prox.huber(p, p), lambda z, p: p / 2 * cp.sum(cp.huber(z, p))),
     "hinge": Entry(prox.hinge, lambda z, p: p * cp.sum(cp.pos(1 - z))),
     "log_barrier": Entry(prox.log_barrier, lambda z, p: -p * cp.sum(cp.log(z))),
     "neg_log_det": Entry(prox.neg_log_det, lambda z, p: (-p * cp.log_det(z), [z == z.T]), (3, 3)),
-    "mcp": Entry(lambda p: prox.mcp(p, 2), integral(lambda t, p: np.maximum(p - t / 2, 0)), candidates=grid_search),
-    "scad": Entry(prox.scad, integral(lambda t, p: np.clip((3.7 * p - t) / 2.7, 0, p)), candidates=grid_search),
+    "mcp": Entry(
+        lambda p: prox.mcp(p, 2), integral(lambda t, p: np.maximum(p - t / 2, 0)), candidates=grid_search
+    ),
+    "scad": Entry(
+        prox.scad, integral(lambda t, p: np.clip((3.7 * p - t) / 2.7, 0, p)), candidates=grid_search
+    ),
     "l0": Entry(prox.l0, lambda z, p: p * np.count_nonzero(z, axis=-1), candidates=grid_search),
-    "nonnegative": Entry(lambda p: prox.nonnegative(), lambda z, p: [z >= 0], dual=lambda p: prox.box(-np.inf, 0)),
-    "box": Entry(lambda p: prox.box(-p, np.r_[np.inf, WEIGHTS[1:]]), lambda z, p: [z >= -p, z[1:] <= WEIGHTS[1:]]),
+    "nonnegative": Entry(
+        lambda p: prox.nonnegative(), lambda z, p: [z >= 0], dual=lambda p: prox.box(-np.inf, 0)
+    ),
+    "box": Entry(
+        lambda p: prox.box(-p, np.r_[np.inf, WEIGHTS[1:]]), lambda z, p: [z >= -p, z[1:] <= WEIGHTS[1:]]
+    ),
     "simplex": Entry(prox.simplex, lambda z, p: [z >= 0, cp.sum(z) == p]),
     "l1_ball": Entry(prox.l1_ball, lambda z, p: [cp.norm1(z) <= p], dual=prox.linf_norm),
     "l2_ball": Entry(prox.l2_ball, lambda z, p: [cp.norm(z) <= p], dual=prox.l2_norm),
@@ -104,26 +125,41 @@ CATALOGUE = {
     "halfspace": Entry(lambda p: prox.halfspace(NORMAL + p, -p), lambda z, p: [(NORMAL + p) @ z <= -p]),
     "hyperplane": Entry(lambda p: prox.hyperplane(NORMAL + p, p), lambda z, p: [(NORMAL + p) @ z == p]),
     "affine": Entry(
-        lambda p: prox.affine((ROWS + p)[np.array([0, 1, 0])], p * np.ones(3)), lambda z, p: [(ROWS + p) @ z == p]
+        lambda p: prox.affine((ROWS + p)[np.array([0, 1, 0])], p * np.ones(3)),
+        lambda z, p: [(ROWS + p) @ z == p],
     ),
     "box_hyperplane": Entry(
         lambda p: prox.box_hyperplane(0, p, np.r_[0, NORMAL[1:]], p / 9),
         lambda z, p: [z >= 0, z <= p, NORMAL[1:] @ z[1:] == p / 9],
     ),
-    "second_order_cone": Entry(lambda p: prox.second_order_cone(), lambda z, p: [cp.norm(z[:-1]) <= z[-1]], (3,)),
+    "second_order_cone": Entry(
+        lambda p: prox.second_order_cone(), lambda z, p: [cp.norm(z[:-1]) <= z[-1]], (3,)
+    ),
     "psd_cone": Entry(lambda p: prox.psd_cone(), lambda z, p: [z >> 0, z == z.T], (3, 3)),
     "monotone": Entry(lambda p: prox.monotone(), lambda z, p: [cp.diff(z) >= 0], (12,)),
     "k_sparse": Entry(lambda p: prox.k_sparse(2), lambda z, p: 0, candidates=supports),
     "rank_k": Entry(lambda p: prox.rank_k(2), lambda z, p: 0, (4, 3), truncations),
-    "along_axis": Entry(lambda p: prox.along_axis(prox.simplex(p), 0), lambda z, p: [z >= 0, cp.sum(z, axis=0) == p], (3, 2)),
+    "along_axis": Entry(
+        lambda p: prox.along_axis(prox.simplex(p), 0), lambda z, p: [z >= 0, cp.sum(z, axis=0) == p], (3, 2)
+    ),
     "scale": Entry(lambda p: prox.scale(prox.l2_norm(), p), lambda z, p: p * cp.norm(z)),
-    "shift": Entry(lambda p: prox.shift(prox.box(0, 0.3), p * CENTER), lambda z, p: [z >= p * CENTER, z <= p * CENTER + 0.3]),
-    "add_linear": Entry(lambda p: prox.add_linear(prox.l1(), p * NORMAL), lambda z, p: cp.norm1(z) + p * NORMAL @ z),
+    "shift": Entry(
+        lambda p: prox.shift(prox.box(0, 0.3), p * CENTER),
+        lambda z, p: [z >= p * CENTER, z <= p * CENTER + 0.3],
+    ),
+    "add_linear": Entry(
+        lambda p: prox.add_linear(prox.l1(), p * NORMAL), lambda z, p: cp.norm1(z) + p * NORMAL @ z
+    ),
     "add_quadratic": Entry(
-        lambda p: prox.add_quadratic(prox.l1(), p, CENTER), lambda z, p: cp.norm1(z) + p / 2 * cp.sum_squares(z - CENTER)
+        lambda p: prox.add_quadratic(prox.l1(), p, CENTER),
+        lambda z, p: cp.norm1(z) + p / 2 * cp.sum_squares(z - CENTER),
     ),
     "orthogonal": Entry(lambda p: prox.orthogonal(prox.l1(p), dct), lambda z, p: p * cp.norm1(DCT @ z)),
-    "orthogonal matrix": Entry(lambda p: prox.orthogonal(prox.nonnegative(), DCT), lambda z, p: [DCT @ z >= 0]),
+    "orthogonal matrix": Entry(
+        lambda p: prox.orthogonal(prox.nonnegative(), DCT), lambda z, p: [DCT @ z >= 0]
+    ),
     "conjugate": Entry(lambda p: prox.conjugate(prox.simplex(p)), lambda z, p: p * cp.max(z)),
-    "custom": Entry(lambda p: prox.custom(lambda x, t: x - t * p, lambda x: p * x.sum()), lambda z, p: p * cp.sum(z)),
+    "custom": Entry(
+        lambda p: prox.custom(lambda x, t: x - t * p, lambda x: p * x.sum()), lambda z, p: p * cp.sum(z)
+    ),
 }

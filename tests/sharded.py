@@ -12,7 +12,9 @@ jax.config.update("jax_enable_x64", True)
 distributed = len(sys.argv) > 1
 if distributed:
     address = sys.argv[1]
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=90)
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=90
+    )
 else:
     jax.config.update("jax_num_cpu_devices", 4)
 
@@ -27,7 +29,9 @@ def solve(A, b, weight):
 
 
 def split(array, kind):
-    sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("devices",), (kind,)), PartitionSpec("devices"))
+    sharding = NamedSharding(
+        jax.make_mesh((jax.device_count(),), ("devices",), (kind,)), PartitionSpec("devices")
+    )
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 

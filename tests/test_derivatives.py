@@ -44,14 +44,18 @@ def test_hessians_of_x_and_value_under_vmap():
         return jnp.stack([jnp.sum(x**3), squares(x, p.A, p.b) + weight / 2 * x @ x])
 
     weights = jnp.array([0.1, 2.0])
-    assert_allclose(jax.jit(jax.vmap(jax.hessian(ours)))(weights), jax.vmap(jax.hessian(exact))(weights), rtol=1e-6)
+    assert_allclose(
+        jax.jit(jax.vmap(jax.hessian(ours)))(weights), jax.vmap(jax.hessian(exact))(weights), rtol=1e-6
+    )
 
 
 def test_the_value_feels_a_constraint_and_aux_feels_x():
     c = np.array([3.0, 4.0])
 
     def outputs(radius):
-        solution = rw.minimize(lambda x: (jnp.sum((x - c) ** 2) / 2, x[0]), c, rw.prox.l2_ball(radius), has_aux=True)
+        solution = rw.minimize(
+            lambda x: (jnp.sum((x - c) ** 2) / 2, x[0]), c, rw.prox.l2_ball(radius), has_aux=True
+        )
         return jnp.stack([solution.value, solution.aux])
 
     assert_allclose(jax.jacrev(outputs)(2.0), [-3, 0.6], rtol=1e-8)
@@ -107,7 +111,9 @@ def test_a_hundred_thousand_variables(rng):
     d, c = rng.uniform(1, 10, 100_000), rng.normal(size=100_000)
 
     def total(weight, d, c):
-        return jnp.sum(jnp.abs(rw.minimize(lambda x: jnp.sum(d * (x - c) ** 2) / 2, 0 * c, rw.prox.l1(weight)).x))
+        return jnp.sum(
+            jnp.abs(rw.minimize(lambda x: jnp.sum(d * (x - c) ** 2) / 2, 0 * c, rw.prox.l1(weight)).x)
+        )
 
     compiled = jax.jit(jax.grad(total)).lower(1.0, d, c).compile()
     assert_allclose(compiled(1.0, d, c), -np.sum(1 / d[np.abs(c) * d > 1]), rtol=1e-6)

@@ -17,7 +17,9 @@ def read(file):
 
 def test_compare_matches_numpy_and_draws(tmp_path, rng):
     p, starts = Lasso(), rng.normal(size=(3, 10))
-    comparison = rw.experiments.compare(p.problem, starts, {"ISTA, fixed": rw.ista(p.L)}, tol=1e-3, steps=5000)
+    comparison = rw.experiments.compare(
+        p.problem, starts, {"ISTA, fixed": rw.ista(p.L)}, tol=1e-3, steps=5000
+    )
     runs = comparison.runs["ISTA, fixed"]
     for x, values, steps in zip(starts, runs.value, runs.steps, strict=True):
         expected, moved = [p.F(x)], np.inf
@@ -29,7 +31,9 @@ def test_compare_matches_numpy_and_draws(tmp_path, rng):
     gaps = np.log2((runs.value[:, 7] - runs.value.min()) / (runs.value[:, 0] - runs.value.min()))
     comparison.to_csv(tmp_path / "gaps.csv")
     row = read(tmp_path / "gaps.csv")[7]
-    assert_allclose([float(row[f"ISTA, fixed {label}"]) for label in ("min", "median", "max")], sorted(gaps), rtol=1e-5)
+    assert_allclose(
+        [float(row[f"ISTA, fixed {label}"]) for label in ("min", "median", "max")], sorted(gaps), rtol=1e-5
+    )
     assert rw.experiments.plot_gaps(comparison).lines[0].get_label() == "ISTA, fixed"
     with pytest.raises(ValueError, match="GiB"):
         rw.experiments.compare(p.problem, starts, {"ISTA": rw.ista()}, steps=10**9)

@@ -31,7 +31,9 @@ def test_operators(name):
     arguments = (p.x0, HYPERPARAMS.get(name, 0.6), *[0.7] * (module == "prox"))
     with jax.numpy_rank_promotion("allow"):
         expected = getattr(getattr(jaxopt, module), name)(*jax.tree.map(jax.numpy.asarray, arguments))
-    assert_allclose(getattr(getattr(ours, module), name)(*arguments), expected, atol=1e-4 if "_se" in name else 1e-12)
+    assert_allclose(
+        getattr(getattr(ours, module), name)(*arguments), expected, atol=1e-4 if "_se" in name else 1e-12
+    )
 
 
 def test_constructor_and_independence():
@@ -69,7 +71,9 @@ def test_run_and_its_gradient(given):
 
 
 @pytest.mark.parametrize(
-    "options", [{"stepsize": 0.01}, {"stepsize": lambda k: 0.01 / (1 + k), "acceleration": False}], ids=["fista", "ista"]
+    "options",
+    [{"stepsize": 0.01}, {"stepsize": lambda k: 0.01 / (1 + k), "acceleration": False}],
+    ids=["fista", "ista"],
 )
 def test_updates_with_a_given_step_size_match(options):
     results = []
@@ -94,9 +98,16 @@ def test_updates_follow_changed_data_and_params():
 
 @quiet
 def test_projected_gradient():
-    options = {"fun": squares, "projection": jaxopt.projection.projection_simplex, "tol": 1e-9, "maxiter": 3000}
+    options = {
+        "fun": squares,
+        "projection": jaxopt.projection.projection_simplex,
+        "tol": 1e-9,
+        "maxiter": 3000,
+    }
     solver = ours.ProjectedGradient(**options)
     result = solver.run(p.x0, hyperparams_proj=2.0, A=p.A, b=p.b)
-    assert_allclose(result.params, jaxopt.ProjectedGradient(**options).run(p.x0, 2.0, *p.args).params, atol=1e-7)
+    assert_allclose(
+        result.params, jaxopt.ProjectedGradient(**options).run(p.x0, 2.0, *p.args).params, atol=1e-7
+    )
     assert solver.l2_optimality_error(result.params, 2.0, *p.args) < 1e-7 and solver.maxiter == 3000
     assert solver.run(result, 2.0, *p.args).state.iter_num <= 1

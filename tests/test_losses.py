@@ -47,7 +47,12 @@ def test_weighted_fit_with_intercept_and_its_gap_against_cvxpy(name):
 
 @pytest.mark.parametrize(
     "g",
-    [rw.prox.elastic_net(1, 2), rw.prox.squared_l2(3), rw.prox.group_l1(2, np.arange(8) % 3), rw.prox.l1_ball(0.5)],
+    [
+        rw.prox.elastic_net(1, 2),
+        rw.prox.squared_l2(3),
+        rw.prox.group_l1(2, np.arange(8) % 3),
+        rw.prox.l1_ball(0.5),
+    ],
     ids=lambda g: type(g).__name__,
 )
 def test_gaps_of_other_penalties(g):
@@ -62,9 +67,18 @@ def test_every_form_of_a_gives_the_same_map():
     x = rng.normal(size=(8, 2))
     expected = A.T @ (A @ x - TWO)
     padded = sparse.BCOO.fromdense(A, nse=A.size)
-    for form in (A, scipy.sparse.csr_array(A), scipy.sparse.csc_matrix(A), padded, sparse.BCSR.fromdense(A), lambda v: A @ v):
+    for form in (
+        A,
+        scipy.sparse.csr_array(A),
+        scipy.sparse.csc_matrix(A),
+        padded,
+        sparse.BCSR.fromdense(A),
+        lambda v: A @ v,
+    ):
         loss = losses.least_squares(form, TWO)
-        assert_allclose(jax.jit(lambda problem: problem.gradient_mapping(x, 1.0))(rw.Problem(loss)), expected, atol=1e-12)
+        assert_allclose(
+            jax.jit(lambda problem: problem.gradient_mapping(x, 1.0))(rw.Problem(loss)), expected, atol=1e-12
+        )
 
 
 def test_complex_least_squares():
@@ -83,7 +97,9 @@ def test_quadratic():
         assert_allclose(rw.Problem(loss).gradient_mapping(x, 1.0), symmetric @ x + c)
 
 
-@pytest.mark.parametrize("method", [rw.adaptive_rwapg(), rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [rw.adaptive_rwapg(), rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__
+)
 def test_a_step_has_one_product_each_way(method):
     state, step = method(rw.Problem(losses.logistic(A, SIGNS), rw.prox.l1(1.0)), np.zeros(8))
     assert str(jax.make_jaxpr(step)(state)).count("dot_general") == 2

@@ -36,7 +36,9 @@ def test_running_out_of_steps_returns_the_best_point():
     assert_allclose(solution.value, history.value.min())
 
 
-@pytest.mark.parametrize("f", [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.exp(x)], ids=["line", "cap", "exp"])
+@pytest.mark.parametrize(
+    "f", [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.exp(x)], ids=["line", "cap", "exp"]
+)
 def test_unbounded(f, dtype):
     assert fails(Status.UNBOUNDED, f, 1.0).steps < 3000
 
@@ -57,12 +59,16 @@ def test_non_finite_at_once(dtype):
 def test_a_line_search_that_cannot_succeed_ends():
     broken = prox.custom(lambda x, step: x * jnp.nan)
     for method in (None, rw.fista()):
-        assert fails(Status.LINE_SEARCH_FAILED, lambda x: (x - 1) ** 2, 0.0, broken, method=method).steps < 100
+        assert (
+            fails(Status.LINE_SEARCH_FAILED, lambda x: (x - 1) ** 2, 0.0, broken, method=method).steps < 100
+        )
 
 
 @quiet
 def test_a_kink_in_f_is_not_taken_for_a_minimum(dtype):
-    solution = rw.minimize(lambda x: 10 * jnp.abs(x[0] - x[1]) + jnp.sum((x - 5) ** 2), [1.0, 0.0], max_steps=2000)
+    solution = rw.minimize(
+        lambda x: 10 * jnp.abs(x[0] - x[1]) + jnp.sum((x - 5) ** 2), [1.0, 0.0], max_steps=2000
+    )
     assert not solution.converged or np.allclose(solution.x, 5, atol=1e-2)
 
 
@@ -76,7 +82,10 @@ def test_no_false_claim_on_random_problems(name, dtype, rng):
     spectrum = condition[:, None] ** -np.sort(rng.uniform(size=(lanes, n)).round(1) ** 0.5 / 2)
     A = rotations[0] * (spectrum * (np.sqrt(f_scale) / x_scale)[:, None])[:, None, :] @ rotations[1]
     x0, truth = rng.normal(size=(2, lanes, n)) * x_scale[:, None]
-    b = np.einsum("lij,lj->li", A, truth) + rng.normal(size=(lanes, n)) * (np.sqrt(f_scale) * (np.arange(lanes) % 2))[:, None]
+    b = (
+        np.einsum("lij,lj->li", A, truth)
+        + rng.normal(size=(lanes, n)) * (np.sqrt(f_scale) * (np.arange(lanes) % 2))[:, None]
+    )
     weight = f_scale / x_scale * 10 ** rng.uniform(-4, 0, lanes) * (np.arange(lanes) % 4 < 2)
     tol = f_scale / x_scale * 10 ** rng.uniform(by_dtype(dtype, -9, -17), -2, lanes)
     A, b, x0, weight, tol = (v.astype(dtype).astype(float) for v in (A, b, x0, weight, tol))

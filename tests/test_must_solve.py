@@ -39,7 +39,14 @@ def test_the_papers_lasso_in_float32(rng):
 def test_units_constants_and_distance_do_not_matter(dtype):
     A, b = diabetes()
     best = LassoLars(50 / len(b), fit_intercept=False).fit(A, b).coef_
-    cases = [(1, 1, 0, 0), (1e-8, 1, 0, 0), (1e8, 1, 0, 0), (1, 1e-6, 0, 0), (1, 1e6, 0, 0), (1e-8, 1e8, 0, 0)]
+    cases = [
+        (1, 1, 0, 0),
+        (1e-8, 1, 0, 0),
+        (1e8, 1, 0, 0),
+        (1, 1e-6, 0, 0),
+        (1, 1e6, 0, 0),
+        (1e-8, 1e8, 0, 0),
+    ]
     steps = []
     for factor, unit, offset, start in [*cases, (1e8, 1e-8, 0, 0), (1, 1, 1e10, 0), (1, 1, 0, 1e9)]:
         args, g = (A / unit, b, float(factor), float(offset)), rw.prox.l1(50 * factor / unit)
@@ -97,7 +104,9 @@ def test_a_start_outside_the_set_and_the_domain(dtype):
 
 def test_complex_variables(dtype):
     for weight in (0.0, 1.0):
-        solution = solved(lambda x: jnp.sum(jnp.abs(x - (1 + 2j)) ** 2), np.zeros(2, complex), rw.prox.l1(weight))
+        solution = solved(
+            lambda x: jnp.sum(jnp.abs(x - (1 + 2j)) ** 2), np.zeros(2, complex), rw.prox.l1(weight)
+        )
         assert_allclose(solution.x, (1 + 2j) * (1 - weight / 2 / np.sqrt(5)), rtol=1e-5)
 
 

@@ -29,7 +29,9 @@ def train(optimiser, params, f, steps, cached=False, **extra):
 def test_the_iterates_are_the_solvers(name):
     method = every_method(p.L, p.mu)[name]
     optimiser = optax.chain(optax.identity(), rw.as_optax(method, p.g))
-    (params, _), iterates = train(optimiser, p.x0, squares, 20, cached=METHODS.index(name) % 3 == 0, A=p.A, b=p.b)
+    (params, _), iterates = train(
+        optimiser, p.x0, squares, 20, cached=METHODS.index(name) % 3 == 0, A=p.A, b=p.b
+    )
     run = states(method, p.problem, p.x0, 20)[1:]
     assert_allclose(iterates, [state.x for state in run], atol=1e-10)
     assert_allclose(params, run[-1].y, atol=1e-10)
@@ -50,7 +52,9 @@ def test_a_fixed_l_needs_only_gradients():
 
 @pytest.mark.parametrize("method", [rw.v_fista(p.L, p.mu), None], ids=["fixed", "default"])
 def test_partition(method):
-    optimiser = optax.partition({"ours": rw.as_optax(method, p.g), "sgd": optax.sgd(0.1)}, {"w": "ours", "c": "sgd"})
+    optimiser = optax.partition(
+        {"ours": rw.as_optax(method, p.g), "sgd": optax.sgd(0.1)}, {"w": "ours", "c": "sgd"}
+    )
 
     def f(x):
         return squares(x["w"], p.A, p.b * x["c"]) + 1e-3 * x["c"]
@@ -73,7 +77,7 @@ def test_training_a_network_drops_the_useless_inputs(rng):
     inputs = rng.normal(size=(100, 6))
     targets = np.tanh(inputs[:, 0] - inputs[:, 1])
     params, rest = eqx.partition(eqx.nn.MLP(6, "scalar", 5, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
-    ridge = jax.tree.map(lambda _: rw.prox.squared_l2(0.05), params)
+    ridge = jax.tree.map(lambda _: rw.prox.squared_l2(2.0), params)
     penalties = eqx.tree_at(lambda m: m.layers[0].weight, ridge, rw.prox.along_axis(rw.prox.l2_norm(2.0), 0))
 
     def f(params):

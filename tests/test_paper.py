@@ -49,7 +49,11 @@ def test_lyapunov_inequality_and_convergence_bound(seed):
     assert_allclose(bound, np.cumprod(np.maximum(1, rho) * (1 - alpha[1:]))[:STEPS])
 
     def energy(state, reference, gamma):
-        return p.F(np.asarray(state.x)) - p.F(reference) + gamma / 2 * np.sum((np.asarray(state.v) - reference) ** 2)
+        return (
+            p.F(np.asarray(state.x))
+            - p.F(reference)
+            + gamma / 2 * np.sum((np.asarray(state.v) - reference) ** 2)
+        )
 
     for k in range(1, STEPS + 1):
         old, new, a = run[k - 1], run[k], alpha[k]
@@ -60,7 +64,9 @@ def test_lyapunov_inequality_and_convergence_bound(seed):
         assert_allclose(new.v, (gamma * (1 - a) * v - a * g + p.mu * a * y) / gamma_hat, atol=1e-10)
         regret = p.F(x) - p.F(x_next) - g @ (x - y) - g @ g / (2 * p.L)
         R_next = (1 - a) * (regret + R + p.mu * a * gamma / (2 * gamma_hat) * np.sum((v - y) ** 2))
-        assert energy(new, anywhere, gamma_hat) + R_next <= (1 - a) * (energy(old, anywhere, gamma) + R) + 1e-9
+        assert (
+            energy(new, anywhere, gamma_hat) + R_next <= (1 - a) * (energy(old, anywhere, gamma) + R) + 1e-9
+        )
         assert energy(new, best, gamma_hat) <= bound[k - 1] * energy(run[0], best, p.L * alpha[0] ** 2) + 1e-9
         R = R_next
 
@@ -162,7 +168,9 @@ def test_free_rwapg_is_algorithm_1(seed):
     p = Lasso(seed)
     x, y, L, mu, alpha = p.x0, p.x0, 1.0, 0.5, 1.0
     as_loss = rw.Problem(rw.losses.least_squares(*p.args), p.g)
-    for pair in zip(*(states(rw.free_rwapg(), q, p.x0, STEPS)[1:] for q in (p.problem, as_loss)), strict=True):
+    for pair in zip(
+        *(states(rw.free_rwapg(), q, p.x0, STEPS)[1:] for q in (p.problem, as_loss)), strict=True
+    ):
         while L / 2 * np.sum((p.T(y, L) - y) ** 2) < p.D(p.T(y, L), y):
             L *= 2
         following = (mu / L - alpha**2 + np.sqrt((mu / L - alpha**2) ** 2 + 4 * alpha**2)) / 2

@@ -43,7 +43,9 @@ def test_against_cvxpy(name):
     entry, xs = CATALOGUE[name], points(name)
     z = cp.Variable(entry.shape)
     model = entry.model(z, P)
-    cost, constraints = model if isinstance(model, tuple) else (0, model) if isinstance(model, list) else (model, [])
+    cost, constraints = (
+        model if isinstance(model, tuple) else (0, model) if isinstance(model, list) else (model, [])
+    )
     assert entry.build(P).convex
     for x, step, ours, value in list(zip(xs, STEPS, *batched(name)(xs, STEPS), strict=True))[::2]:
         objective = cp.Minimize(step * cost + cp.sum_squares(z - x) / 2)
@@ -103,7 +105,9 @@ def test_derivatives_match_differences_and_stay_finite(name):
         _, forward, (by_x, by_p, by_step) = derivatives(x, P, step)
         ahead, behind = (derivatives(x + h * dx, P + 0.4 * h, step - 0.2 * h)[0] for h in (1e-6, -1e-6))
         assert_allclose(forward, (ahead - behind) / 2e-6, atol=1e-6)
-        assert_allclose(np.vdot(by_x, dx) + 0.4 * by_p - 0.2 * by_step, np.vdot(cotangent, forward), atol=1e-10)
+        assert_allclose(
+            np.vdot(by_x, dx) + 0.4 * by_p - 0.2 * by_step, np.vdot(cotangent, forward), atol=1e-10
+        )
     ties = [np.zeros(entry.shape), np.ones(entry.shape), np.sign(xs[0])]
     for x in ties + ([2 * np.eye(*entry.shape)] if len(entry.shape) == 2 else []):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(derivatives(x, P, STEPS[3])))
@@ -119,18 +123,41 @@ def test_float32_stays_float32_and_projections_are_inside(name):
     assert np.isfinite(values[: LANES if name == "neg_log_det" else None]).all()
 
 
-@pytest.mark.parametrize("name", ["box", "simplex", "l1_ball", "l2_ball", "hyperplane", "affine", "psd_cone", "monotone", "k_sparse", "rank_k", "shift"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "box",
+        "simplex",
+        "l1_ball",
+        "l2_ball",
+        "hyperplane",
+        "affine",
+        "psd_cone",
+        "monotone",
+        "k_sparse",
+        "rank_k",
+        "shift",
+    ],
+)
 def test_an_indicator_is_infinite_outside(name):
     assert jax.jit(CATALOGUE[name].build(P))(points(name)[0]) == np.inf
 
 
 def test_derivatives_at_repeated_singular_values(rng):
-    for g, x in [(prox.nuclear(0.5), 2 * np.eye(4, 3)), (prox.psd_cone(), np.diag([2.0, 2, -1])), (prox.neg_log_det(), np.eye(3))]:
+    for g, x in [
+        (prox.nuclear(0.5), 2 * np.eye(4, 3)),
+        (prox.psd_cone(), np.diag([2.0, 2, -1])),
+        (prox.neg_log_det(), np.eye(3)),
+    ]:
         dx, apply = rng.normal(size=x.shape), jax.jit(g.prox)
-        assert_allclose(jax.jvp(apply, (x,), (dx,))[1], (apply(x + 1e-6 * dx) - apply(x - 1e-6 * dx)) / 2e-6, atol=1e-6)
+        assert_allclose(
+            jax.jvp(apply, (x,), (dx,))[1], (apply(x + 1e-6 * dx) - apply(x - 1e-6 * dx)) / 2e-6, atol=1e-6
+        )
 
 
-@pytest.mark.parametrize("build", [prox.l1_ball, prox.l2_ball, prox.linf_ball, prox.simplex, lambda r: prox.box(-r, r)])
+@pytest.mark.parametrize(
+    "build", [prox.l1_ball, prox.l2_ball, prox.linf_ball, prox.simplex, lambda r: prox.box(-r, r)]
+)
 def test_traced_sizes_on_a_dict(build):
     x, apply = {"a": jnp.array([1.0, -2.0]), "b": jnp.array(3.0)}, jax.jit(lambda r, x: build(r).prox(x, 1.0))
     for start in (x, jax.tree.map(jnp.zeros_like, x)):
@@ -148,20 +175,32 @@ def test_a_zero_weight_frees_only_its_entry():
 def test_complex_entries_act_as_pairs(rng):
     x = rng.normal(size=5) + 1j * rng.normal(size=5)
     assert_allclose(prox.l1(0.8).prox(x), prox.l21(0.8).prox(np.c_[x.real, x.imag]) @ np.array([1, 1j]))
-    for g in (prox.l1_ball(2), prox.linf_norm(1), prox.slope([2, 1, 1, 0.5, 0]), prox.group_l1(1, [0, 1, 0, 1, 2])):
+    for g in (
+        prox.l1_ball(2),
+        prox.linf_norm(1),
+        prox.slope([2, 1, 1, 0.5, 0]),
+        prox.group_l1(1, [0, 1, 0, 1, 2]),
+    ):
         assert_allclose(jax.jit(g.prox)(x), jax.jit(g.prox)(np.abs(x)) * x / np.abs(x), atol=1e-12)
 
 
 def test_long_chains_are_exact(rng):
     tv, monotone = jax.jit(lambda x, w: prox.tv1d(w).prox(x)), jax.jit(prox.monotone(increasing=False).prox)
     k = np.arange(3000)
-    for x in (rng.normal(size=3000).cumsum(), rng.integers(3, size=3000) * 1.0, (-0.999) ** k, np.r_[-k[1:], 1e6]):
+    for x in (
+        rng.normal(size=3000).cumsum(),
+        rng.integers(3, size=3000) * 1.0,
+        (-0.999) ** k,
+        np.r_[-k[1:], 1e6],
+    ):
         assert_allclose(monotone(x), isotonic_regression(x, increasing=False), atol=1e-8)
         for weight in (0.0, 0.5, 30.0, 1e12):
             z = np.asarray(tv(x, weight))
             dual, jumps = np.cumsum(z - x), np.diff(z)
             assert np.abs(dual).max() <= weight + 1e-6 and abs(dual[-1]) < 1e-6
-            assert_allclose(dual[:-1][np.abs(jumps) > 1e-9], weight * np.sign(jumps[np.abs(jumps) > 1e-9]), atol=1e-6)
+            assert_allclose(
+                dual[:-1][np.abs(jumps) > 1e-9], weight * np.sign(jumps[np.abs(jumps) > 1e-9]), atol=1e-6
+            )
 
 
 def test_box_hyperplane_on_random_svm_duals(rng):

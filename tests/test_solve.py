@@ -45,12 +45,19 @@ def test_every_method_lowers_for_accelerators_without_callbacks(name):
     flat = jax.jit(lambda *leaves: solve(*jax.tree.unflatten(structure, leaves)))
     text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert not re.search(r"custom_call @\w*callback|stablehlo.send", text) and products and all("HIGHEST" in line for line in products)
+    assert (
+        not re.search(r"custom_call @\w*callback|stablehlo.send", text)
+        and products
+        and all("HIGHEST" in line for line in products)
+    )
 
 
 def test_trace_minimize_and_step_agree():
     p = Lasso()
-    solution, (traced, history) = p.solve(tol=1e-7), rw.trace(squares, p.x0, p.g, args=p.args, tol=1e-7, steps=300)
+    solution, (traced, history) = (
+        p.solve(tol=1e-7),
+        rw.trace(squares, p.x0, p.g, args=p.args, tol=1e-7, steps=300),
+    )
     n = int(solution.steps)
     assert traced.converged and traced.steps == n
     assert_allclose(traced.x, solution.x, atol=1e-12)
@@ -154,7 +161,9 @@ def test_progress_shows_a_bar(capsys):
     p = Lasso()
     solve = jax.vmap(lambda x0: p.solve(x0, method=rw.ista(1e3 * p.L), max_steps=450, progress=True).steps)
     assert solve(np.stack([p.x0, -p.x0])).tolist() == [450, 450]
-    rw.trace(squares, p.x0, p.g, args=p.args, method=rw.ista(p.L), steps=250, progress=True)[0].x.block_until_ready()
+    rw.trace(squares, p.x0, p.g, args=p.args, method=rw.ista(p.L), steps=250, progress=True)[
+        0
+    ].x.block_until_ready()
     jax.effects_barrier()
     shown = capsys.readouterr().err
     assert "450/450" in shown and "250/250" in shown

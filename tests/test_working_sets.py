@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
@@ -80,7 +79,9 @@ def test_a_sparse_matrix_with_a_few_heavy_columns(rng):
 def test_newton_steps_cut_the_tail_of_a_matrix_free_problem(rng):
     A = rng.normal(size=(40, 12)) * np.logspace(0, -3, 12)
     loss, g = least_squares(lambda v: A @ v, A @ np.ones(12)), rw.prox.l1(1e-8)
-    fast, plain = (rw.minimize(loss, np.zeros(12), g, method=rw.adaptive_rwapg(working_set=on)) for on in (True, False))
+    fast, plain = (
+        rw.minimize(loss, np.zeros(12), g, method=rw.adaptive_rwapg(working_set=on)) for on in (True, False)
+    )
     assert fast.converged and plain.converged and fast.steps < plain.steps / 5
     assert_allclose(fast.x, plain.x, atol=1e-7)
 
@@ -90,7 +91,10 @@ def test_failures_are_still_reported():
     A, b = wide(0)
     short = rw.minimize(least_squares(A, b), np.zeros(800), rw.prox.l1(1.0), max_steps=5)
     assert short.status == rw.Status.MAX_STEPS and short.steps == 5
-    assert rw.minimize(least_squares(A, b * np.nan), np.zeros(800), rw.prox.l1(1.0)).status == rw.Status.NON_FINITE
+    assert (
+        rw.minimize(least_squares(A, b * np.nan), np.zeros(800), rw.prox.l1(1.0)).status
+        == rw.Status.NON_FINITE
+    )
 
 
 def test_a_path_over_folds_matches_scikit_learn():
@@ -98,9 +102,9 @@ def test_a_path_over_folds_matches_scikit_learn():
     A = A[:, 6:]
     top = float(rw.lambda_max(least_squares(A, b, intercept=True)))
     lambdas, folds = top * np.logspace(0, -2, 8), np.arange(40) % 3 != np.arange(-1, 2)[:, None]
-    paths = jax.vmap(lambda weight: rw.path(least_squares(A, b, sample_weight=weight, intercept=True), lambdas))(
-        jnp.asarray(folds)
-    )
+    paths = jax.vmap(
+        lambda weight: rw.path(least_squares(A, b, sample_weight=weight, intercept=True), lambdas)
+    )(jnp.asarray(folds))
     assert paths.converged.all()
     assert_array_equal(paths.x[0][0, 0], 0)
     assert paths.x[0][0, 1].any()

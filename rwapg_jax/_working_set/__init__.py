@@ -25,10 +25,9 @@ from ..methods._adaptive import AdaptiveRwapg
 from ..methods._base import State
 from ..prox._base import Penalty
 from ._penalties import Entrywise, by_rows, on_coefficients, with_intercept
-from ._pivot import newton_pivots
+from ._pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
 from ._refine import refine
 
-PIVOT_SIZES = (64, 128, 256)
 _FULL = 0.75  # the share of a tier that the support may fill
 
 # (subproblem, start, residual to reach, step budget) -> (solution, steps taken)
@@ -47,7 +46,9 @@ class Search(NamedTuple):
 def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
     """A better start, already evaluated, and the steps spent on it; or `start` itself, where working sets do not apply."""
     objective, loss = loop.objective, loop.objective.f
-    if not (isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set and isinstance(loss, LinearLoss)):
+    if not (
+        isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set and isinstance(loss, LinearLoss)
+    ):
         return start, 0
     x = start.point.x if isinstance(start, State) else start
     w, _ = loss._split(x)
@@ -69,9 +70,8 @@ class Tiers:
         """The size and the solver of each tier."""
         A, (w, _) = self.loss.A, self.loss._split(x)
         n, tiers = len(w), list[tuple[int, Inner]]()
-        pivots = isinstance(A, Dense) and isinstance(self.penalty, Entrywise) and w.ndim == 1
-        if pivots and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, self.loss)))):
-            sizes = [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= 1.6 * PIVOT_SIZES[-1])
+        if pivots_apply(self.loss, self.penalty, x):
+            sizes = [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= LARGEST_WHOLE)
             # A lasso has a solution with no more non-zeros than samples.
             most = len(self.loss.target) if self.penalty.l2 is None else n
             for size in sizes:
@@ -91,7 +91,11 @@ class Tiers:
         step = jnp.where((size > 0) & (slope > 0), size / slope, 1)
         move = tree.sub(objective.prox_gradient(at, step), point.x)
         moved, pull = norms(move, tree.where_moved(at.grad, point.x))
-        goal = max(stopping.AIM[objective.precision], 16 * objective.eps) * pull if self.loop.tol is None else self.loop.tol
+        goal = (
+            max(stopping.AIM[objective.precision], 16 * objective.eps) * pull
+            if self.loop.tol is None
+            else self.loop.tol
+        )
         value = at.value + objective.penalty(point.x)
         numbers = map(objective.number, (value, moved / step, goal / 2))
         return Search(at, *numbers, jnp.int32(steps), ~jnp.isfinite(value + slope) | ~objective.is_valid())  # type: ignore[call-arg]
@@ -111,13 +115,21 @@ class Tiers:
         n = len(self.support(search.at.point.x))
 
         def pending(search: Search) -> Array:
-            fits = size == n or jnp.sum(self.support(search.at.point.x)) <= (_FULL if inner is newton_pivots else 0.9) * size
-            return fits & ~search.stuck & (search.residual > search.goal) & (search.steps < self.loop.max_steps)
+            fits = (
+                size == n
+                or jnp.sum(self.support(search.at.point.x))
+                <= (_FULL if inner is newton_pivots else 0.9) * size
+            )
+            return (
+                fits & ~search.stuck & (search.residual > search.goal) & (search.steps < self.loop.max_steps)
+            )
 
         def round_(old: Search) -> Search:
             budget = self.loop.max_steps - old.steps
             if size == n:
-                point, steps = inner(self.subproblem(self.loss, self.penalty), old.at.point, old.goal / 2, budget)
+                point, steps = inner(
+                    self.subproblem(self.loss, self.penalty), old.at.point, old.goal / 2, budget
+                )
             else:
                 point, steps = self.on_columns(old, size, inner, budget)
             new = self.survey(point, old.steps + steps)
@@ -126,7 +138,11 @@ class Tiers:
 
         search = lax.while_loop(pending, round_, search)
         # Being stuck on a few columns of a sparse matrix may only mean that they did not fit.
-        return search if inner is newton_pivots else search._replace(stuck=~jnp.isfinite(search.value) | ~self.objective.is_valid())
+        return (
+            search
+            if inner is newton_pivots
+            else search._replace(stuck=~jnp.isfinite(search.value) | ~self.objective.is_valid())
+        )
 
     def subproblem(self, loss: LinearLoss, penalty: Penalty) -> Objective:
         return self.objective.replace(f=loss, g=with_intercept(penalty, loss))
@@ -136,8 +152,7 @@ class Tiers:
         assert isinstance(loss.A, Matrix)
         (w, intercept), (grad, _) = loss._split(point.x), loss._split(search.at.grad)
         scores = jnp.where(self.support(point.x), jnp.inf, jnp.minimum(self.penalty.scores(grad), 1e30))
-        # XLA's top_k is quick in float32 alone, and columns are quicker to gather in order.
-        index = jnp.sort(lax.top_k(scores.astype(jnp.float32), size)[1])
+        index = strongest(scores, size)
         A, fitted = loss.A.columns(index)
         objective = self.subproblem(loss.replace(A=A), self.penalty.take(index))
         # A subproblem that lacks some violators is not worth solving closely.

@@ -67,7 +67,10 @@ class Grouped(SparseGroupL1):
     def take(self, index: Array) -> "Grouped":
         labels = self.group.groups[index]
         names, labels = jnp.unique(labels, size=min(labels.size, self.group.count), return_inverse=True)
-        return Grouped(self.l1[index], GroupL1(self.group.weight[names], labels.reshape(self.l1[index].shape), names.size))
+        return Grouped(
+            self.l1[index],
+            GroupL1(self.group.weight[names], labels.reshape(self.l1[index].shape), names.size),
+        )
 
 
 def by_rows(g: Penalty | None, w: Array, factor: Scalar = 1.0) -> Entrywise | Grouped | None:

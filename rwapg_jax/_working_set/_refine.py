@@ -1,7 +1,5 @@
 """Solve a subproblem by the default method, and cut its tail by Newton steps once the support settles."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,11 +23,15 @@ def _newton(objective: Objective, state: State, budget: Array) -> State:
     vector, restore = as_real_vector(x)
     defect = as_real_vector(objective.prox_gradient(objective.evaluate(objective.point(x)), step))[0] - vector
     guess = restore(vector + linearise(objective, x, step).solve(defect, 1e-6, budget))
-    at = objective.evaluate(objective.point(objective.prox_gradient(objective.evaluate(objective.point(guess)), step)))
+    at = objective.evaluate(
+        objective.point(objective.prox_gradient(objective.evaluate(objective.point(guess)), step))
+    )
     (moved,) = norms(tree.sub(objective.prox_gradient(at, step), at.point.x))
     before = objective.value(state.point)
     lower = objective.value(at.point) <= before + 8 * objective.eps * jnp.abs(before)
-    jumped = state.replace(point=at.point, at=at, extra=at.grad).set(residual=moved / step, strikes=0, theta=0)
+    jumped = state.replace(point=at.point, at=at, extra=at.grad).set(
+        residual=moved / step, strikes=0, theta=0
+    )
     return tree.where(lower & (moved / step < state.gauges.residual / 4), jumped, state)
 
 
@@ -44,7 +46,9 @@ def refine(objective: Objective, start: Point, goal: Array, budget: Array) -> tu
         return open_ & (now.status == Status.RUNNING) & (state.steps < budget)
 
     def advance_to(state: State, end: Array) -> State:
-        return lax.while_loop(lambda s: going(s) & (s.steps < end), lambda s: method._advance(objective, s), state)
+        return lax.while_loop(
+            lambda s: going(s) & (s.steps < end), lambda s: method._advance(objective, s), state
+        )
 
     def stretch(carry: tuple[State, Array]) -> tuple[State, Array]:
         old, end = carry
@@ -52,7 +56,9 @@ def refine(objective: Objective, start: Point, goal: Array, budget: Array) -> tu
         changed = tree.total(jax.tree.map(lambda a, b: (a == 0) != (b == 0), old.point.x, state.point.x))
         # A loop of no or one turn: under vmap a cond would always pay for the Newton step.
         state, _ = lax.while_loop(
-            lambda c: c[1], lambda c: (_newton(objective, c[0], end), jnp.bool_(False)), (state, going(state) & (changed == 0))
+            lambda c: c[1],
+            lambda c: (_newton(objective, c[0], end), jnp.bool_(False)),
+            (state, going(state) & (changed == 0)),
         )
         return state, end + jnp.maximum(_FIRST_STRETCH, end // 2)
 

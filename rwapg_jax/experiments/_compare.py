@@ -69,7 +69,9 @@ class Comparison:
         with open(file, "w", newline="", encoding="utf-8") as stream:
             writer = csv.writer(stream)
             writer.writerow(["step", *columns])
-            writer.writerows([k, *cells] for k, cells in enumerate(itertools.zip_longest(*texts, fillvalue="")))
+            writer.writerows(
+                [k, *cells] for k, cells in enumerate(itertools.zip_longest(*texts, fillvalue=""))
+            )
 
     def summary(self) -> list[dict[str, Any]]:
         """A row for each method: its steps, how many starts reached the tolerance, and its time."""
@@ -106,7 +108,9 @@ def _run_batch(loop: Loop, starts: Tree, steps: int) -> tuple[Array, Array, Arra
         k, states, _, _, reached = carry
         return (k < steps) & jnp.any(~reached & (states.status == Status.RUNNING))
 
-    states = jax.vmap(lambda x: first_state(method, objective, examine(objective, method._entry(objective, x))))(starts)
+    states = jax.vmap(
+        lambda x: first_state(method, objective, examine(objective, method._entry(objective, x)))
+    )(starts)
     first = jax.vmap(row)(states)
     rows = jnp.zeros((steps + 1, *first.shape), first.dtype).at[0].set(first)
     start = (0, states, rows, jnp.zeros(len(first), jnp.int32), jnp.zeros(len(first), bool))
@@ -168,5 +172,7 @@ def compare(
             runs[name] = _collect(functools.partial(program, loop, starts))
             bar.update()
     if optimum is None:
-        optimum = min(np.min(run.value, where=np.isfinite(run.value), initial=np.inf) for run in runs.values())
+        optimum = min(
+            np.min(run.value, where=np.isfinite(run.value), initial=np.inf) for run in runs.values()
+        )
     return Comparison(runs, float(optimum))

@@ -61,7 +61,11 @@ def quadratic(n: int, quick: bool) -> Comparison:
     problem = Problem(_diagonal_quadratic, args=(spectrum,))
     if quick:
         problem, starts = _quick(starts, 0.0, spectrum, np.zeros((64, 1)), np.zeros(64))
-    options: Any = {"tol": 1e-10, "steps": QUICK_STEPS if quick else 20_000, "progress": f"quadratic, N = {n}"}
+    options: Any = {
+        "tol": 1e-10,
+        "steps": QUICK_STEPS if quick else 20_000,
+        "progress": f"quadratic, N = {n}",
+    }
     return compare(problem, starts, _methods(1.0, QUADRATIC_MU), optimum=0.0, **options)
 
 

@@ -74,6 +74,8 @@ def projection_affine_set(x: Tree, hyperparams: tuple[Any, Any]) -> Tree:
     return prox.affine(*hyperparams).prox(x)
 
 
-def projection_box_section(x: Tree, hyperparams: tuple[Tree, Tree, Tree, Scalar], check_feasible: bool = False) -> Tree:
+def projection_box_section(
+    x: Tree, hyperparams: tuple[Tree, Tree, Tree, Scalar], check_feasible: bool = False
+) -> Tree:
     """Onto alpha <= x <= beta, w.x = c, with hyperparams = (alpha, beta, w, c). Feasibility is always checked."""
     return prox.box_hyperplane(*hyperparams).prox(x)

@@ -44,7 +44,9 @@ def prox_non_negative_lasso(x: Tree, l1reg: Tree = None, scaling: Scalar = 1.0) 
 
 def prox_elastic_net(x: Tree, hyperparams: tuple[Tree, Tree] | None = None, scaling: Scalar = 1.0) -> Tree:
     """g = lam (||x||_1 + gamma / 2 ||x||^2), with hyperparams = (lam, gamma)."""
-    lam, gamma = (spread(weight, x, "hyperparams") for weight in ((1.0, 1.0) if hyperparams is None else hyperparams))
+    lam, gamma = (
+        spread(weight, x, "hyperparams") for weight in ((1.0, 1.0) if hyperparams is None else hyperparams)
+    )
     return prox.elastic_net(lam, jax.tree.map(lambda a, b: a * b, lam, gamma)).prox(x, scaling)
 
 
@@ -63,7 +65,9 @@ def prox_non_negative_ridge(x: Tree, l2reg: Scalar = 1.0, scaling: Scalar = 1.0)
     return prox.nonnegative().prox(prox_ridge(x, l2reg, scaling))
 
 
-def _project(projection: Callable[[Tree, Any], Tree], x: Tree, hyperparams: Any = None, scaling: Scalar = 1.0) -> Tree:
+def _project(
+    projection: Callable[[Tree, Any], Tree], x: Tree, hyperparams: Any = None, scaling: Scalar = 1.0
+) -> Tree:
     return unwrap(projection)(x, hyperparams)
 
 

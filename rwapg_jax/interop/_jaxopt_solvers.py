@@ -18,11 +18,10 @@ from .._struct import Struct, is_concrete, static, unwrap, wrap
 from .._tree import Scalar, Tree
 from ..methods._adaptive import adaptive_rwapg
 from ..methods._base import Method, State, begin
-from ..methods._fista import Fista, Ista, fista, ista
+from ..methods._fista import fista, ista
 from ..problem import Problem
 from ..prox._base import custom
 from ..solve import minimize, trace
-from ..status import Status
 from ._jaxopt_prox import _project, prox_none
 
 
@@ -114,7 +113,9 @@ def _resume_and_step(method: Method, objective: Objective, state: State, x: Tree
     moved = tree.total(jax.tree.map(jnp.not_equal, x, state.point.x)) > 0
     # A NaN value marks the stored evaluation as stale, so that `begin` keeps only the constants.
     at = state.at._replace(value=jnp.where(moved, jnp.nan, state.at.value))
-    resumed = begin(method, objective, state.replace(point=objective.point(x), at=at)).replace(steps=state.steps)
+    resumed = begin(method, objective, state.replace(point=objective.point(x), at=at)).replace(
+        steps=state.steps
+    )
     return method._advance(objective, method._reset(resumed) if isinstance(method, _Scheduled) else resumed)
 
 
@@ -163,25 +164,41 @@ class ProximalGradient:
         """Solve. `init_params` may be an earlier `OptStep`, to warm-start."""
         x0 = init_params.state.solver if isinstance(init_params, OptStep) else init_params
         f, g = self._parts(hyperparams_prox, args, kwargs)
-        options: Any = {"method": self._method(), "tol": self.tol, "has_aux": self.has_aux, "progress": self.verbose}
+        options: Any = {
+            "method": self._method(),
+            "tol": self.tol,
+            "has_aux": self.has_aux,
+            "progress": self.verbose,
+        }
         if self.implicit_diff:
             solution = minimize(f, x0, g, max_steps=self.maxiter, **options)
         else:
             solution, _ = trace(f, x0, g, steps=self.maxiter, **options)
-        return OptStep(solution.x, _report(solution.state, solution.steps, solution.residual, solution.aux, solution.status))
+        return OptStep(
+            solution.x,
+            _report(solution.state, solution.steps, solution.residual, solution.aux, solution.status),
+        )
 
-    def init_state(self, init_params: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> ProxGradState:
+    def init_state(
+        self, init_params: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+    ) -> ProxGradState:
         """The state before the first `update`."""
         f, g = self._parts(hyperparams_prox, args, kwargs)
         state, _ = self._method()(Problem(f, g, has_aux=self.has_aux), init_params)
-        return _report(state, state.steps, jnp.full_like(state.L, jnp.inf), self._aux(f, state.x), state.status)
+        return _report(
+            state, state.steps, jnp.full_like(state.L, jnp.inf), self._aux(f, state.x), state.status
+        )
 
-    def update(self, params: Tree, state: ProxGradState, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> OptStep:
+    def update(
+        self, params: Tree, state: ProxGradState, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+    ) -> OptStep:
         """Take one step."""
         f, g = self._parts(hyperparams_prox, args, kwargs)
         method, objective, x = self._method()._setup(Problem(f, g, has_aux=self.has_aux), params)
         new = call_compiled(_resume_and_step, method, objective, state.solver, x)
-        return OptStep(new.x, _report(new, state.iter_num + 1, new.gauges.residual, self._aux(f, new.x), new.status))
+        return OptStep(
+            new.x, _report(new, state.iter_num + 1, new.gauges.residual, self._aux(f, new.x), new.status)
+        )
 
     def optimality_fun(self, sol: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> Tree:
         """prox(sol - grad fun(sol)) - sol, which is zero at a solution."""
@@ -196,9 +213,13 @@ class ProximalGradient:
 class ProjectedGradient:
     """`ProximalGradient` with `projection(x, hyperparams_proj)` in place of `prox`."""
 
-    def __init__(self, fun: Callable[..., Any], projection: Callable[..., Tree], *options: Any, **named: Any) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], projection: Callable[..., Tree], *options: Any, **named: Any
+    ) -> None:
         self.projection = projection
-        self._solver = ProximalGradient(fun, jax.tree_util.Partial(_project, wrap(projection)), *options, **named)
+        self._solver = ProximalGradient(
+            fun, jax.tree_util.Partial(_project, wrap(projection)), *options, **named
+        )
 
     def __getattr__(self, name: str) -> Any:
         """The constructor's arguments."""
@@ -215,10 +236,14 @@ class ProjectedGradient:
     def run(self, init_params: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> OptStep:
         return self._solver.run(init_params, hyperparams_proj, *args, **kwargs)
 
-    def init_state(self, init_params: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> ProxGradState:
+    def init_state(
+        self, init_params: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
+    ) -> ProxGradState:
         return self._solver.init_state(init_params, hyperparams_proj, *args, **kwargs)
 
-    def update(self, params: Tree, state: ProxGradState, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> OptStep:
+    def update(
+        self, params: Tree, state: ProxGradState, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
+    ) -> OptStep:
         return self._solver.update(params, state, hyperparams_proj, *args, **kwargs)
 
     def optimality_fun(self, sol: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> Tree:

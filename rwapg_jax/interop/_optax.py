@@ -14,7 +14,7 @@ from .. import _tree as tree
 from .._checks import same_shape, variable
 from .._objective import Evaluation, Objective, Point, Smooth, function
 from .._staging import call_compiled
-from .._struct import unwrap, wrap
+from .._struct import wrap
 from .._tree import Tree
 from ..methods._base import Method, State, begin, blank_state
 from ..prox._base import as_penalty
@@ -73,7 +73,9 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     """
     chosen, penalty = as_method(method), as_penalty(g)
     if getattr(chosen, "v1", None) is not None:
-        raise ValueError("method has a v1, which optax cannot honour: params are the first extrapolated point")
+        raise ValueError(
+            "method has a v1, which optax cannot honour: params are the first extrapolated point"
+        )
 
     def bind(f: Smooth, x: Tree) -> tuple[Method, Objective]:
         # init does not know the dtype of f, so the state's scalars follow x.
@@ -109,13 +111,19 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
                     "One with a fixed L, such as rw.fista(L=...), does not."
                 )
             try:
-                f = function(wrap(_call_with_keywords), wrap((value_fn, _accepted(value_fn, extra))), False, x)
+                f = function(
+                    wrap(_call_with_keywords), wrap((value_fn, _accepted(value_fn, extra))), False, x
+                )
             except Exception as error:
                 if "MaskedNode" in str(jax.tree.structure(x)):
-                    error.add_note("Under optax.partition, value_fn gets only this part of params: close over the rest.")
+                    error.add_note(
+                        "Under optax.partition, value_fn gets only this part of params: close over the rest."
+                    )
                 raise
         bound, objective = bind(f, x)
-        at = Evaluation(Point(x, None), objective.number(value if chosen._needs_f else 0), tree.cast_like(updates, x))
+        at = Evaluation(
+            Point(x, None), objective.number(value if chosen._needs_f else 0), tree.cast_like(updates, x)
+        )
         new = call_compiled(_update, bound, objective, state.solver, at)
         move = jax.tree.leaves(tree.sub(new.at.point.x, x))
         return jax.tree.unflatten(structure, move), OptaxState(new)

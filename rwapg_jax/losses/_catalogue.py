@@ -66,7 +66,9 @@ class Huber(LinearLoss):
         return u * (u / 2 + self.target)
 
 
-def huber(A: Any, b: Any, delta: Scalar = 1.0, *, sample_weight: Any = None, intercept: bool = False) -> LinearLoss:
+def huber(
+    A: Any, b: Any, delta: Scalar = 1.0, *, sample_weight: Any = None, intercept: bool = False
+) -> LinearLoss:
     """sum(h(Ax - b)), where h is r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
     return Huber._build(A, on_device(b, "b"), sample_weight, intercept, delta=checks.scalar(delta, "delta"))
 
@@ -183,7 +185,9 @@ def multinomial(
         raise ValueError(f"y must be a vector of class labels; got shape {labels.shape}")
     if classes is None and not concrete:
         raise ValueError("give classes= when the labels y are traced")
-    checks.enforce(iter([Rule("the labels y", "whole numbers from 0", lambda v: (v >= 0) & (v % 1 == 0), (labels,))]))
+    checks.enforce(
+        iter([Rule("the labels y", "whole numbers from 0", lambda v: (v >= 0) & (v % 1 == 0), (labels,))])
+    )
     number = checks.count(int(np.max(np.asarray(labels))) + 1 if classes is None else classes, "classes", 1)
     checks.enforce(iter([Rule("the labels y", f"below classes={number}", lambda v: v < number, (labels,))]))
     one_hot = (jnp.asarray(labels)[:, None] == jnp.arange(number)[None, :]).astype(jnp.float32)

@@ -40,7 +40,9 @@ class LinearLoss(Smooth):
         operator = as_operator(A, "A")
         if target.ndim == 0 or (isinstance(operator, Matrix) and operator.shape[0] != len(target)):
             rows = f", {operator.shape}" if isinstance(operator, Matrix) else ""
-            raise ValueError(f"{cls._target_name} has shape {target.shape}, but needs a row for each row of A{rows}")
+            raise ValueError(
+                f"{cls._target_name} has shape {target.shape}, but needs a row for each row of A{rows}"
+            )
         weight = None if sample_weight is None else on_device(sample_weight, "sample_weight")
         if weight is not None and weight.shape not in (target.shape[:1], target.shape):
             raise ValueError(f"sample_weight must have shape {target.shape[:1]}; got {weight.shape}")

@@ -109,7 +109,9 @@ class Sparse(Matrix):
         """There is room for three times the entries that so many average columns hold."""
         (m, n), stored, k = self.size, self.entries.size, index.size
         room = min(stored, math.ceil(3 * stored * k / n))
-        renamed = jnp.take(jnp.full(n, k, jnp.int32).at[index].set(jnp.arange(k, dtype=jnp.int32)), self.column, fill_value=k)
+        renamed = jnp.take(
+            jnp.full(n, k, jnp.int32).at[index].set(jnp.arange(k, dtype=jnp.int32)), self.column, fill_value=k
+        )
         slot = jnp.cumsum(renamed < k, dtype=jnp.int32)
         source = jnp.searchsorted(slot, jnp.arange(1, room + 1, dtype=jnp.int32))
         entries, row, column = (jnp.take(a, source, fill_value=0) for a in (self.entries, self.row, renamed))

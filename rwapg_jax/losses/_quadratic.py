@@ -57,5 +57,7 @@ def quadratic(Q: Any, c: Any = None) -> Quadratic:
     if isinstance(operator, Sparse):
         halves = jnp.concatenate([operator.entries, jnp.conj(operator.entries)]) / 2
         row, column = operator.row, operator.column
-        operator = Sparse(halves, jnp.concatenate([row, column]), jnp.concatenate([column, row]), operator.size)
+        operator = Sparse(
+            halves, jnp.concatenate([row, column]), jnp.concatenate([column, row]), operator.size
+        )
     return Quadratic(operator, None if c is None else on_device(c, "c"))

@@ -216,7 +216,9 @@ def begin(method: Method, objective: Objective, start: Tree) -> State:
     drift, slope = norms(tree.sub(now.grad, start.at.grad), now.grad)
     rounding = 16 * objective.eps
     noise = rounding * (slope + old.L * old.size)
-    same = (drift <= noise) & (jnp.abs(now.value - start.at.value) <= rounding * jnp.abs(now.value) + noise * old.size)
+    same = (drift <= noise) & (
+        jnp.abs(now.value - start.at.value) <= rounding * jnp.abs(now.value) + noise * old.size
+    )
     same &= norms(tree.sub(fresh.point.x, x0))[0] == 0
     if not method._searches:
         same &= fresh.L == old.L

@@ -52,7 +52,9 @@ def backtrack(objective: Objective, y: Evaluation, L: Array) -> Descent:
     def searching(carry: tuple[Descent, Array, Array]) -> Array:
         return ~carry[2] & (carry[1] < _MAX_DOUBLINGS) & jnp.isfinite(y.value + carry[0].L)
 
-    found, _, passed = lax.while_loop(searching, trial, (Descent(y.point, y.value, L), jnp.int32(0), jnp.bool_(False)))
+    found, _, passed = lax.while_loop(
+        searching, trial, (Descent(y.point, y.value, L), jnp.int32(0), jnp.bool_(False))
+    )
     return found._replace(L=jnp.where(passed, found.L, jnp.inf))
 
 
@@ -63,12 +65,16 @@ def _backtrack_jvp(primals: Any, tangents: Any) -> tuple[Descent, Descent]:
     return jax.jvp(lambda objective, y, L: descend(objective, y, factor * L), primals, tangents)
 
 
-def arrive(objective: Objective, state: State, found: Descent, x: Point, y: Point, /, **gauges: Scalar) -> State:
+def arrive(
+    objective: Objective, state: State, found: Descent, x: Point, y: Point, /, **gauges: Scalar
+) -> State:
     """The state at the new x and y, after the descent `found`. It evaluates f at y."""
     old, left, at, L = lax.stop_gradient(state.gauges), state.at, objective.evaluate(y), found.L
     d, s = tree.sub(found.point.x, left.point.x), tree.sub(y.x, left.point.x)
     pulled = tree.where_moved(tree.scale(1 / L, left.grad), d)
-    dd, pull, yy, ss, su = tree.dots((d, d), (pulled, pulled), (y.x, y.x), (s, s), (tree.sub(at.grad, left.grad), s))
+    dd, pull, yy, ss, su = tree.dots(
+        (d, d), (pulled, pulled), (y.x, y.x), (s, s), (tree.sub(at.grad, left.grad), s)
+    )
     moved, pull, size, travel = roots((dd, 1), (pull, 1), (yy, 1), (ss, yy))
     finite = jnp.isfinite(dd + su + lax.stop_gradient(at.value))
     measured = finite & (travel > 64 * objective.eps)

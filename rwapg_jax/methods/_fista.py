@@ -92,11 +92,15 @@ class MFista(Backtracking):
     def _advance(self, objective: Objective, state: State) -> State:
         found = self._descend(objective, state)
         z, value = found.point, total_value(objective, found)
-        x, value = tree.where(value <= state.gauges.objective, (z, value), (state.point, state.gauges.objective))
+        x, value = tree.where(
+            value <= state.gauges.objective, (z, value), (state.point, state.gauges.objective)
+        )
         alpha = _nesterov_next(state.alpha, 0)
         theta = _theta(state.alpha, alpha, 1)
         y = tree.add(tree.extrapolate(x, state.point, theta), alpha / state.alpha, tree.sub(z, x))
-        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value).replace(extra=z.x)
+        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value).replace(
+            extra=z.x
+        )
 
 
 def m_fista(L: Scalar = None) -> Method:

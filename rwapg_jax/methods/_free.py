@@ -35,7 +35,9 @@ class FreeRwapg(Method):
         x, L = found.point, found.L
         alpha = _nesterov_next(state.alpha, state.mu / L)
         theta = _theta(state.alpha, alpha, 1)
-        new = arrive(objective, state, found, x, tree.extrapolate(x, state.point, theta), alpha=alpha, theta=theta)
+        new = arrive(
+            objective, state, found, x, tree.extrapolate(x, state.point, theta), alpha=alpha, theta=theta
+        )
 
         # Where D_f(y+, y) is lost in the rounding of f, the gradients at both points still give it.
         y, y_next = state.at, new.at

@@ -94,7 +94,9 @@ class Rwapg(Method):
                 v = tree.extrapolate(x_next, x, 1 / alpha - 1)
             extra = Auxiliary(v, rho * L * alpha**2)
             y_next = self._y(x_next, v, following, extra.gamma, L, mu)
-        new = arrive(objective, state, found, x_next, y_next, alpha=following, theta=theta).replace(extra=extra)
+        new = arrive(objective, state, found, x_next, y_next, alpha=following, theta=theta).replace(
+            extra=extra
+        )
         return _flag(new, (alpha > mu / L) & (alpha < 1) & (following > mu / L) & (following < 1))
 
 
@@ -102,7 +104,9 @@ def _flag(state: State, valid: Array) -> State:
     return state.set(status=jnp.where(valid, state.gauges.status, Status.INVALID_INPUT))
 
 
-def rwapg(schedule: Schedule, L: Scalar, mu: Scalar = 0.0, form: str = "momentum", *, v1: Tree = None) -> Method:
+def rwapg(
+    schedule: Schedule, L: Scalar, mu: Scalar = 0.0, form: str = "momentum", *, v1: Tree = None
+) -> Method:
     """R-WAPG with any valid sequence. `schedule.rate_bound` gives its proved rate.
 
     Args:

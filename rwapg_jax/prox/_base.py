@@ -167,7 +167,9 @@ def soft_threshold(v: Array, threshold: Scalar) -> Array:
 
 
 def length(x: Tree) -> Array:
-    """The Euclidean norm, safe from overflow, with derivative 0 at 0."""
+    """The Euclidean norm, with derivative 0 at 0. In float32 it rescales first, against overflow."""
+    if tree.coarsest(x).bits == 64:
+        return tree.safe_sqrt(tree.dot(x, x))
     unit = jax.lax.stop_gradient(peak(x))
     unit = jnp.where((unit > 0) & (unit < np.inf), unit, 1)
     scaled = jax.tree.map(lambda leaf: leaf / tree.like(unit, leaf), x)

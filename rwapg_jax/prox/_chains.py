@@ -64,7 +64,9 @@ def _pool_starts(v: Array) -> Array:
         return stack, _read(stack, depth - 1), jnp.where(merge, merged, fresh), depth, index
 
     first, zero = jnp.stack([v[0], jnp.ones((), v.dtype)]), jnp.int32(0)
-    stack, _, _, depth, _ = lax.fori_loop(0, 2 * n, turn, (jnp.zeros((n + 1, 2), v.dtype), first, first, zero, zero))
+    stack, _, _, depth, _ = lax.fori_loop(
+        0, 2 * n, turn, (jnp.zeros((n + 1, 2), v.dtype), first, first, zero, zero)
+    )
     sizes = jnp.where(jnp.arange(n) < depth, stack[:n, 1], 0).astype(jnp.int32)
     return jnp.zeros(n, bool).at[jnp.cumsum(sizes) - sizes].set(True, mode="drop")
 
@@ -119,7 +121,12 @@ def _tv_jumps(v: Array, weight: Array) -> Array:
         return knots, cuts, knot, line, jnp.stack([left, right, phase])
 
     buffers = jnp.zeros((2 * n + 1, 2), v.dtype), jnp.zeros(2 * n + 1, v.dtype)
-    start = (*buffers, jnp.zeros(2, v.dtype), jnp.stack([zero + 1, -v[0]]), jnp.array([n, n - 1, 0], jnp.int32))
+    start = (
+        *buffers,
+        jnp.zeros(2, v.dtype),
+        jnp.stack([zero + 1, -v[0]]),
+        jnp.array([n, n - 1, 0], jnp.int32),
+    )
     cuts = lax.fori_loop(0, 4 * n, turn, start)[1][: 2 * n].reshape(n, 2)
 
     def back(after: Array, bounds: Array) -> tuple[Array, Array]:
@@ -178,5 +185,3 @@ class FusedLasso(Penalty):
 def fused_lasso(l1: Scalar, tv: Scalar) -> Penalty:
     """l1 sum(|x|) + tv sum(|x[i + 1] - x[i]|)."""
     return checked(FusedLasso(scalar(l1, "l1"), scalar(tv, "tv")))
-
-

@@ -46,7 +46,9 @@ class Separable(Penalty):
         except (ValueError, TypeError):
             raise ValueError(f"separable's tree, {structure}, does not fit x, {checks.shapes(x)}") from None
         pairs = zip(members, blocks, strict=True)
-        return structure.unflatten([function(g, block) if jax.tree.leaves(block) else block for g, block in pairs])
+        return structure.unflatten(
+            [function(g, block) if jax.tree.leaves(block) else block for g, block in pairs]
+        )
 
     def _value(self, x: Tree) -> Scalar:
         return tree.total(self._map(lambda g, block: g(block), x))

@@ -51,8 +51,10 @@ class L1(Norm):
         return value + nonnegative()(x) if self.nonnegative else value
 
     def _prox(self, x: Tree, step: Array) -> Tree:
-        x = entrywise(lambda v, w: soft_threshold(v, like(step, v) * w), x, weight=self.weight)
-        return nonnegative().prox(x) if self.nonnegative else x
+        if self.nonnegative:
+            real_only(x, "a non-negative l1")
+            return entrywise(lambda v, w: jax.nn.relu(v - like(step, v) * w), x, weight=self.weight)
+        return entrywise(lambda v, w: soft_threshold(v, like(step, v) * w), x, weight=self.weight)
 
     def _dual_norm(self, u: Tree) -> Scalar:
         size = jax.nn.relu if self.nonnegative else magnitude

@@ -40,7 +40,9 @@ class Folded(Penalty):
         raise NotImplementedError
 
     def _value(self, x: Tree) -> Scalar:
-        parts = entrywise(lambda v, w: self._height(magnitude(v), w, like(self.gamma, v)), x, weight=self.weight)
+        parts = entrywise(
+            lambda v, w: self._height(magnitude(v), w, like(self.gamma, v)), x, weight=self.weight
+        )
         return tree.total(parts)
 
     def _prox(self, x: Tree, step: Array) -> Tree:
@@ -48,7 +50,9 @@ class Folded(Penalty):
             t, gamma = like(step, v), like(self.gamma, v)
             near, convex = self._near(v, w, gamma, t)
             near_cost = self._height(jnp.abs(near), w, gamma) + (near - v) ** 2 / (2 * t)
-            flat_piece = (jnp.abs(v) >= gamma * w) & (convex | (self._height(jnp.abs(v), w, gamma) <= near_cost))
+            flat_piece = (jnp.abs(v) >= gamma * w) & (
+                convex | (self._height(jnp.abs(v), w, gamma) <= near_cost)
+            )
             return jnp.where(flat_piece, v, near)
 
         real_only(x, type(self).__name__.lower())

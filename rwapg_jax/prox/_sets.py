@@ -97,7 +97,9 @@ class L1Ball(Ball):
         return restore(jnp.where(inside, v, tree.safe_divide(v, size) * kept))
 
     def _value(self, x: Tree) -> Scalar:
-        return indicator(jnp.sum(jnp.abs(flat(x)[0])) <= self.radius * (1 + float(tree.coarsest(x).eps) ** 0.5))
+        return indicator(
+            jnp.sum(jnp.abs(flat(x)[0])) <= self.radius * (1 + float(tree.coarsest(x).eps) ** 0.5)
+        )
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return self.radius * peak(x)
@@ -112,7 +114,9 @@ class L2Ball(Ball):
     def _project(self, x: Tree) -> Tree:
         size = length(x)
         outside = size >= self.radius
-        return tree.scale(jnp.where(outside, tree.safe_divide(jnp.where(outside, self.radius, 0), size), 1), x)
+        return tree.scale(
+            jnp.where(outside, tree.safe_divide(jnp.where(outside, self.radius, 0), size), 1), x
+        )
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return self.radius * length(x)
@@ -136,15 +140,19 @@ class Hyperplane(Set):
     def _project(self, x: Tree) -> Tree:
         real_only(x, "a linear constraint")
         (v, restore), (a, _) = flat(x), flat(spread(self.a, x, "a"))
-        unit = lax.stop_gradient(peak(a))
-        a, b = a / unit, like(self.b, v) / unit
-        # The second pass removes the rounding that a far point leaves in the first.
-        first = optax.projections.projection_hyperplane(v, a, b)
-        second = first + lax.stop_gradient(optax.projections.projection_hyperplane(first, a, b) - first)
-        return restore(self._choose(v, second, tree.dot(a, v) - b))
+        b = like(self.b, v)
+        with jax.default_matmul_precision("highest"):
+            first = self._onto(v, a, b)
+            # Where the move is about as long as v, cancellation leaves an error that a second pass removes.
+            cancels = (jnp.vdot(a, v) - b) ** 2 > 0.9 * jnp.vdot(a, a) * jnp.vdot(v, v)
+            return restore(
+                lax.cond(
+                    cancels, lambda: first + lax.stop_gradient(self._onto(first, a, b) - first), lambda: first
+                )
+            )
 
-    def _choose(self, v: Array, projected: Array, excess: Array) -> Array:
-        return projected
+    def _onto(self, v: Array, a: Array, b: Array) -> Array:
+        return optax.projections.projection_hyperplane(v, a, b)
 
 
 def hyperplane(a: Tree, b: Scalar) -> Penalty:
@@ -153,8 +161,8 @@ def hyperplane(a: Tree, b: Scalar) -> Penalty:
 
 
 class Halfspace(Hyperplane):
-    def _choose(self, v: Array, projected: Array, excess: Array) -> Array:
-        return jnp.where(excess <= 0, v, projected)
+    def _onto(self, v: Array, a: Array, b: Array) -> Array:
+        return optax.projections.projection_halfspace(v, a, b)
 
 
 def halfspace(a: Tree, b: Scalar) -> Penalty:
@@ -188,19 +196,25 @@ class Affine(Set):
         v, _ = flat(x)
         excess = jnp.abs(jnp.matmul(self.A, v, precision="highest") - self.b)
         eps = float(tree.coarsest((x, self.A)).eps)
-        return indicator(jnp.all(excess <= jnp.sum(jnp.abs(self.A), axis=1) * (256 * eps * peak(v) + eps**1.75)))
+        return indicator(
+            jnp.all(excess <= jnp.sum(jnp.abs(self.A), axis=1) * (256 * eps * peak(v) + eps**1.75))
+        )
 
 
 def affine(A: Any, b: Any) -> Penalty:
     """The set Ax = b. Rows may repeat or depend on each other, as long as some x satisfies them."""
     A, b = jnp.asarray(as_floats(A, "A")), jnp.asarray(as_floats(b, "b"))
     if A.ndim != 2 or b.shape != A.shape[:1]:
-        raise ValueError(f"A must be a matrix with a row for each entry of b; got shapes {A.shape} and {b.shape}")
+        raise ValueError(
+            f"A must be a matrix with a row for each entry of b; got shapes {A.shape} and {b.shape}"
+        )
     with jax.default_matmul_precision("highest"):
         unit = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
         unit = jnp.where(unit > 0, unit, 1)
         A, b = A / unit[:, None], b / unit
-        return checked(Affine(A, b, jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps)))
+        return checked(
+            Affine(A, b, jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps))
+        )
 
 
 def _extreme(a: Array, low: Array, high: Array) -> Array:
@@ -227,29 +241,31 @@ class BoxHyperplane(Set):
         if is_concrete(feasible) and not feasible:
             raise ValueError(f"b must be reachable: the hyperplane a.x = {self.b} misses the box")
         shift = _find_shift(*lax.stop_gradient((v, low, high, a, b)))
-        for _ in range(2):  # One Newton step is exact, and differentiable; the second removes rounding.
-            excess, slope = _excess(v, low, high, a, b, shift)
-            v, shift = v - (shift + tree.safe_divide(excess, slope)) * a, jnp.zeros_like(shift)
+        # One more Newton step is exact, and differentiable. Taken after the shift, it removes its rounding.
+        v = v - shift * a
+        level, slope = (tree.dot(*pair) for pair in _level(v, low, high, a, jnp.zeros_like(shift)))
+        v = v - tree.safe_divide(level - b, slope) * a
         return restore(jnp.where(feasible, clip(v, low, high), jnp.nan))
 
 
-def _excess(v: Array, low: Array, high: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
-    """a.clip(v - shift a) - b, and how fast it falls with the shift."""
+def _level(v: Array, low: Array, high: Array, a: Array, shift: Array) -> tuple[tuple[Array, Array], ...]:
+    """The inner products that give a.clip(v - shift a), and how fast that falls with the shift."""
     moved = v - shift * a
-    return jnp.sum(a * clip(moved, low, high)) - b, jnp.sum(jnp.where((moved > low) & (moved < high), a * a, 0))
+    free = jnp.where((moved > low) & (moved < high), a, 0)
+    return (a, clip(moved, low, high)), (a, free)
 
 
 def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
-    """A shift on the linear piece of `_excess` that holds its root: Newton's method inside a bracket."""
-    knots = jnp.stack([v - low, v - high]) / a[None, :]
-    finite = jnp.isfinite(knots)
-    left, right = jnp.min(knots, where=finite, initial=0), jnp.max(knots, where=finite, initial=0)
-    margin = jnp.where(right > left, right - left, 1)
+    """A shift on the linear piece of `_level` that reaches b: Newton's method inside a bracket."""
+    knots = (jnp.abs((v - bound) / a) for bound in (low, high))
+    farthest = jnp.max(jnp.maximum(*(jnp.where(jnp.isfinite(knot), knot, 0) for knot in knots)))
+    reach = jnp.where(farthest > 0, 2 * farthest, 1)
     eps = jnp.finfo(v.dtype).eps
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         shift, left, right, last_slope, passes = carry
-        excess, slope = _excess(v, low, high, a, b, shift)
+        level, slope = tree.dots(*_level(v, low, high, a, shift))
+        excess = level - b
         left, right = jnp.where(excess > 0, shift, left), jnp.where(excess > 0, right, shift)
         newton = shift + excess / slope
         usable = (newton > left) & (newton < right)
@@ -258,8 +274,8 @@ def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
         following = jnp.where(done, shift, jnp.where(usable, newton, (left + right) / 2))
         return following, left, right, slope, jnp.where(done, _MAX_PASSES, passes + 1)
 
-    zero = jnp.zeros_like(left)
-    start = (zero, left - margin, right + margin, zero, jnp.int32(0))
+    zero = jnp.zeros_like(reach)
+    start = (zero, -reach, reach, zero, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[-1] < _MAX_PASSES, refine, start)[0]
 
 

@@ -98,7 +98,9 @@ class Nuclear(WeightedNorm):
         return weighted(self.weight, tree.total(_each_matrix(jnp.linalg.svdvals, x, "nuclear")))
 
     def _prox(self, x: Tree, step: Array) -> Tree:
-        return _each_matrix(lambda X: _singular_map(soft_threshold, X, like(step * self.weight, X)), x, "nuclear")
+        return _each_matrix(
+            lambda X: _singular_map(soft_threshold, X, like(step * self.weight, X)), x, "nuclear"
+        )
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return dual_ratio(peak(_each_matrix(jnp.linalg.svdvals, u, "nuclear")), self.weight)
@@ -130,7 +132,9 @@ def rank_k(k: int) -> Penalty:
 
 class PsdCone(Set):
     def _project(self, x: Tree) -> Tree:
-        return _each_matrix(lambda X: _eigen_map(lambda s, _: jax.nn.relu(s), X, like(0, X)), x, "psd_cone", True)
+        return _each_matrix(
+            lambda X: _eigen_map(lambda s, _: jax.nn.relu(s), X, like(0, X)), x, "psd_cone", True
+        )
 
 
 def psd_cone() -> Penalty:
@@ -156,7 +160,9 @@ class NegLogDet(Penalty):
         return self.weight * tree.total(_each_matrix(value, x, "neg_log_det", True))
 
     def _prox(self, x: Tree, step: Array) -> Tree:
-        return _each_matrix(lambda X: _eigen_map(barrier_prox, X, like(step * self.weight, X)), x, "neg_log_det", True)
+        return _each_matrix(
+            lambda X: _eigen_map(barrier_prox, X, like(step * self.weight, X)), x, "neg_log_det", True
+        )
 
 
 def neg_log_det(weight: Scalar = 1.0) -> Penalty:
