@@ -74,7 +74,8 @@ def sparse():
     ):
         times = ", ".join(f"{peer} {milliseconds(*result)}" for peer, result in peers.items())
         print(
-            f"{ratio} λ_max, {support} non-zeros (ms): ours {milliseconds(ours)}, {times}; compile {milliseconds(compile_time)}"
+            f"{ratio} λ_max, {support} non-zeros (ms): ours {milliseconds(ours)}, {times}; "
+            f"compile {milliseconds(compile_time)}"
         )
     costs = []
     for stored in (2 * 10**5, 2 * 10**6, 2 * 10**7):

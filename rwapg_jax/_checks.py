@@ -146,8 +146,11 @@ def shapes(tree: Tree) -> Any:
     return jax.tree.map(jnp.shape, tree)
 
 
+def layout(tree: Tree) -> tuple[Any, list[tuple[int, ...]]]:
+    """The structure and the shapes, in a form that can be compared."""
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def same_shape(result: Tree, x: Tree, name: str) -> None:
-    if jax.tree.structure(result) != jax.tree.structure(x) or list(
-        map(jnp.shape, jax.tree.leaves(result))
-    ) != list(map(jnp.shape, jax.tree.leaves(x))):
+    if layout(result) != layout(x):
         raise ValueError(f"{name} must have the shape of x, {shapes(x)}; got {shapes(result)}")

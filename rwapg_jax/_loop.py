@@ -29,7 +29,7 @@ class Watch(NamedTuple):
     peak: Array  # the largest ||x|| since the origin was last tried
     pause: Array  # steps to take before the residual may ask for another check
     best_value: Array
-    due: Array  # why a check is due: one of the four below, or a failure's status
+    due: Scalar  # why a check is due: one of the four below, or a failure's status
 
 
 _NO, _SMALL_RESIDUAL, _NEAR_ORIGIN, _PROGRESS = -1, 0, -2, -3
@@ -160,10 +160,10 @@ class Loop(Struct):
             otherwise=failure,
         ).astype(jnp.int32)
         accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & verdict.accurate)
-        known = jnp.where(jnp.isnan(now.objective), jnp.inf, now.objective)
+        value = jnp.where(jnp.isnan(now.objective), jnp.inf, now.objective)
         watch = watch._replace(
             pause=jnp.where(watch.due == _SMALL_RESIDUAL, run.steps * 0.03, watch.pause),
-            best_value=jnp.minimum(watch.best_value, known),
+            best_value=jnp.minimum(watch.best_value, value),
             due=_NO,
         )
         outcome = Outcome(x, verdict.value, verdict.residual, status, accurate)
@@ -185,10 +185,11 @@ class Loop(Struct):
             run = self.check(run, None if resumed else run.state.steps == 0, known)
             if show is not None:
                 show(run)
+            # The outcome is kept out of the inner loop, where vmap would copy it at every step.
             return lax.while_loop(
                 lambda inner: run.running & (inner.due == _NO),
                 lambda inner: self.advance(inner, show is not None),
-                run._replace(outcome=None),
+                run._replace(outcome=None),  # type: ignore[arg-type]
             )._replace(outcome=run.outcome)
 
         return lax.while_loop(lambda run: run.running, stretch, self.open(state, steps))

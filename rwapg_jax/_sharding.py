@@ -30,7 +30,7 @@ def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
             )
             return function(*args, **kwargs)
 
-        first = sharded[0]
+        first: Any = sharded[0]
         mesh = (jax.typeof(first) if isinstance(first, jax.core.Tracer) else first).sharding.mesh
         return jax.sharding.auto_axes(rebuilt, out_sharding=NamedSharding(mesh, PartitionSpec()))(arrays)
 

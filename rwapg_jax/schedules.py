@@ -72,12 +72,12 @@ class Schedule(Checked):
         return self._terms(steps, L, mu)[0]
 
     def rho(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
-        """rho_0, ..., rho_{steps-1}: rho_k = (alpha_{k+1}^2 - q alpha_{k+1}) / ((1 - alpha_{k+1}) alpha_k^2)."""
+        """rho_k = (alpha_{k+1}^2 - q alpha_{k+1}) / ((1 - alpha_{k+1}) alpha_k^2), for k < steps."""
         alpha, q = self._terms(steps, L, mu)
         return _rho(alpha[:-1], alpha[1:], q)
 
     def theta(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
-        """The momentum after steps 1, ..., steps: rho_k alpha_k (1 - alpha_k) / (rho_k alpha_k^2 + alpha_{k+1})."""
+        """The momentum after step k >= 1: rho_k alpha_k (1 - alpha_k) / (rho_k alpha_k^2 + alpha_{k+1})."""
         alpha, q = self._terms(checks.count(steps, "steps") + 1, L, mu)
         return _theta(alpha[1:-1], alpha[2:], _rho(alpha[1:-1], alpha[2:], q))
 

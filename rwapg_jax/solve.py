@@ -17,7 +17,7 @@ from ._sharding import on_any_mesh
 from ._staging import call_compiled
 from ._struct import is_concrete, unwrap
 from ._tree import Scalar, Tree, where
-from ._working_set import presolve
+from ._working_set._tiers import presolve
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Info, Method, begin
 from .problem import Problem

@@ -41,7 +41,8 @@ def test_constructor_and_independence():
         return [(field.name, field.default) for field in dataclasses.fields(solver) if field.name != "prox"]
 
     assert signature(ours.ProximalGradient) == signature(jaxopt.ProximalGradient)
-    code = "import sys, rwapg_jax.interop.jaxopt, jax; assert 'jaxopt' not in sys.modules and not jax.config.x64_enabled"
+    code = "import sys, rwapg_jax.interop.jaxopt, jax; assert 'jaxopt' not in sys.modules; "
+    code += "assert not jax.config.x64_enabled"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -33,6 +33,10 @@ class _Block(NamedTuple):
     rounds: Array
 
 
+def _pending(block: _Block, room: float) -> Array:
+    return ~block.done & (block.rounds < _MAX_ROUNDS) & (jnp.sum(jnp.isinf(block.scores)) <= room)
+
+
 def _solve_grid(loss: LinearLoss, g: Entrywise, x: Tree, factors: Array) -> tuple[Tree, Array]:
     """The solutions on the columns that `loss` has, and the pivots that each took."""
     model = model_at(loss, g, Point(x, loss._image(x)))
@@ -83,11 +87,7 @@ def _follow(objective: Objective, g: Entrywise, x0: Tree, factors: Array) -> tup
         )
         for size, fill in zip(_SIZES, (0.7, 0.95), strict=True):
             now = lax.while_loop(
-                lambda b, room=fill * size: (
-                    ~b.done & (b.rounds < _MAX_ROUNDS) & (jnp.sum(jnp.isinf(b.scores)) <= room)
-                ),
-                functools.partial(round_, size=size),
-                now,
+                functools.partial(_pending, room=fill * size), functools.partial(round_, size=size), now
             )
         return jax.tree.map(lambda v: v[-1], now.xs), (now.xs, now.pivots, jnp.full(_BLOCK, now.done))
 

@@ -60,7 +60,7 @@ class Comparison:
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write each method's ribbon, and the gap and mu of its first run, with a row for each step."""
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, runs in self.runs.items():
             series = [*self.ribbon(name), self.log_gaps(name)[0], runs.mu[0]]
             labels = ["min", "median", "max", "first run", "first run mu"]

@@ -77,5 +77,5 @@ def projection_affine_set(x: Tree, hyperparams: tuple[Any, Any]) -> Tree:
 def projection_box_section(
     x: Tree, hyperparams: tuple[Tree, Tree, Tree, Scalar], check_feasible: bool = False
 ) -> Tree:
-    """Onto alpha <= x <= beta, w.x = c, with hyperparams = (alpha, beta, w, c). Feasibility is always checked."""
+    """Onto alpha <= x <= beta, w.x = c, with hyperparams = (alpha, beta, w, c)."""
     return prox.box_hyperplane(*hyperparams).prox(x)

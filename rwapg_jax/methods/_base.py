@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _tree as tree
-from .._checks import Checked, all_valid, shapes
+from .._checks import Checked, all_valid, layout
 from .._objective import Evaluation, Objective, Point
 from .._probe import Look, glance, look
 from .._scalars import coarsen, first_of, norms, pack, unpack
@@ -210,7 +210,7 @@ def begin(method: Method, objective: Objective, start: Tree) -> State:
     old = start.gauges
     usable = (old.L > 0) & jnp.isfinite(old.L + old.mu) & (old.status == Status.RUNNING)
     warm = tree.where(usable, method._inherit(fresh, old), fresh)
-    if jax.tree.structure(start) != jax.tree.structure(fresh) or _types(start) != _types(fresh):
+    if _types(start) != _types(fresh):
         return warm
     now = objective.evaluate(objective.point(start.at.point.x))
     drift, slope = norms(tree.sub(now.grad, start.at.grad), now.grad)
@@ -227,7 +227,7 @@ def begin(method: Method, objective: Objective, start: Tree) -> State:
 
 
 def _types(state: State) -> Any:
-    return [(shapes(leaf), leaf.dtype) for leaf in jax.tree.leaves(state)]
+    return layout(state), [leaf.dtype for leaf in jax.tree.leaves(state)]
 
 
 def report(method: Method, objective: Objective, state: State) -> Info:

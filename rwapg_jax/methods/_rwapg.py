@@ -33,7 +33,7 @@ def _mix(a: Scalar, u: Point, b: Scalar, w: Point) -> Point:
 
 
 class Rwapg(Method):
-    """Before step k, the state holds x_k, y_k and alpha_k, and in the forms that have them v_k and gamma_k."""
+    """Before step k, the state holds x_k, y_k, alpha_k and, where the form has them, v_k and gamma_k."""
 
     schedule: Schedule
     L: Scalar

@@ -113,6 +113,7 @@ def spread(value: Tree, x: Tree, name: str) -> Tree:
             raise ValueError(f"{name} has shape {item.shape}, which does not fit x of shape {leaf.shape}")
         return jnp.broadcast_to(item, leaf.shape)
 
+    structure: Any
     items, structure = jax.tree.flatten(value)
     try:
         subtrees = structure.flatten_up_to(x)

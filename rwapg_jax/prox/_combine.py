@@ -40,6 +40,7 @@ class Separable(Penalty):
         return any(g._constrains for g in self._members)
 
     def _map(self, function: Callable[[Penalty, Tree], Tree], x: Tree) -> Tree:
+        structure: Any
         members, structure = jax.tree.flatten(self.parts, is_leaf=_is_penalty)
         try:
             blocks = structure.flatten_up_to(x)

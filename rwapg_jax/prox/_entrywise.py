@@ -222,8 +222,12 @@ def ordered_bounds(lower: Tree, upper: Tree) -> Iterator[Rule]:
         low, high = low[(None,) * (high.ndim - low.ndim)], high[(None,) * (low.ndim - high.ndim)]
         return (low <= high) & (low < np.inf) & (high > -np.inf)
 
+    def nodes(bound: Tree) -> int:
+        structure: Any = jax.tree.structure(bound)
+        return structure.num_nodes
+
     try:
-        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+        if nodes(lower) < nodes(upper):
             lower = jax.tree.broadcast(lower, upper)
         else:
             upper = jax.tree.broadcast(upper, lower)

@@ -112,6 +112,7 @@ def group_l1(weight: Any, groups: Tree) -> Penalty:
     """
     weight = as_floats(weight, "weight")
     xp: Any = np if is_concrete(groups) else jnp
+    structure: Any
     leaves, structure = jax.tree.flatten(groups, is_leaf=checks.is_number_list)
     leaves = [xp.asarray(leaf) for leaf in leaves]
     if not leaves or not all(xp.issubdtype(leaf.dtype, xp.integer) for leaf in leaves):

@@ -275,7 +275,7 @@ def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
         return following, left, right, slope, jnp.where(done, _MAX_PASSES, passes + 1)
 
     zero = jnp.zeros_like(reach)
-    start = (zero, -reach, reach, zero, jnp.int32(0))
+    start: tuple[Array, ...] = (zero, -reach, reach, zero, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[-1] < _MAX_PASSES, refine, start)[0]
 
 
