@@ -41,7 +41,7 @@ def ours(case, weight, args, tol):
 
 def peer(case, linear_solver, weight, args, tol, linear_tol):
     solve = functools.partial(linear_solver, tol=linear_tol, maxiter=10_000)
-    options = {"tol": tol, "maxiter": MAX_STEPS, "maxls": 50, "implicit_diff_solve": solve}
+    options = {"tol": tol, "maxiter": 30_000, "maxls": 50, "implicit_diff_solve": solve}
     x = (
         jaxopt.ProximalGradient(case.f, jaxopt.prox.prox_lasso, **options)
         .run(jnp.asarray(case.x0), weight, *args)
@@ -59,7 +59,7 @@ def measure(case):
             lambda tol: (function(case.weight, args, tol, *more)[1], tol),
             lambda result: abs(float(result[0]) / exact - 1),
             accuracy=ACCURACY,
-            patience=3,
+            patience=2,
         )
 
     both, (_, tol), reached = search(jax.jit(jax.value_and_grad(functools.partial(ours, case))))

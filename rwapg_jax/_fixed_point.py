@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import cg
 
 from . import _tree as tree
 from ._objective import Objective
@@ -28,9 +27,34 @@ def as_real_vector(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
 
     def restore(entries: Array) -> Tree:
         parts = unravel(entries.astype(vector.dtype))
-        return jax.tree.map(lambda v, part: jax.lax.complex(*part) if jnp.iscomplexobj(v) else part, x, parts)
+        return jax.tree.map(lambda v, part: lax.complex(*part) if jnp.iscomplexobj(v) else part, x, parts)
 
     return vector, restore
+
+
+def _conjugate_gradients(matvec: Map, b: Array, tol: float, max_steps: Scalar) -> Array:
+    """CG for a semidefinite system, which returns the iterate of least residual.
+
+    Where D is a projection, rounding leaves a little of the residual in the null space. JAX's `cg` then
+    divides by a vanishing curvature, and returns its last iterate, which is far off.
+    """
+    eps, first = jnp.finfo(b.dtype).eps, tree.dot(b, b)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, x, r, p, rr, best, least = carry
+        Sp = matvec(p)
+        bend, pp = tree.dots((p, Sp), (p, p))
+        curved = jnp.abs(bend) > eps / 4 * pp
+        length = jnp.where(curved, rr / bend, 0)
+        x, r = x + length * p, r - length * Sp
+        following = tree.dot(r, r)
+        best, least = tree.where(following < least, (x, following), (best, least))
+        return jnp.where(curved, k + 1, max_steps), x, r, r + following / rr * p, following, best, least
+
+    start: tuple[Array, ...] = (jnp.zeros_like(max_steps), 0 * b, b, b, first, 0 * b, first)
+    return lax.while_loop(lambda carry: (carry[0] < max_steps) & (carry[-1] > tol**2 * first), step, start)[
+        -2
+    ]
 
 
 class Linearisation(NamedTuple):
@@ -50,7 +74,7 @@ class Linearisation(NamedTuple):
         rhs = self.D(rhs)
         unit = jnp.max(jnp.abs(rhs))
         unit = jnp.where(unit > 0, unit, 1)
-        return unit * self.D(cg(symmetric, rhs / unit, tol=tol, maxiter=max_steps)[0])
+        return unit * self.D(_conjugate_gradients(symmetric, rhs / unit, tol, max_steps))
 
     def solve(self, r: Array, tol: float, max_steps: Scalar) -> Array:
         return r + self._solve_symmetric(r - self.tH(r), tol, max_steps)

@@ -34,6 +34,7 @@ class Watch(NamedTuple):
 
 _NO, _SMALL_RESIDUAL, _NEAR_ORIGIN, _PROGRESS = -1, 0, -2, -3
 PROGRESS_EVERY = 200
+_RUNAWAY_STEPS = 500
 
 
 class Outcome(NamedTuple):
@@ -153,10 +154,19 @@ class Loop(Struct):
             otherwise=Status.RUNNING,
         )
         too_steep = (not method._searches) & (now.strikes > 0) & (failure > 0) & (failure != Status.STALLED)
+        # Still running outwards down a slope that nothing bends, when the steps or the precision ran out.
+        runaway = (
+            ((failure == Status.MAX_STEPS) | (failure == Status.STALLED))
+            & (run.steps >= _RUNAWAY_STEPS)
+            & (seen.size >= 0.99 * watch.peak)
+            & (seen.far > 0.1 * seen.slope)
+            & (1e3 * now.curvature * seen.size < seen.far)
+        )
         status = first_of(
             (~valid, Status.INVALID_INPUT),
             (reached, Status.CONVERGED),
             (too_steep, Status.L_TOO_SMALL),
+            (runaway, Status.UNBOUNDED),
             otherwise=failure,
         ).astype(jnp.int32)
         accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & verdict.accurate)

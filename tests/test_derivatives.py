@@ -61,6 +61,25 @@ def test_the_value_feels_a_constraint_and_aux_feels_x():
     assert_allclose(jax.jacrev(outputs)(2.0), [-3, 0.6], rtol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["simplex", "l2_ball"])
+def test_a_batch_of_constrained_solves_as_a_layer(name, dtype, rng):
+    """The reference differentiates the optimality conditions, with the multiplier as an unknown."""
+    H, targets, cotangents = p.A.T @ p.A, rng.normal(size=(200, 20)), rng.normal(size=(200, 10))
+    g = rw.prox.simplex(3.0) if name == "simplex" else rw.prox.l2_ball(0.2)
+
+    def layer(b, cotangent):
+        x = rw.minimize(squares, p.x0, g, args=(p.A, b)).x
+        return x @ cotangent, x
+
+    slopes, xs = map(np.asarray, jax.vmap(jax.grad(layer, has_aux=True))(targets, cotangents))
+    for slope, x, b, cotangent in zip(slopes, xs.astype(float), targets, cotangents, strict=True):
+        on, normal = x != 0, np.ones(10) if name == "simplex" else x
+        curved = H if name == "simplex" else H + np.eye(10) * (x @ (p.A.T @ b - H @ x)) / (x @ x)
+        system = np.block([[curved[on][:, on], normal[on, None]], [normal[None, on], 0]])
+        expected = p.A[:, on] @ np.linalg.solve(system, np.r_[cotangent[on], 0])[:-1]
+        assert np.linalg.norm(slope - expected) <= by_dtype(dtype, 1e-3, 1e-6) * np.linalg.norm(expected)
+
+
 def test_complex_pytrees():
     def size(weight):
         f = lambda x: jnp.abs(x["z"] - (3 + 4j)) ** 2 / 2 + (x["r"] - 2) ** 2 / 2  # noqa: E731

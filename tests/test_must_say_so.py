@@ -43,6 +43,11 @@ def test_unbounded(f, dtype):
     assert fails(Status.UNBOUNDED, f, 1.0).steps < 3000
 
 
+def test_unbounded_along_a_valley_or_with_a_fixed_step(dtype):
+    fails(Status.UNBOUNDED, lambda x: x[0] ** 2 - x[1], np.ones(2), max_steps=2000)
+    fails(Status.UNBOUNDED, jnp.sum, np.ones(2), method=rw.fista(1.0), max_steps=2000)
+
+
 def test_a_fixed_l_that_is_wrong(dtype):
     p = Lasso()
     solution = fails(Status.L_TOO_SMALL, squares, p.x0, p.g, args=p.args, method=rw.fista(p.L / 5))

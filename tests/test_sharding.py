@@ -3,6 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 
 def agree(*argument_lists):
     command = [sys.executable, str(Path(__file__).with_name("sharded.py"))]

@@ -116,6 +116,16 @@ def test_a_path_over_folds_matches_scikit_learn():
     assert len(drawn) == np.count_nonzero(np.any(paths.x[0][0], axis=0))
 
 
+@pytest.mark.parametrize("g", [rw.prox.l1(1.0), rw.prox.elastic_net(1.0, 0.1)], ids=["lasso", "elastic net"])
+def test_a_wide_path_is_optimal_at_every_weight(g):
+    A, b = wide(5, n=450)
+    lambdas = np.abs(A.T @ b).max() * np.logspace(0, -3, 23)
+    fits = rw.path(least_squares(A, b), lambdas, g)
+    assert fits.converged.all() and fits.steps.max() < 1500
+    for weight, x in zip(lambdas, np.asarray(fits.x), strict=True):
+        assert violation(A.T @ (A @ x - b) + weight * getattr(g, "l2", 0) * x, x, weight) < 1e-8 * weight
+
+
 def test_lambda_max_fits_unpenalised_entries_first():
     A, b = wide(4, n=20)
     rest = b - A[:, 0] * (A[:, 0] @ b) / (A[:, 0] @ A[:, 0])

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .. import _checks as checks
 from .._loop import Loop

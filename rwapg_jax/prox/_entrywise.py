@@ -1,6 +1,7 @@
 """Convex penalties and sets that act on each entry alone. Their parameters may differ by entry."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
