@@ -20,7 +20,7 @@ from sklearn import linear_model
 
 import rwapg_jax as rw
 
-NAMES = ["NCI60", "meats", "Caravan", "breast cancer", "200x1000"]
+NAMES = ["NCI60", "Caravan", "breast cancer", "200x1000"]  # On meats the peers take many minutes.
 TOLERANCES = 10.0 ** np.arange(-1, -13, -1)
 
 

@@ -44,7 +44,7 @@ def loosest(solve, error, tolerances=TOLERANCES, accuracy=ACCURACY, patience=10)
         elapsed = time.perf_counter() - start
         if error(result) <= accuracy:
             return seconds(lambda tol=tol: solve(tol)), result, True
-        if elapsed > patience:
+        if elapsed > patience and tol != tolerances[0]:  # The first run may have compiled.
             break
     return elapsed, result, False
 

@@ -10,7 +10,7 @@ import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,7 +84,14 @@ def _captured(function: Any) -> list[Any]:
     return [value for value in seen if isinstance(value, float | np.ndarray | jax.Array)]
 
 
-_traces: collections.OrderedDict[Hashable, tuple[_Program, list[Any], list[Any]]] = collections.OrderedDict()
+class _Trace(NamedTuple):
+    program: _Program
+    closure: list[Any]
+    captured: list[Any]
+    watchers: list[Any] | None  # weak references that evict this trace; None if it may not be kept
+
+
+_traces: collections.OrderedDict[Hashable, _Trace] = collections.OrderedDict()
 
 
 def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
@@ -104,7 +111,7 @@ def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
     objects = [other for other in others if not isinstance(other, plain)]
     captured = [value for other in objects for value in _captured(other)]
     entry = _traces.pop(key, None)
-    if entry is None or list(map(id, entry[2])) != list(map(id, captured)):
+    if entry is None or list(map(id, entry.captured)) != list(map(id, captured)):
 
         def flat(*values: Any) -> Tree:
             fresh = iter(values)
@@ -112,25 +119,24 @@ def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
             return call(held, *given)
 
         traced, out = jax.make_jaxpr(flat, return_shape=True)(*data)
-        entry = (_Program(traced.jaxpr, jax.tree.structure(out)), list(traced.consts), captured)
-        reusable = is_concrete(entry[1:]) and _forget_with(objects, key)
-    else:
-        reusable = True
-    if reusable:
+        watchers = _watch(objects, key) if is_concrete((traced.consts, captured)) else None
+        entry = _Trace(
+            _Program(traced.jaxpr, jax.tree.structure(out)), list(traced.consts), captured, watchers
+        )
+    if entry.watchers is not None:
         _traces[key] = entry
         if len(_traces) > _CACHE_SIZE:
             _traces.popitem(last=False)
-    return Staged(entry[1], data[: len(data) - len(jax.tree.leaves(inputs))], entry[0])
+    return Staged(entry.closure, data[: len(data) - len(jax.tree.leaves(inputs))], entry.program)
 
 
-def _forget_with(objects: list[Any], key: Hashable) -> bool:
-    """Drop a trace when any object that it names by id dies. False if that cannot be arranged."""
+def _watch(objects: list[Any], key: Hashable) -> list[Any] | None:
+    """Drop a trace when any object that it names by id dies. `None` if that cannot be arranged."""
+    evict = _traces.pop
     try:
-        for item in objects:
-            weakref.finalize(item, _traces.pop, key, None)
+        return [weakref.ref(item, lambda _: evict(key, None)) for item in objects]
     except TypeError:
-        return False
-    return True
+        return None
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)

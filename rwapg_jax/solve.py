@@ -148,7 +148,7 @@ def solve(loop: Loop, start: Tree, progress: bool = False) -> Solution:
     def show(run: Run) -> None:
         _progress.show(run.steps, fixed.max_steps, run.outcome.residual, run.running)
 
-    run = fixed.solve(*presolve(fixed, start), show if progress else None)
+    run = fixed.solve(*presolve(fixed, start, progress), show if progress else None)
     outcome, step = run.outcome, 1 / run.state.L
     x = solution_point(objective, outcome.x, step, outcome.accurate)
     value = solution_value(objective, x, step, outcome.accurate, outcome.value)

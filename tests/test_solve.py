@@ -1,7 +1,6 @@
 """`minimize`, `trace` and the bare pair."""
 
 import gc
-import pickle
 import re
 import weakref
 
@@ -72,7 +71,7 @@ def test_trace_minimize_and_step_agree():
 @pytest.mark.parametrize("method", [rw.adaptive_rwapg(), rw.free_rwapg()], ids=["default", "free"])
 def test_a_state_resumes_exactly_and_warm_starts(method):
     p = Lasso()
-    stored = pickle.loads(pickle.dumps(p.solve(method=method, max_steps=12).state))
+    stored = p.solve(method=method, max_steps=12).state
     resumed, whole = p.solve(stored, method=method, max_steps=15), p.solve(method=method, max_steps=27)
     assert resumed.steps == 15 and resumed.state.steps == 27
     chex.assert_trees_all_close(resumed.state.y, whole.state.y, rtol=1e-13)

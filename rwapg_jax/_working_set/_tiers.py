@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import _progress
 from .. import _stopping as stopping
 from .. import _tree as tree
 from .._loop import Loop
@@ -43,7 +44,7 @@ class Search(NamedTuple):
     stuck: Array
 
 
-def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
+def presolve(loop: Loop, start: Tree, progress: bool) -> tuple[Tree, Scalar]:
     """A better start, evaluated, and the steps spent on it; or `start`, where working sets do not apply."""
     objective, loss = loop.objective, loop.objective.f
     if not (
@@ -55,7 +56,7 @@ def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
     penalty = by_rows(on_coefficients(objective.g, loss), w) if isinstance(w, jax.Array) else None
     if penalty is None:
         return start, 0
-    tiers = Tiers(loop, loss, penalty)
+    tiers = Tiers(loop, loss, penalty, progress)
     search = tiers.open(x)
     for size, inner in tiers.plan(x):
         search = tiers.run(search, size, inner)
@@ -63,7 +64,8 @@ def presolve(loop: Loop, start: Tree) -> tuple[Tree, Scalar]:
 
 
 class Tiers:
-    def __init__(self, loop: Loop, loss: LinearLoss, penalty: Tree) -> None:
+    def __init__(self, loop: Loop, loss: LinearLoss, penalty: Tree, progress: bool) -> None:
+        self.progress = progress
         self.loop, self.objective, self.loss, self.penalty = loop, loop.objective, loss, penalty
 
     def plan(self, x: Tree) -> list[tuple[int, Inner]]:
@@ -133,6 +135,8 @@ class Tiers:
             else:
                 point, steps = self.on_columns(old, size, inner, budget)
             new = self.survey(point, old.steps + steps)
+            if self.progress:
+                _progress.show(new.steps, self.loop.max_steps, new.residual, jnp.bool_(True))
             fell = new.value < old.value - 8 * self.objective.eps * jnp.abs(old.value)
             return new._replace(stuck=new.stuck | ~(fell | (new.residual < old.residual / 2)))
 

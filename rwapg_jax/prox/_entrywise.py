@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from .. import _checks as checks
@@ -269,9 +270,15 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
     return checked(Box(parameter(lower, "lower"), parameter(upper, "upper")))
 
 
+class Nonnegative(Box):
+    def _project(self, x: Tree) -> Tree:
+        real_only(x, "nonnegative")
+        return optax.projections.projection_non_negative(x)
+
+
 def nonnegative() -> Penalty:
     """The set x >= 0."""
-    return box(0.0, np.inf)
+    return Nonnegative(np.zeros(()), np.full((), np.inf))
 
 
 class LinfBall(Set):

@@ -143,8 +143,8 @@ class Hyperplane(Set):
         b = like(self.b, v)
         with jax.default_matmul_precision("highest"):
             first = self._onto(v, a, b)
-            # Where the move is about as long as v, cancellation leaves an error that a second pass removes.
-            cancels = (jnp.vdot(a, v) - b) ** 2 > 0.9 * jnp.vdot(a, a) * jnp.vdot(v, v)
+            # A result much shorter than v comes from cancellation, whose error a second pass removes.
+            cancels = (jnp.vdot(a, v) ** 2 - b**2) > 0.99 * jnp.vdot(a, a) * jnp.vdot(v, v)
             return restore(
                 lax.cond(
                     cancels, lambda: first + lax.stop_gradient(self._onto(first, a, b) - first), lambda: first
