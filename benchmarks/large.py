@@ -28,9 +28,9 @@ def take_steps(loss, weight, steps):
     return rw.minimize(loss, loss.zeros(), rw.prox.l1(weight), method=PLAIN, tol=0.0, max_steps=steps).x
 
 
-def step_seconds(run):
+def step_seconds(run, budget=2):
     """The difference between 60 and 10 steps leaves out the start and the final check."""
-    return (seconds(lambda: run(60), 2) - seconds(lambda: run(10), 1)) / 50
+    return (seconds(lambda: run(60), budget) - seconds(lambda: run(10), budget)) / 50
 
 
 def dense(n=4000):
@@ -38,11 +38,12 @@ def dense(n=4000):
     A, b = jnp.asarray(rng.normal(size=(n, n)) / n**0.5), jnp.asarray(rng.normal(size=n))
     loss = rw.losses.least_squares(A, b)
     products = jax.jit(lambda A, x, steps: jax.lax.fori_loop(0, steps, lambda _, x: (A @ x) @ A, x))
+    # Memory bandwidth drifts, so short runs of the two alternate.
     pairs = [
-        (step_seconds(lambda k: take_steps(loss, 0.01, k)), step_seconds(lambda k: products(A, b, k)))
-        for _ in range(3)
+        (step_seconds(lambda k: take_steps(loss, 0.01, k), 0), step_seconds(lambda k: products(A, b, k), 0))
+        for _ in range(9)
     ]
-    ours, bare = np.min(pairs, axis=0)
+    ours, bare = np.median(pairs, axis=0)
     memory = take_steps.lower(loss, 0.01, 1).compile().memory_analysis()
     total = memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
     print(
