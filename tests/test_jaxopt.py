@@ -51,6 +51,7 @@ def with_aux(x, A, b):
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["plain", "value_and_grad"])
+@pytest.mark.slow
 def test_run_and_its_gradient(given):
     def outputs(library, weight, b):
         pair = given and library is ours

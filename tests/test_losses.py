@@ -28,6 +28,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_weighted_fit_with_intercept_and_its_gap_against_cvxpy(name):
     target, terms = MODELS[name]
     loss = getattr(losses, name.split(",")[0])(A, target, sample_weight=WEIGHTS, intercept=True)

@@ -26,6 +26,7 @@ def train(optimiser, params, f, steps, cached=False, **extra):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_the_iterates_are_the_solvers(name):
     method = every_method(p.L, p.mu)[name]
     optimiser = optax.chain(optax.identity(), rw.as_optax(method, p.g))

@@ -114,6 +114,7 @@ def test_derivatives_match_differences_and_stay_finite(name):
 
 
 @everything
+@pytest.mark.slow
 def test_float32_stays_float32_and_projections_are_inside(name):
     xs = points(name)
     z, values = batched(name)(np.concatenate([xs, 1e3 * xs]).astype(np.float32), np.tile(STEPS, 2))

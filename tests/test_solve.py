@@ -33,6 +33,7 @@ def test_every_method_solves_and_is_differentiable(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_every_method_lowers_for_accelerators_without_callbacks(name):
     p = Lasso()
 
@@ -156,6 +157,7 @@ def test_aux_is_taken_at_the_solution():
 
 
 @quiet
+@pytest.mark.slow
 def test_progress_shows_a_bar(capsys):
     p = Lasso()
     solve = jax.vmap(lambda x0: p.solve(x0, method=rw.ista(1e3 * p.L), max_steps=450, progress=True).steps)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
@@ -36,6 +37,7 @@ def test_random_lassos_are_optimal_on_every_coordinate(dtype):
         assert violation(A.T @ (A @ x - b), x, weight) < by_dtype(dtype, 3e-3, 1e-9) * weight
 
 
+@pytest.mark.slow
 def test_a_support_that_outgrows_every_tier():
     A, b = wide(0, n=450)
     for l1, least in [(1.0, 65), (1e-3, 400)]:
@@ -53,6 +55,7 @@ def test_non_negative_and_unpenalised_entries():
     assert x.min() == 0 and reduced.min() > -1e-9 and np.abs(reduced * x).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_scattered_groups_with_an_intercept(rng):
     (A, b), labels = wide(2), rng.integers(250, size=800)
     loss, unit = least_squares(A, b, intercept=True), rw.prox.group_l1(1.0, labels)
@@ -67,6 +70,7 @@ def test_scattered_groups_with_an_intercept(rng):
     assert_allclose(grad[sizes > 0], -top / 20 * w[sizes > 0] / sizes[sizes > 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_with_a_few_heavy_columns(rng):
     A = scipy.sparse.random_array((300, 1200), density=0.002, rng=rng).toarray()
     A[:, :20] = rng.normal(size=(300, 20))
@@ -97,6 +101,7 @@ def test_failures_are_still_reported():
     )
 
 
+@pytest.mark.slow
 def test_a_path_over_folds_matches_scikit_learn():
     A, b = wide(3, n=100)
     A = A[:, 6:]
@@ -117,6 +122,7 @@ def test_a_path_over_folds_matches_scikit_learn():
 
 
 @pytest.mark.parametrize("g", [rw.prox.l1(1.0), rw.prox.elastic_net(1.0, 0.1)], ids=["lasso", "elastic net"])
+@pytest.mark.slow
 def test_a_wide_path_is_optimal_at_every_weight(g):
     A, b = wide(5, n=450)
     lambdas = np.abs(A.T @ b).max() * np.logspace(0, -3, 23)
