@@ -86,8 +86,11 @@ class AdaptiveRwapg(Method):
         )
 
         # L falls while trials pass, fast where f is flat, but never so far that the gradient step dwarfs x.
-        fall = first_of((bend == 0, 0.25), (old.streak > _STREAK, 0.5), otherwise=_FALL)
-        room = (fall > 1e-3 * stride) & (L > 1e5 / objective.huge)
+        # At rest on a curved f it holds, or an unrolled derivative would run with an unstable step.
+        resting = (dd == 0) & (old.curvature > 0)
+        fall = first_of((resting, _FALL), (bend == 0, 0.25), (old.streak > _STREAK, 0.5), otherwise=_FALL)
+        holds = resting & ((slope == 0) | (fall * L < old.curvature))
+        room = (fall > 1e-3 * stride) & (L > 1e5 / objective.huge) & ~holds
         rise = jnp.minimum(2 + 2 * old.strikes**2, 1024)
         L_next = L * first_of((restart | uphill, 1), (~accept, rise), (room, fall), otherwise=1)
         status = first_of(
