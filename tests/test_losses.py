@@ -56,6 +56,7 @@ def test_weighted_fit_with_intercept_and_its_gap_against_cvxpy(name):
     ],
     ids=lambda g: type(g).__name__,
 )
+@pytest.mark.slow
 def test_gaps_of_other_penalties(g):
     loss = losses.least_squares(A, REAL)
     solution = rw.minimize(loss, loss.zeros(), g, method=rw.adaptive_rwapg(working_set=False))

@@ -77,7 +77,9 @@ def test_a_kink_in_f_is_not_taken_for_a_minimum(dtype):
     assert not solution.converged or np.allclose(solution.x, 5, atol=1e-2)
 
 
-@pytest.mark.parametrize("name", ["default", "free", "fista"])
+@pytest.mark.parametrize(
+    "name", ["default", *(pytest.param(n, marks=pytest.mark.slow) for n in ("free", "fista"))]
+)
 def test_no_false_claim_on_random_problems(name, dtype, rng):
     """Condition numbers to 1e8, and scales of f and of x from 1e-8 to 1e8, rechecked in float64."""
     lanes, n = 120, 8

@@ -74,6 +74,7 @@ def test_partition(method):
     assert_allclose(rw.eval_params(state)["w"], p.minimiser(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_training_a_network_drops_the_useless_inputs(rng):
     inputs = rng.normal(size=(100, 6))
     targets = np.tanh(inputs[:, 0] - inputs[:, 1])

@@ -89,6 +89,7 @@ def test_firm_non_expansiveness_and_moreau(name):
 
 
 @everything
+@pytest.mark.slow
 def test_derivatives_match_differences_and_stay_finite(name):
     entry, xs = CATALOGUE[name], points(name)
     dx, cotangent = points(name, 2)[:2]

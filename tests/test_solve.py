@@ -16,6 +16,7 @@ import rwapg_jax as rw
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_every_method_solves_and_is_differentiable(name):
     p = Lasso()
     method, best = every_method(p.L, p.mu)[name], p.minimiser()
