@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import _tree as tree
-from ._objective import Objective
-from ._sharding import on_any_mesh
-from ._staging import call_compiled
-from ._stopping import AIM
-from ._tree import Tree
-from ._working_set._penalties import on_coefficients
+from ._jax import tree
+from ._jax.sharding import on_any_mesh
+from ._jax.staging import call_compiled
+from ._jax.tree import Tree
+from ._model.objective import Objective
+from ._run.stopping import AIM
+from ._run.working_set.penalties import on_coefficients
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
 from .problem import Problem

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _checks as checks
-from ._loop import Loop
-from ._sharding import on_any_mesh
-from ._staging import call_compiled
-from ._tree import Scalar, Tree, where
-from ._working_set._homotopy import Guesses, follow_path
+from ._jax import checks
+from ._jax.sharding import on_any_mesh
+from ._jax.staging import call_compiled
+from ._jax.tree import Scalar, Tree, where
+from ._run.loop import Loop
+from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
 from .methods._base import Method, State

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from . import _tree as tree
-from ._checks import variable
-from ._objective import Evaluation, Objective, Smooth, function
-from ._struct import is_data, unwrap, wrap
-from ._tree import Scalar, Tree
+from ._jax import tree
+from ._jax.checks import variable
+from ._jax.struct import is_data, unwrap, wrap
+from ._jax.tree import Scalar, Tree
+from ._model.objective import Evaluation, Objective, Smooth, function
 from .losses._linear import LinearLoss
 from .prox._base import Zero, as_penalty
 from .prox._combine import Separable

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _checks as checks
-from ._checks import Checked, Rule, checked, scalar
-from ._staging import Staged, stage
-from ._struct import unwrap, wrap
-from ._tree import Scalar
+from ._jax import checks
+from ._jax.checks import Checked, Rule, checked, scalar
+from ._jax.staging import Staged, stage
+from ._jax.struct import unwrap, wrap
+from ._jax.tree import Scalar
 
 __all__ = ["Schedule", "chambolle_dossal", "constant", "from_alpha", "nesterov"]
 

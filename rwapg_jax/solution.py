@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._struct import Struct, brief, is_concrete
-from ._tree import Tree
+from ._jax.struct import Struct, brief, is_concrete
+from ._jax.tree import Tree
 from .methods._base import State
 from .status import Status
 

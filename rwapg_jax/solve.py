@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import _checks as checks
-from . import _progress
-from ._implicit import solution_point, solution_value
-from ._loop import PROGRESS_EVERY, Loop, Run
-from ._sharding import on_any_mesh
-from ._staging import call_compiled
-from ._struct import is_concrete, unwrap
-from ._tree import Scalar, Tree, where
-from ._working_set._tiers import presolve
+from ._derivatives.implicit import solution_point, solution_value
+from ._jax import checks
+from ._jax import progress as _progress
+from ._jax.sharding import on_any_mesh
+from ._jax.staging import call_compiled
+from ._jax.struct import is_concrete, unwrap
+from ._jax.tree import Scalar, Tree, where
+from ._run.loop import PROGRESS_EVERY, Loop, Run
+from ._run.working_set.tiers import presolve
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Info, Method, begin
 from .problem import Problem

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from .. import _checks as checks
-from .._loop import Loop
-from .._probe import glance, look
-from .._stopping import rounding
-from .._tree import Tree
+from .._jax import checks
+from .._jax.tree import Tree
+from .._model.probe import glance, look
+from .._run.loop import Loop
+from .._run.stopping import rounding
 from ..methods._base import Method, State, first_state, report
 from ..problem import Problem
 from ..solve import MAX_HISTORY_BYTES, check_history, prepare

@@ -10,12 +10,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .. import _tree as tree
-from .._checks import same_shape, variable
-from .._objective import Evaluation, Objective, Point, Smooth, function
-from .._staging import call_compiled
-from .._struct import wrap
-from .._tree import Tree
+from .._jax import tree
+from .._jax.checks import same_shape, variable
+from .._jax.staging import call_compiled
+from .._jax.struct import wrap
+from .._jax.tree import Tree
+from .._model.objective import Evaluation, Objective, Point, Smooth, function
 from ..methods._base import Method, State, begin, blank_state
 from ..prox._base import as_penalty
 from ..solve import as_method

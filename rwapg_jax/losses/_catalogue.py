@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import entr
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule
-from .._struct import is_concrete
-from .._tree import Scalar
+from .._jax import checks, tree
+from .._jax.checks import Rule
+from .._jax.struct import is_concrete
+from .._jax.tree import Scalar
 from ..prox._entrywise import huber_function
 from ._linear import LinearLoss
 from ._operators import on_device

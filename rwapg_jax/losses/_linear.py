@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, checked, shapes
-from .._objective import Point, Smooth
-from .._struct import static
-from .._tree import Tree
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, shapes
+from .._jax.struct import static
+from .._jax.tree import Tree
+from .._model.objective import Point, Smooth
 from ._operators import Matrix, Operator, as_operator, on_device
 
 

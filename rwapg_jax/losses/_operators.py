@@ -10,10 +10,10 @@ import scipy.sparse
 from jax import Array, lax
 from jax.experimental import sparse
 
-from .._checks import as_floats, shapes
-from .._staging import Staged, stage
-from .._struct import Struct, static, unwrap, wrap
-from .._tree import Tree
+from .._jax.checks import as_floats, shapes
+from .._jax.staging import Staged, stage
+from .._jax.struct import Struct, static, unwrap, wrap
+from .._jax.tree import Tree
 
 
 class Operator(Struct):

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._objective import Point, Smooth
-from .._tree import Tree
+from .._jax import checks, tree
+from .._jax.tree import Tree
+from .._model.objective import Point, Smooth
 from ._linear import like_variable
 from ._operators import Dense, Function, Matrix, Operator, Sparse, as_operator, on_device
 

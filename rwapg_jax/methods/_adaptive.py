@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import lax
 
-from .. import _tree as tree
-from .._objective import Objective, evaluate_trial
-from .._scalars import coarsen, first_of, ratios, roots
-from .._struct import static
-from .._tree import Tree
+from .._jax import tree
+from .._jax.scalars import coarsen, first_of, ratios, roots
+from .._jax.struct import static
+from .._jax.tree import Tree
+from .._model.objective import Objective, evaluate_trial
 from ..status import Status
 from ._base import Gauges, Method, State, least_curvature
 

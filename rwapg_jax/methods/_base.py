@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _tree as tree
-from .._checks import Checked, all_valid, layout
-from .._objective import Evaluation, Objective, Point
-from .._probe import Look, glance, look
-from .._scalars import coarsen, first_of, norms, pack, unpack
-from .._staging import call_compiled
-from .._struct import Struct, brief, unwrap
-from .._tree import Scalar, Tree
+from .._jax import tree
+from .._jax.checks import Checked, all_valid, layout
+from .._jax.scalars import coarsen, first_of, norms, pack, unpack
+from .._jax.staging import call_compiled
+from .._jax.struct import Struct, brief, unwrap
+from .._jax.tree import Scalar, Tree
+from .._model.objective import Evaluation, Objective, Point
+from .._model.probe import Look, glance, look
 from ..problem import Problem
 from ..status import Status
 

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule
-from .._objective import Evaluation, Objective, Point
-from .._scalars import first_of, roots
-from .._tree import Scalar, Tree
+from .._jax import checks, tree
+from .._jax.checks import Rule
+from .._jax.scalars import first_of, roots
+from .._jax.tree import Scalar, Tree
+from .._model.objective import Evaluation, Objective, Point
 from ..status import Status
 from ._base import Method, State, least_curvature
 

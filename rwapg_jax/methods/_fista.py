@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from .. import _tree as tree
-from .._checks import checked
-from .._objective import Objective
-from .._struct import static
-from .._tree import Scalar, Tree
+from .._jax import tree
+from .._jax.checks import checked
+from .._jax.struct import static
+from .._jax.tree import Scalar, Tree
+from .._model.objective import Objective
 from ..schedules import _nesterov_next, _theta
 from ._base import Method, State
 from ._descent import Backtracking, arrive, optional, total_value

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from .. import _tree as tree
-from .._checks import Rule, checked, scalar
-from .._objective import Objective
-from .._tree import Scalar
+from .._jax import tree
+from .._jax.checks import Rule, checked, scalar
+from .._jax.tree import Scalar
+from .._model.objective import Objective
 from ..schedules import _constants, _nesterov_next, _theta
 from ._base import Gauges, Method, State
 from ._descent import arrive, backtrack, value_noise

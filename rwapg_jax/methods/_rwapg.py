@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _checks as checks
-from .. import _tree as tree
 from .. import schedules
-from .._checks import Rule, checked, scalar
-from .._objective import Objective, Point
-from .._struct import is_concrete, static
-from .._tree import Scalar, Tree
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, scalar
+from .._jax.struct import is_concrete, static
+from .._jax.tree import Scalar, Tree
+from .._model.objective import Objective, Point
 from ..schedules import Schedule, _constants, _rho, _theta
 from ..status import Status
 from ._base import Method, State

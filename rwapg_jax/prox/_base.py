@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .. import _tree as tree
-from .._checks import Checked, parameter, same_shape, shapes
-from .._struct import static, unwrap, wrap
-from .._tree import Scalar, Tree
+from .._jax import tree
+from .._jax.checks import Checked, parameter, same_shape, shapes
+from .._jax.struct import static, unwrap, wrap
+from .._jax.tree import Scalar, Tree
 
 
 class Penalty(Checked):

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, checked, scalar
-from .._struct import static
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, scalar
+from .._jax.struct import static
+from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, entrywise, magnitude, real_only, weighted
 from ._entrywise import L1
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Checked, Rule, checked, parameter, scalar
-from .._struct import static, unwrap, wrap
-from .._tree import Scalar, Tree
+from .._jax import checks, tree
+from .._jax.checks import Checked, Rule, checked, parameter, scalar
+from .._jax.struct import static, unwrap, wrap
+from .._jax.tree import Scalar, Tree
 from ._base import Penalty, as_penalty, spread, within_rounding
 from ._entrywise import SquaredL2
 

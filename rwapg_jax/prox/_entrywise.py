@@ -9,11 +9,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, checked, parameter
-from .._struct import static
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, parameter
+from .._jax.struct import static
+from .._jax.tree import Scalar, Tree, like
 from ._base import (
     Norm,
     Penalty,

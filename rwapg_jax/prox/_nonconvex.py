@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, checked, parameter, scalar
-from .._struct import static
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, parameter, scalar
+from .._jax.struct import static
+from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, entrywise, flat, indicator, magnitude, real_only, soft_threshold, weighted
 
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, as_floats, checked, parameter, scalar
-from .._struct import is_concrete, static
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, as_floats, checked, parameter, scalar
+from .._jax.struct import is_concrete, static
+from .._jax.tree import Scalar, Tree, like
 from ._base import Norm, Penalty, flat, length, magnitude, peak, shrink_factor, spread, weighted
 from ._chains import isotonic
 from ._entrywise import L1, dual_ratio

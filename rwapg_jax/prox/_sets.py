@@ -13,11 +13,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, as_floats, checked, parameter, scalar
-from .._struct import is_concrete
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, as_floats, checked, parameter, scalar
+from .._jax.struct import is_concrete
+from .._jax.tree import Scalar, Tree, like
 from ._base import (
     Penalty,
     Set,

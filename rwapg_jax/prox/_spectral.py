@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _checks as checks
-from .. import _tree as tree
-from .._checks import Rule, checked, scalar
-from .._struct import static
-from .._tree import Scalar, Tree, like
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked, scalar
+from .._jax.struct import static
+from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, indicator, peak, soft_threshold, weighted
 from ._entrywise import barrier_prox, dual_ratio
 from ._norms import WeightedNorm

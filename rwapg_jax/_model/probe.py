@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _tree as tree
-from ._objective import Evaluation, Objective
-from ._scalars import first_of, norms, pack, ratios, unpack
-from ._tree import Tree
+from .._jax import tree
+from .._jax.scalars import first_of, norms, pack, ratios, unpack
+from .._jax.tree import Tree
+from .objective import Evaluation, Objective
 
 _MAX_TRIES = 5
 

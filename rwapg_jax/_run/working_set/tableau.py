@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._scalars import ratios
+from ..._jax.scalars import ratios
 
 _IDLE, _ACTIVE, _SET_ASIDE = 0, 1, 2
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._struct import Opaque, Struct, brief, is_concrete, is_data
-from ._tree import Scalar, Tree
+from .struct import Opaque, Struct, brief, is_concrete, is_data
+from .tree import Scalar, Tree
 
 
 class Rule(NamedTuple):

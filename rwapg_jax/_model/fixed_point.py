@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from . import _tree as tree
-from ._objective import Objective
-from ._tree import Scalar, Tree
+from .._jax import tree
+from .._jax.tree import Scalar, Tree
+from .objective import Objective
 
 Map = Callable[[Array], Array]
 

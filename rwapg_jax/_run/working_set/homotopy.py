@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _tree as tree
-from .._objective import Objective, Point
-from .._tree import Tree
-from ..losses._linear import LinearLoss
-from ..losses._operators import Dense
-from ._penalties import Entrywise, by_rows, on_coefficients
-from ._pivot import LARGEST_WHOLE, model_at, pivots_apply, strongest
-from ._tableau import Tableau, optimise, reweigh
+from ..._jax import tree
+from ..._jax.tree import Tree
+from ..._model.objective import Objective, Point
+from ...losses._linear import LinearLoss
+from ...losses._operators import Dense
+from .penalties import Entrywise, by_rows, on_coefficients
+from .pivot import LARGEST_WHOLE, model_at, pivots_apply, strongest
+from .tableau import Tableau, optimise, reweigh
 
 _BLOCK = 10
 _SIZES = (96, 256)

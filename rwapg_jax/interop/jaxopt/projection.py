@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .. import prox
-from .._tree import Scalar, Tree
-from ._jaxopt_prox import _or_one
+from ... import prox
+from ..._jax.tree import Scalar, Tree
+from .prox import _or_one
 
 __all__ = [
     "projection_affine_set",

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._struct import static
-from .._tree import Scalar, Tree
-from ..losses._linear import LinearLoss
-from ..prox._base import Penalty, Zero, spread
-from ..prox._combine import Scaled, Separable
-from ..prox._entrywise import L1, ElasticNet, dual_ratio
-from ..prox._norms import L21, GroupL1, SparseGroupL1
+from ..._jax.struct import static
+from ..._jax.tree import Scalar, Tree
+from ...losses._linear import LinearLoss
+from ...prox._base import Penalty, Zero, spread
+from ...prox._combine import Scaled, Separable
+from ...prox._entrywise import L1, ElasticNet, dual_ratio
+from ...prox._norms import L21, GroupL1, SparseGroupL1
 
 
 def on_coefficients(g: Penalty, loss: LinearLoss) -> Penalty | None:

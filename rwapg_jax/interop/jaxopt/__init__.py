@@ -3,11 +3,10 @@
 Change `import jaxopt` to `from rwapg_jax.interop import jaxopt`. docs/jaxopt.md lists the differences.
 """
 
-from . import _jaxopt_projection as projection
-from . import _jaxopt_prox as prox
-from ._jaxopt_projection import *  # noqa: F403
-from ._jaxopt_prox import *  # noqa: F403
-from ._jaxopt_solvers import OptStep, ProjectedGradient, ProxGradState, ProximalGradient
+from . import projection, prox
+from ._solvers import OptStep, ProjectedGradient, ProxGradState, ProximalGradient
+from .projection import *  # noqa: F403
+from .prox import *  # noqa: F403
 
 __all__ = ["OptStep", "ProjectedGradient", "ProxGradState", "ProximalGradient", "projection", "prox"]
 __all__ += prox.__all__

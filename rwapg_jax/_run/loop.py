@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _stopping as stopping
-from . import _tree as tree
-from ._objective import Evaluation, Objective
-from ._probe import look_at
-from ._scalars import first_of, pack, unpack
-from ._struct import Struct
-from ._tree import Scalar, Tree
-from .methods._base import Info, Method, State, begin, blank_state, first_state, report
-from .status import Status
+from .._jax import tree
+from .._jax.scalars import first_of, pack, unpack
+from .._jax.struct import Struct
+from .._jax.tree import Scalar, Tree
+from .._model.objective import Evaluation, Objective
+from .._model.probe import look_at
+from ..methods._base import Info, Method, State, begin, blank_state, first_state, report
+from ..status import Status
+from . import stopping
 
 
 class Watch(NamedTuple):

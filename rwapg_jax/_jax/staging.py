@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from ._struct import Struct, is_concrete, is_data, is_opaque, static
-from ._tree import Tree
+from .struct import Struct, is_concrete, is_data, is_opaque, static
+from .tree import Tree
 
 _CACHE_SIZE = 64
 

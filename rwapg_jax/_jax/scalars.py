@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _tree as tree
-from ._tree import Scalar, Tree
+from . import tree
+from .tree import Scalar, Tree
 
 
 def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _stopping as stopping
-from .. import _tree as tree
-from .._fixed_point import as_real_vector, linearise
-from .._objective import Objective, Point
-from .._scalars import norms
-from ..methods._adaptive import AdaptiveRwapg
-from ..methods._base import State, begin
-from ..status import Status
+from ..._jax import tree
+from ..._jax.scalars import norms
+from ..._model.fixed_point import as_real_vector, linearise
+from ..._model.objective import Objective, Point
+from ...methods._adaptive import AdaptiveRwapg
+from ...methods._base import State, begin
+from ...status import Status
+from .. import stopping
 
 _FIRST_STRETCH = 64
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _tree as tree
-from ._fixed_point import Map, as_real_vector, linearise
-from ._objective import Objective
-from ._scalars import norms
-from ._tree import Tree
-from .prox._combine import envelope
+from .._jax import tree
+from .._jax.scalars import norms
+from .._jax.tree import Tree
+from .._model.fixed_point import Map, as_real_vector, linearise
+from .._model.objective import Objective
+from ..prox._combine import envelope
 
 # The relative residual that conjugate gradients aim for, and the largest true one that is accepted.
 _AIM = {np.dtype("float32"): 1e-6, np.dtype("float64"): 1e-11}

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _tree as tree
-from .._objective import Objective, Point
-from .._tree import Tree
-from ..losses._linear import LinearLoss
-from ..losses._operators import Dense
-from ._penalties import Entrywise, on_coefficients
-from ._tableau import Tableau, Weights, optimise
+from ..._jax import tree
+from ..._jax.tree import Tree
+from ..._model.objective import Objective, Point
+from ...losses._linear import LinearLoss
+from ...losses._operators import Dense
+from .penalties import Entrywise, on_coefficients
+from .tableau import Tableau, Weights, optimise
 
 PIVOT_SIZES = (64, 128, 256)
 LARGEST_WHOLE = 400  # up to this many columns, all of them make the last working set

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _tree as tree
-from ._checks import Checked, Rule, all_valid, shapes
-from ._scalars import norms
-from ._staging import Staged, stage
-from ._struct import Struct, is_opaque, static, unwrap
-from ._tree import Scalar, Tree
-from .prox._base import Custom, Penalty
+from .._jax import tree
+from .._jax.checks import Checked, Rule, all_valid, shapes
+from .._jax.scalars import norms
+from .._jax.staging import Staged, stage
+from .._jax.struct import Struct, is_opaque, static, unwrap
+from .._jax.tree import Scalar, Tree
+from ..prox._base import Custom, Penalty
 
 
 class Point(NamedTuple):

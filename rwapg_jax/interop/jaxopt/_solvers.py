@@ -11,18 +11,18 @@ import numpy as np
 import optax
 from jax import Array
 
-from .. import _tree as tree
-from .._objective import Objective
-from .._staging import Staged, call_compiled, stage
-from .._struct import Struct, is_concrete, static, unwrap, wrap
-from .._tree import Scalar, Tree
-from ..methods._adaptive import adaptive_rwapg
-from ..methods._base import Method, State, begin
-from ..methods._fista import fista, ista
-from ..problem import Problem
-from ..prox._base import custom
-from ..solve import minimize, trace
-from ._jaxopt_prox import _project, prox_none
+from ..._jax import tree
+from ..._jax.staging import Staged, call_compiled, stage
+from ..._jax.struct import Struct, is_concrete, static, unwrap, wrap
+from ..._jax.tree import Scalar, Tree
+from ..._model.objective import Objective
+from ...methods._adaptive import adaptive_rwapg
+from ...methods._base import Method, State, begin
+from ...methods._fista import fista, ista
+from ...problem import Problem
+from ...prox._base import custom
+from ...solve import minimize, trace
+from .prox import _project, prox_none
 
 
 class OptStep(NamedTuple):

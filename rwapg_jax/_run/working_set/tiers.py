@@ -13,21 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _progress
-from .. import _stopping as stopping
-from .. import _tree as tree
-from .._loop import Loop
-from .._objective import Evaluation, Objective, Point
-from .._scalars import norms
-from .._tree import Scalar, Tree
-from ..losses._linear import LinearLoss
-from ..losses._operators import Matrix
-from ..methods._adaptive import AdaptiveRwapg
-from ..methods._base import State
-from ..prox._base import Penalty
-from ._penalties import by_rows, on_coefficients, with_intercept
-from ._pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
-from ._refine import refine
+from ..._jax import progress as _progress
+from ..._jax import tree
+from ..._jax.scalars import norms
+from ..._jax.tree import Scalar, Tree
+from ..._model.objective import Evaluation, Objective, Point
+from ...losses._linear import LinearLoss
+from ...losses._operators import Matrix
+from ...methods._adaptive import AdaptiveRwapg
+from ...methods._base import State
+from ...prox._base import Penalty
+from .. import stopping
+from ..loop import Loop
+from .penalties import by_rows, on_coefficients, with_intercept
+from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
+from .refine import refine
 
 _FULL = 0.75  # the share of a tier that the support may fill
 

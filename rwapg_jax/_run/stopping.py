@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _tree as tree
-from ._objective import Objective
-from ._probe import Look
-from ._scalars import norms
-from ._tree import Scalar
-from .methods._base import Gauges
+from .._jax import tree
+from .._jax.scalars import norms
+from .._jax.tree import Scalar
+from .._model.objective import Objective
+from .._model.probe import Look
+from ..methods._base import Gauges
 
 # The relative accuracy that a default run aims for, and the least that it may call converged.
 AIM = {np.dtype("float32"): 5e-8, np.dtype("float64"): 1e-11}

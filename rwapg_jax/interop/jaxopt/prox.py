@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from .. import prox
-from .._struct import unwrap
-from .._tree import Scalar, Tree
-from ..prox._base import spread
+from ... import prox
+from ..._jax.struct import unwrap
+from ..._jax.tree import Scalar, Tree
+from ...prox._base import spread
 
 __all__ = [
     "make_prox_from_projection",

@@ -1,0 +1,1 @@
+"""F bound to a start: its evaluations, its curvature and its metric."""
