@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._jax import tree
+from ._jax.compiling import call_compiled
 from ._jax.sharding import on_any_mesh
-from ._jax.staging import call_compiled
 from ._jax.tree import Tree
+from ._model.accuracy import accuracy
+from ._model.frame import on_coefficients
 from ._model.objective import Objective
-from ._run.stopping import AIM
-from ._run.working_set.penalties import on_coefficients
-from .losses._linear import LinearLoss
+from .losses._linear import LinearLoss, by_rows
 from .methods._adaptive import AdaptiveRwapg
 from .problem import Problem
 from .prox._base import Penalty
@@ -48,20 +48,28 @@ def duality_gap(loss: LinearLoss, x: Tree, g: Any) -> Array:
     loss, penalty = _linear_model(loss, g)
     if not knows_conjugate(penalty):
         raise ValueError(f"no duality gap is known for g = {type(penalty).__name__}")
-    objective, x = Problem(loss, g)._bind(x, "x")
+    objective, x, _ = Problem(loss, g)._bind(x, "x")
     return call_compiled(_gap, objective, penalty, x)
+
+
+def _conjugate(loss: LinearLoss, u: Array) -> Array:
+    """The conjugate of the loss as a function of Ax + intercept."""
+    value = jnp.sum(loss.weigh(loss.conjugate_terms(u)))
+    if loss.offset is None:
+        return value
+    return value - jnp.sum(loss.weigh(jnp.where(u == 0, 0, jnp.real(u) * by_rows(loss.offset, u))))
 
 
 def _gap(objective: Objective, g: Penalty, x: Tree) -> Array:
     """The dual point is the loss's slopes, made feasible; or those shrunk into the dual ball, if better."""
     loss, point = objective.f, objective.point(x)
     assert isinstance(loss, LinearLoss)
-    slopes = loss._slopes(point.image)
-    slopes = loss._balance(slopes) if loss.intercept else slopes
-    pull, _ = loss._split(loss._pull_back(-loss._weigh(slopes), x))
-    dual = -jnp.sum(loss._weigh(loss._conjugate_terms(slopes))) - g._conjugate_value(pull)
+    slopes = loss.slopes(loss.predictor(point.image))
+    slopes = loss.balance(slopes) if loss.intercept else slopes
+    pull, _ = loss.split(loss.pull_back(-loss.weigh(slopes), x))
+    dual = -_conjugate(loss, slopes) - g._conjugate_value(pull)
     if _knows_dual_norm(g):
-        shrunk = -jnp.sum(loss._weigh(loss._conjugate_terms(slopes / jnp.maximum(g._dual_norm(pull), 1))))
+        shrunk = -_conjugate(loss, slopes / jnp.maximum(g._dual_norm(pull), 1))
         # A norm's conjugate forgives a little infeasibility, which a certificate must not.
         dual = jnp.maximum(shrunk, jnp.where(g._conjugate_value(pull) > 0, dual, -jnp.inf))
     return jnp.maximum(objective.value(point) - dual, 0)
@@ -87,9 +95,9 @@ def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
 
 def _dual_norm_at(objective: Objective, g: Penalty, wall: Penalty, x: Tree) -> Array:
     assert isinstance(objective.f, LinearLoss)
-    pull, _ = objective.f._split(tree.scale(-1, objective.evaluate(objective.point(x)).grad))
+    pull, _ = objective.f.split(tree.scale(-1, objective.evaluate(objective.point(x)).grad))
     free = wall.prox(jax.tree.map(jnp.ones_like, pull))
     # Raised by the accuracy of that fit, so that a solve at exactly this weight gives exact zeros.
-    return (1 + 20 * AIM[objective.precision]) * g._dual_norm(
+    return (1 + 20 * accuracy(objective).aim) * g._dual_norm(
         jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free)
     )

@@ -4,22 +4,27 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ._jax import checks
-from ._jax.sharding import on_any_mesh
-from ._jax.staging import call_compiled
+from ._jax.compiling import call_compiled
+from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.tree import Scalar, Tree, where
+from ._model.frame import Frame
 from ._run.loop import Loop
 from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
-from .methods._base import Method, State
+from .methods._base import Method
+from .methods._state import State
 from .problem import Problem
-from .prox._combine import Scaled
+from .prox._base import Zero
+from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .solution import Solution
 from .solve import MAX_STEPS, finish, prepare, solve
+from .status import Status
 
 __all__ = ["path"]
 
@@ -39,7 +44,7 @@ def path(
     """Minimise `f + lambda g` for each lambda in turn, each from the last solution, in one compiled call.
 
     Args:
-        lambdas: positive weights, best in falling order from `lambda_max`.
+        lambdas: weights from 0 up, best in falling order from `lambda_max`. At 0 a constraint in g still holds.
         g: the penalty at lambda = 1; by default `l1(1.0)`.
         x0: the first start; by default `f.zeros()`, for a loss from `rw.losses`.
         max_steps: the limit for each lambda.
@@ -50,29 +55,43 @@ def path(
     lambdas = checks.as_floats(lambdas, "lambdas")
     if lambdas.ndim != 1:
         raise ValueError(f"lambdas must be a vector; got shape {lambdas.shape}")
-    checks.enforce(checks.positive("lambdas", lambdas))
+    checks.enforce(Weighted(Zero(), lambdas)._rules())
     if x0 is None:
         if not isinstance(f, LinearLoss):
             raise ValueError("x0 is needed unless f is a linear model from rw.losses")
         x0 = f.zeros()
     problem = Problem(f, l1(1.0) if g is None else g, args)
-    loop, start = prepare(problem, x0.x if isinstance(x0, State) else x0, method, tol, max_steps)
-    return finish(call_compiled(_sweep, loop, start, lambdas))
+    x0 = varying(x0.x if isinstance(x0, State) else x0, varying_axes(lambdas))
+    loop, start, frame = prepare(problem, x0, method, tol, max_steps)
+    if not isinstance(
+        loop.method, AdaptiveRwapg
+    ):  # A user's method is traced on the problem as it will meet it.
+        scaled = loop.objective.scaled(np.ones((), loop.objective.dtype))
+        loop = loop.replace(method=method.bind(scaled, start))  # type: ignore[union-attr]
+    solutions = call_compiled(_sweep, loop, start, frame, lambdas)
+    return finish(solutions, loop.objective, frame)
 
 
-def _sweep(loop: Loop, start: Tree, lambdas: Array) -> Solution:
-    lambdas, guesses = jnp.asarray(lambdas, loop.objective.dtype), None
-    if isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set:
-        guesses, complete = follow_path(*lax.stop_gradient((loop.objective, start, lambdas)))
-        loop = loop.replace(method=AdaptiveRwapg(working_set=not complete))
+def _sweep(loop: Loop, start: Tree, frame: Frame, lambdas: Array) -> Solution:
+    objective, method = loop.objective, loop.method
+    lambdas, guesses = jnp.asarray(lambdas, objective.dtype), None
+    if isinstance(method, AdaptiveRwapg) and method.working_set:
+        guesses, complete = follow_path(*lax.stop_gradient((objective, start, lambdas)))
+        loop = loop.replace(method=method.replace(working_set=not complete))
 
     def one(x: Tree, inputs: tuple[Array, Guesses | None]) -> tuple[Tree, Solution]:
-        (factor, guess), spent = inputs, jnp.int32(0)
+        (factor, guess), spent, curvature = inputs, jnp.int32(0), objective.number(0)
         if guess is not None:
             usable = guess.found & (guess.pivots <= loop.max_steps)
-            x, spent = where(usable, (guess.xs, guess.pivots), (x, spent))
-        objective = loop.objective.replace(g=Scaled(loop.objective.g, factor))
-        solution = solve(loop.replace(objective=objective, max_steps=loop.max_steps - spent), x)
-        return lax.stop_gradient(solution.x), solution.replace(state=None, steps=solution.steps + spent)
+            x, spent, curvature = where(
+                usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
+            )
+        rest = loop.replace(objective=objective.scaled(factor), max_steps=loop.max_steps - spent)
+        solution = solve(rest, x, Frame(), 0, curvature)
+        # A run that found no solution may have gone anywhere, and is no start for the next.
+        following = where(solution.status <= Status.STALLED, lax.stop_gradient(solution.x), x)
+        return following, solution.replace(
+            x=frame.uncentred(solution.x), state=None, steps=solution.steps + spent
+        )
 
     return lax.scan(one, start, (lambdas, guesses))[1]

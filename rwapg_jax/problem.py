@@ -4,14 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from ._jax import tree
 from ._jax.checks import variable
-from ._jax.struct import is_data, unwrap, wrap
+from ._jax.held import set_aside
+from ._jax.sharding import varying, varying_axes
+from ._jax.struct import is_data, wrap
+from ._jax.tables import is_table, refuse_masked, table_to_array
 from ._jax.tree import Scalar, Tree
-from ._model.objective import Evaluation, Objective, Smooth, function
+from ._model.frame import Frame, on_coefficients
+from ._model.objective import Objective
+from ._model.smooth import Evaluation, Function, Smooth, function
 from .losses._linear import LinearLoss
 from .prox._base import Zero, as_penalty
 from .prox._combine import Separable
@@ -36,39 +40,66 @@ class Problem:
         if isinstance(f, Smooth) and (len(args) or has_aux):
             raise ValueError("a loss from rw.losses holds its own data: it takes neither args nor has_aux")
         self.f, self.g, self.has_aux = wrap(f), as_penalty(g), bool(has_aux)
-        self.args = wrap(jax.tree.map(_table_to_array, tuple(args)))
+        self.args = wrap(jax.tree.map(_plain_argument, tuple(args)))
         if isinstance(f, LinearLoss) and f.intercept and not isinstance(self.g, Separable | Zero):
             self.g = Separable((self.g, Zero()))
 
     def value(self, x: Tree) -> Array:
         """F(x) = f(x) + g(x)."""
-        objective, x = self._bind(x, "x")
-        return objective.value(objective.point(x))
+        objective, x, _ = self._bind(x, "x")
+        return objective.smooth(objective.point(x)) + objective.number(
+            self.g(x) if self.g.has_value else float("nan")
+        )
+
+    def gradient(self, x: Tree) -> Tree:
+        """The gradient of f."""
+        _, at, frame = self._evaluate(x, "x")
+        return frame.to_user(at.grad)
 
     def prox_gradient(self, y: Tree, L: Scalar) -> Tree:
         """T_L(y) = prox of g with step 1 / L at y - grad f(y) / L."""
-        objective, at = self._evaluate(y)
-        return unwrap(objective.prox_gradient(at, 1 / L))
+        objective, at, frame = self._evaluate(y)
+        return frame.to_user(objective.prox_gradient(at, objective.number(1 / L)))
 
     def gradient_mapping(self, y: Tree, L: Scalar) -> Tree:
         """G_L(y) = L (y - T_L(y))."""
-        objective, at = self._evaluate(y)
-        return unwrap(tree.scale(L, tree.sub(at.point.x, objective.prox_gradient(at, 1 / L))))
+        objective, at, frame = self._evaluate(y)
+        move = tree.sub(at.point.x, objective.prox_gradient(at, objective.number(1 / L)))
+        return frame.to_user(tree.scale(L, move))
 
     def bregman(self, x: Tree, y: Tree) -> Array:
         """D_f(x, y) = f(x) - f(y) - <grad f(y), x - y>."""
-        objective, at = self._evaluate(y)
-        x = tree.cast_like(variable(x, "x"), at.point.x)
+        objective, at, _ = self._evaluate(y)
+        x = tree.cast_like(self._variable(x, "x")[0], at.point.x)
         return objective.smooth(objective.point(x)) - at.value - tree.dot(at.grad, tree.sub(x, at.point.x))
 
-    def _evaluate(self, y: Tree) -> tuple[Objective, Evaluation]:
-        objective, y = self._bind(y, "y")
-        return objective, objective.evaluate(objective.point(y))
+    def _evaluate(self, y: Tree, name: str = "y") -> tuple[Objective, Evaluation, Frame]:
+        objective, y, frame = self._bind(y, name)
+        return objective, objective.evaluate_at(y), frame
 
-    def _bind(self, x: Tree, name: str = "x0") -> tuple[Objective, Tree]:
-        x = variable(x, name)
-        f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x)
-        return Objective.of(f, self.g, x), x
+    @staticmethod
+    def _variable(x: Tree, name: str) -> tuple[Tree, Frame]:
+        x, held = set_aside(x)
+        return variable(x, name), Frame(held)
+
+    def _bind(self, x: Tree, name: str = "x0", others: Tree = None) -> tuple[Objective, Tree, Frame]:
+        """F staged at x. Under `shard_map`, x comes to differ between lanes wherever F or `others` does."""
+        x, frame = self._variable(x, name)
+        f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x, frame.held)
+        if isinstance(f, LinearLoss) and f.intercept:
+            f = f.replace(free_intercept=on_coefficients(self.g, f) is not None)
+        objective = Objective.of(f, self.g, x)
+        # A user's f may sum over an axis, and the lanes along it then share one problem.
+        value = f.staged.output[0] if isinstance(f, Function) else objective.f
+        lanes = varying_axes((value, objective.replace(f=None), others, x))
+        if any(lanes - varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+            return self._bind(frame.to_user(varying(x, lanes)), name, others)
+        return objective, x, frame
+
+    @staticmethod
+    def _of(objective: Objective) -> "Problem":
+        """A bound problem, as a user's method sees it."""
+        return Problem.tree_unflatten(False, (objective.f, objective.penalties, ()))
 
     def tree_flatten(self) -> tuple[Tree, bool]:
         return (self.f, self.g, self.args), self.has_aux
@@ -83,6 +114,9 @@ class Problem:
         return f"Problem(f={self.f!r}, g={self.g!r}, {len(self.args)} args)"
 
 
-def _table_to_array(leaf: Any) -> Any:
-    """A pandas frame or series becomes an array."""
-    return np.asarray(leaf) if hasattr(leaf, "to_numpy") and not is_data(leaf) else leaf
+def _plain_argument(leaf: Any) -> Any:
+    """A pandas frame or series becomes an array, and nothing under a mask passes for a number."""
+    refuse_masked(leaf, "args")
+    if is_table(leaf) and not is_data(leaf):
+        return table_to_array(leaf, "args")
+    return leaf.data if type(leaf).__name__ == "MaskedArray" else leaf

@@ -8,7 +8,7 @@ from jax import Array
 
 from ._jax.struct import Struct, brief, is_concrete
 from ._jax.tree import Tree
-from .methods._base import State
+from .methods._state import State
 from .status import Status
 
 __all__ = ["Solution"]

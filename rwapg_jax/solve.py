@@ -5,21 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._derivatives.implicit import solution_point, solution_value
 from ._jax import checks
-from ._jax import progress as _progress
+from ._jax.compiling import call_compiled, is_eager
 from ._jax.sharding import on_any_mesh
-from ._jax.staging import call_compiled
-from ._jax.struct import is_concrete, unwrap
+from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree, where
-from ._run.loop import PROGRESS_EVERY, Loop, Run
-from ._run.working_set.tiers import presolve
+from ._model.frame import Frame
+from ._model.objective import Objective
+from ._run.drive import record, run_to_end
+from ._run.loop import Loop, Run, returns_best
 from .methods._adaptive import adaptive_rwapg
-from .methods._base import Info, Method, begin
+from .methods._base import Method, set_up
+from .methods._state import Info
 from .problem import Problem
 from .solution import Solution
 from .status import ConvergenceWarning, Status
@@ -65,8 +65,8 @@ def minimize(
         A `Solution`. Its `x`, `value` and `aux` have implicit derivatives, which are NaN if the run failed.
         Outside `jit`, a run that does not converge also raises a `ConvergenceWarning`.
     """
-    loop, start = prepare(Problem(f, g, args, has_aux=has_aux), x0, method, tol, max_steps)
-    return finish(call_compiled(solve, loop, start, progress=bool(progress)))
+    loop, start, frame = prepare(Problem(f, g, args, has_aux=has_aux), x0, method, tol, max_steps)
+    return finish(solve(loop.replace(shows=bool(progress)), start, frame), loop.objective, frame)
 
 
 @on_any_mesh
@@ -92,11 +92,12 @@ def trace(
         max_bytes: the largest history allowed, for each lane of a `vmap`.
     """
     steps = checks.count(steps, "steps")
-    loop, start = prepare(Problem(f, g, args, has_aux=has_aux), x0, method, tol, steps)
+    loop, start, frame = prepare(Problem(f, g, args, has_aux=has_aux), x0, method, tol, steps)
     check_history(steps * 6 * loop.objective.dtype.itemsize, max_bytes, f"steps={steps:,}")
-    solution, history = call_compiled(_record, loop, start, steps=steps, progress=bool(progress))
+    loop = loop.replace(shows=bool(progress), steers=False)
+    solution, history = call_compiled(_unrolled, loop, start, frame, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
-    return finish(solution, expected), history
+    return finish(solution, loop.objective, frame, expected), history
 
 
 def check_history(size: int, max_bytes: int, cause: str) -> None:
@@ -115,7 +116,7 @@ def as_method(method: Method | None) -> Method:
 
 def prepare(
     problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any
-) -> tuple[Loop, Tree]:
+) -> tuple[Loop, Tree, Frame]:
     """Check the arguments, and stage everything into a pytree of arrays."""
     if tol is not None:
         tol = checks.scalar(tol, "tol")
@@ -124,57 +125,79 @@ def prepare(
         limit = checks.scalar(max_steps, "max_steps")
         checks.enforce(iter([checks.Rule("max_steps", "a whole number from 0", _is_count, (limit,))]))
         max_steps = np.int32(min(float(limit), 2**31 - 1))
-    method, objective, start = as_method(method)._setup(problem, x0)
-    return Loop(method, objective, tol, max_steps), start
+    method = as_method(method)
+    checks.enforce(checks.positive("L", getattr(method, "L", None)))
+    bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps)
+    return Loop(bound, objective, tol, max_steps), start, frame
 
 
 def _is_count(value: Any) -> Any:
     return (value >= 0) & (value < np.inf) and value % 1 == 0
 
 
-def finish(solution: Solution, expected: tuple[Status, ...] = ()) -> Solution:
-    """Warn of a failure that can be seen from here, and give x its function leaves back."""
+def finish(
+    solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = ()
+) -> Solution:
+    """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
     if is_concrete(solution.status):
         for code in np.unique(np.asarray(solution.status)):
+            if (
+                code == Status.NON_FINITE
+                and solution.status.ndim == 0
+                and jax.config.values["jax_debug_nans"]
+            ):
+                objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
             if code != Status.CONVERGED and code not in expected:
                 warnings.warn(f"Not converged. {Status(code).message}", ConvergenceWarning, stacklevel=4)
-    return solution.replace(x=unwrap(solution.x))
+    return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 
-def solve(loop: Loop, start: Tree, progress: bool = False) -> Solution:
+def _solution(run: Run, x: Tree, value: Tree, aux: Tree, state_aux: Tree) -> Solution:
+    outcome = run.outcome
+    return Solution(
+        x, value, outcome.status, run.steps, outcome.residual, run.state.replace(aux=state_aux), aux
+    )
+
+
+def _exits(objective: Objective, frame: Frame, x: Tree, last: Tree) -> tuple[Tree, Tree, Tree]:
+    """x in the user's variables, and f's second output there and at the state's own point."""
+    return frame.uncentred(x), objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
+
+
+def solve(
+    loop: Loop, start: Tree, frame: Frame, steps: Scalar = 0, known_curvature: Scalar = 0.0
+) -> Solution:
+    """Run to the end. Under a transformation, the result has implicit derivatives."""
     objective = loop.objective
-    fixed, start = lax.stop_gradient((loop, start))
+    if is_eager():
+        run = run_to_end(loop, start, frame, steps, known_curvature)
+        x, value = run.outcome.at.point.x, run.outcome.value
+    else:
+        from ._derivatives.implicit import Witness, solution_point, solution_value
 
-    def show(run: Run) -> None:
-        _progress.show(run.steps, fixed.max_steps, run.outcome.residual, run.running)
+        run = call_compiled(run_to_end, *lax.stop_gradient((loop, start, frame, steps, known_curvature)))
+        state = run.state
+        witness = Witness(run.outcome.accurate, state.L, state.metric, state.dual)
+        unknowns = solution_point(objective, objective.unknowns(run.outcome.at.point.x, state.dual), witness)
+        x, value = objective.primal(unknowns), solution_value(objective, unknowns, witness, run.outcome.value)
+    if frame.means is None and not objective.f.has_aux:
+        return _solution(run, x, value, None, None)
+    x, aux, state_aux = call_compiled(
+        _exits, objective, frame, x, run.state.point.x, brief=frame.means is not None
+    )
+    return _solution(run, x, value, aux, state_aux)
 
-    run = fixed.solve(*presolve(fixed, start, progress), show if progress else None)
-    outcome, step = run.outcome, 1 / run.state.L
-    x = solution_point(objective, outcome.x, step, outcome.accurate)
-    value = solution_value(objective, x, step, outcome.accurate, outcome.value)
-    return Solution(x, value, outcome.status, run.steps, outcome.residual, run.state, objective.f._aux(x))
 
-
-def _record(loop: Loop, start: Tree, steps: int, progress: bool) -> tuple[Solution, Info]:
-    def tick(run: Run, k: Scalar) -> tuple[Run, Info]:
-        run, row = loop.tick(run)
-        if progress:
-            report = (k + 1, jnp.int32(steps), row.residual, k + 1 < steps)
-            lax.cond((k % PROGRESS_EVERY == 0) | (k + 1 == steps), _progress.show, lambda *_: None, *report)
-        return run, row
-
-    objective = loop.objective
-    run = loop.check_if_due(loop.open(begin(loop.method, objective, start)))
-    run, history = lax.scan(tick, run, jnp.arange(steps, dtype=jnp.int32))
-
-    # The checks ran outside the derivative, so x takes its derivative from the point that they chose.
-    outcome, source = run.outcome, loop.method._candidate(run.state)
+def _unrolled(loop: Loop, start: Tree, frame: Frame, steps: int) -> tuple[Solution, Info]:
+    objective, (run, history) = loop.objective, record(loop, start, frame, steps)
+    # The inspections ran outside the derivative, so x takes its derivative from the point that they chose.
+    source = loop.method.candidate(run.state)
     if run.best is not None:
-        source = where((outcome.status > 0) & (outcome.status != Status.STALLED), run.best, source)
-    x = _with_derivative_of(outcome.x, source)
-    value = _with_derivative_of(outcome.value, objective.value(objective.point(x)))
-    solution = Solution(x, value, outcome.status, run.steps, outcome.residual, run.state, objective.f._aux(x))
-    return solution, history
+        source = where(returns_best(run.outcome.status), run.best, source)
+    x = _with_derivative_of(run.outcome.at.point.x, source)
+    value = _with_derivative_of(run.outcome.value, objective.value(objective.point(x)))
+    x, aux, state_aux = _exits(objective, frame, x, run.state.point.x)
+    return _solution(run, x, value, aux, state_aux), history
 
 
 @jax.custom_jvp

@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     L_TOO_SMALL = 5
     LINE_SEARCH_FAILED = 6
     INVALID_INPUT = 7
+    NO_MINIMISER = 8
+    INFEASIBLE = 9
 
     @property
     def message(self) -> str:
@@ -25,12 +27,13 @@ _MESSAGES = {
     Status.RUNNING: "The run has not stopped. Take more steps.",
     Status.CONVERGED: "Converged: the returned point meets the stopping rule.",
     Status.MAX_STEPS: (
-        "Reached max_steps. Raise it, or pass solution.state as x0 to resume. Putting the variables on "
-        "one scale shortens the run; if x keeps growing, check that the objective has a minimum."
+        "Reached max_steps. Raise it, or pass solution.state as x0 to resume. The default method finds the "
+        "scale of each variable, and the others do not. If x keeps growing, check that a minimum exists."
     ),
     Status.STALLED: (
-        "Stalled at this precision: rounding hides any further progress. Loosen tol, use float64, or put "
-        "the variables on one scale. Check too that f is smooth, and that a fixed L is not far too large."
+        "Stalled at this precision: rounding hides any further progress, so x may be far from a solution. Use "
+        "float64, a loss from rw.losses in place of a plain f, or a looser tol. Check too that f is smooth, and "
+        "that a fixed L is not far too large."
     ),
     Status.NON_FINITE: (
         "Met a non-finite value or gradient (NaN or inf). Check the data, and start where f is "
@@ -50,6 +53,15 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "An invalid parameter, such as a negative weight, lower > upper, mu >= L, a bad label or an alpha "
         "outside (mu/L, 1). Build the argument outside jit to see which, or use the schedule's is_valid."
+    ),
+    Status.NO_MINIMISER: (
+        "No minimiser exists: the objective falls towards a bound as x runs away, as when the classes are "
+        "separable or some counts are all 0. Add a penalty such as rw.prox.squared_l2, on the intercept too if "
+        "only one class is present, or a constraint."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: the constraints have no point in common, so the set is empty. Loosen a bound, or check "
+        "the signs and the units of the rows of K."
     ),
 }
 

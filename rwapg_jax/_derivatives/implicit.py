@@ -1,88 +1,149 @@
 """Derivatives of a solution, from the equation that it satisfies and not from the steps that found it.
 
-Where the solution or the linear solve cannot be trusted, the derivative is NaN. `lax.custom_root` would
-trace the linear solve on every compilation, and so refuse a prox with no derivative even when none is
-asked for. The rules here run only under differentiation.
+Where the solution or the linear solve cannot be trusted, the derivative is NaN. `lax.custom_root` would trace the
+linear solve on every compilation, and so refuse a prox with no derivative even when none is asked for. The rules
+here run only under differentiation.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._jax import tree
-from .._jax.scalars import norms
+from .._jax.compiling import call_compiled
+from .._jax.jacobians import Mode
 from .._jax.tree import Tree
-from .._model.fixed_point import Map, as_real_vector, linearise
-from .._model.objective import Objective
-from ..prox._combine import envelope
-
-# The relative residual that conjugate gradients aim for, and the largest true one that is accepted.
-_AIM = {np.dtype("float32"): 1e-6, np.dtype("float64"): 1e-11}
-_ACCEPT = {np.dtype("float32"): 3e-3, np.dtype("float64"): 1e-6}
-_MAX_CG_STEPS = 20_000
+from .._model.objective import Objective, prox_mode
+from . import optimality
+from .linear import or_nan
 
 
-def _or_nan(result: Array, rhs: Array, trusted: Array) -> Array:
-    """Zero in gives zero out, so that a lane which the user masks out spoils nothing."""
-    return jnp.where(jnp.all(rhs == 0), 0, jnp.where(trusted, result, jnp.nan))
+class Witness(NamedTuple):
+    """What a run knew at its end. None of it has a derivative."""
+
+    trusted: Array
+    L: Array
+    metric: Tree
+    dual: Tree
+
+
+def _conditions(objective: Objective) -> Any:
+    """The module that knows what a solution of this kind of problem satisfies."""
+    if objective.exact:
+        return optimality
+    from . import saddle
+
+    return saddle
+
+
+def _given(objective: Objective, tangent: Objective) -> list[Any]:
+    """The tangent of each leaf, or `None` for a constant. A tangent of zeros would not do: times the infinite
+    slope of sqrt at 0, it is NaN."""
+    leaves = jax.tree.structure(objective).flatten_up_to(tangent)
+    return [
+        None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf for leaf in leaves
+    ]
+
+
+def _along(
+    function: Callable[[Objective], Tree], objective: Objective, tangents: list[Any], trusted: Array
+) -> Tree:
+    """The derivative of `function` along the tangents. A failed lane passes none of it back, NaN or not."""
+    leaves, structure = jax.tree.flatten(objective)
+    moving = {index: leaves[index] for index, tangent in enumerate(tangents) if tangent is not None}
+
+    def of_moving(moving: dict[int, Array]) -> Tree:
+        return function(structure.unflatten([moving.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+    gated = {index: jnp.where(trusted, tangents[index], 0) for index in moving}
+    return jax.jvp(of_moving, (jax.tree.map(jnp.asarray, moving),), (gated,))[1]
+
+
+def _spoiled(result: Tree, tangents: list[Any], trusted: Array) -> Tree:
+    """The result, made NaN in a failed lane. In reverse, that lane gives NaN unless its cotangent is zero."""
+    dtype = tree.real_dtype(result)
+    total = sum((jnp.sum(jnp.real(t)).astype(dtype) for t in tangents if t is not None), jnp.zeros((), dtype))
+
+    def forwards(_: Any, b: Tree) -> Tree:
+        return tree.where(trusted, tree.zeros_like(b), jax.tree.map(lambda v: v + np.nan, b))
+
+    def backwards(_: Any, b: Tree) -> Tree:
+        return or_nan(tree.zeros_like(b), b, trusted)
+
+    spread = jax.tree.map(lambda leaf: jnp.broadcast_to(total.astype(leaf.dtype), leaf.shape), result)
+    return tree.add(result, 1, lax.custom_linear_solve(lambda v: v, spread, forwards, backwards))
 
 
 @jax.custom_jvp
-def solution_point(objective: Objective, x: Tree, step: Array, trusted: Array) -> Tree:
-    """x, as a function of the problem that it solves."""
+def _solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
     return x
 
 
-@solution_point.defjvp
+def _point_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Tree:
+    equation = _conditions(objective).fixed_point_equation(objective, x, witness)
+    rhs = _along(equation.image, objective, tangents, witness.trusted)
+    return _spoiled(equation.solve(rhs), tangents, witness.trusted)
+
+
+@functools.partial(_solution_point.defjvp, symbolic_zeros=True)
 def _solution_point_jvp(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
-    objective, _, step, trusted = primals
-    x = solution_point(*primals)
+    x = _solution_point(*primals)
+    return x, call_compiled(_point_tangent, primals[0], x, primals[2], _given(primals[0], tangents[0]))
 
-    def mapped(objective: Objective) -> Tree:
-        return objective.prox_gradient(objective.evaluate(objective.point(x)), step)
 
-    rhs, restore = as_real_vector(jax.jvp(mapped, (objective,), (tangents[0],))[1])
-    system = linearise(objective, x, step)
-    budget = jnp.where(trusted, min(20 * rhs.size + 100, _MAX_CG_STEPS), 0)
+@jax.custom_vjp
+def _without_derivative(objective: Objective, x: Tree) -> Tree:
+    return x
 
-    def verified(solve: Callable[..., Array], apply: Map) -> Callable[[Map, Array], Array]:
-        def run(_: Map, b: Array) -> Array:
-            u = solve(b, _AIM[objective.precision], budget)
-            error, size = norms(apply(u) - b, b)
-            return _or_nan(u, b, trusted & (error <= _ACCEPT[objective.precision] * size))
 
-        return run
+def _refuse(_: None, cotangent: Tree) -> tuple[None, None]:
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(cotangent)):
+        return None, None
+    raise TypeError(
+        "The derivative of solution.x needs a second derivative of f and a first of the prox, and JAX can take "
+        "neither forward nor reverse mode through one of them. With Diffrax, use adjoint=diffrax.DirectAdjoint(); "
+        "with a callback, give it a jax.custom_jvp. The derivative of solution.value needs neither."
+    )
 
-    def transposed(v: Array) -> Array:
-        return v - system.D(v) + system.tH(system.D(v))
 
-    solves = verified(system.solve, system.matvec), verified(system.solve_transposed, transposed)
-    return x, restore(lax.custom_linear_solve(system.matvec, rhs, *solves))
+_without_derivative.defvjp(
+    lambda _, x: (jax.custom_derivatives.custom_vjp_primal_tree_values(x), None), _refuse, symbolic_zeros=True
+)
+
+
+def solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
+    """x, with its multipliers if it has any, as a function of the problem that it solves."""
+    primal = objective.primal(x)
+    if Mode.DIFFERENCES in (objective.f.second_order(primal), prox_mode(objective.g, primal)):
+        return _without_derivative(objective, x)
+    return _solution_point(objective, x, witness)
 
 
 @jax.custom_jvp
-def solution_value(objective: Objective, x: Tree, step: Array, trusted: Array, value: Array) -> Array:
+def solution_value(objective: Objective, x: Tree, witness: Witness, value: Array) -> Array:
     """The least value, as a function of the problem. `x` must come from `solution_point`."""
     return value
 
 
-@solution_value.defjvp
+def _value_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Array:
+    """The envelope theorem: x may be held still, so no linear solve is needed."""
+    trusted = witness.trusted & objective.has_value
+    return _spoiled(
+        _along(_conditions(objective).lagrangian(objective, x, witness), objective, tangents, trusted),
+        tangents,
+        trusted,
+    )
+
+
+@functools.partial(solution_value.defjvp, symbolic_zeros=True)
 def _solution_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The envelope theorem: x may be held still, so no linear solve is needed. The Moreau envelope of g
-    stands in for g, which brings in the multiplier of a constraint that moves."""
-    objective, x, step, trusted, _ = primals
-    z = tree.add(x, -step, objective.evaluate(objective.point(x)).grad)
-
-    def value(objective: Objective) -> Array:
-        penalty = envelope(objective.g, z, step) if objective.g.has_value else 0
-        return objective.smooth(objective.point(x)) + objective.number(penalty)
-
-    def gate(_: Map, b: Array) -> Array:
-        return _or_nan(b, b, trusted & objective.g.has_value)
-
-    tangent = jax.jvp(value, (objective,), (tangents[0],))[1]
-    return solution_value(*primals), lax.custom_linear_solve(lambda v: v, tangent, gate, symmetric=True)
+    objective, x, witness, _ = primals
+    return solution_value(*primals), call_compiled(
+        _value_tangent, objective, x, witness, _given(objective, tangents[0])
+    )

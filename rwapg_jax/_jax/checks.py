@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .compiling import is_eager
 from .struct import Opaque, Struct, brief, is_concrete, is_data
+from .tables import is_table, refuse_masked, table_to_array
 from .tree import Scalar, Tree
 
 
@@ -87,15 +89,37 @@ def as_floats(value: Any, name: str) -> Any:
     """One floating array from anything array-like. Host data stay on the host."""
     if isinstance(value, jax.Array):
         return value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+    refuse_masked(value, name)
+    value = table_to_array(value, name) if is_table(value) else value
     try:
         array = np.asarray(value)
-        if value is None or array.dtype.kind in "US":
+        if array.dtype.kind in "US" or (array.dtype == object and any(item is None for item in array.flat)):
+            raise TypeError
+        if array.dtype.kind in "mM" and np.isnat(array).any():
             raise TypeError
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(np.float64)
     except jax.errors.TracerArrayConversionError:
         return as_floats(jnp.asarray(value), name)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers; got {value!r:.80}") from None
+        raise TypeError(f"{name} must hold numbers, with none missing; got {value!r:.80}") from None
+
+
+def _placed(array: Any, dtype: Any) -> Any:
+    """Outside a transformation, host data are converted on the host: on the device that would compile."""
+    if isinstance(array, np.ndarray) and is_eager():
+        return jax.device_put(array.astype(dtype))
+    return jnp.asarray(array, dtype)
+
+
+def on_device(value: Any, name: str) -> Any:
+    """Data as a JAX array of at least single precision."""
+    array = as_floats(value, name)
+    dtype = np.float32 if jnp.finfo(array.dtype).bits < 32 else jax.dtypes.canonicalize_dtype(array.dtype)
+    return _placed(array, dtype)
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    return _placed(np.zeros(shape, dtype), dtype) if is_eager() else jnp.zeros(shape, dtype)
 
 
 def parameter(value: Tree, name: str) -> Tree:
@@ -119,7 +143,7 @@ def count(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
-def variable(x: Tree, name: str = "x0") -> Tree:
+def variable(x: Tree, name: str = "x0", allow_empty: bool = False) -> Tree:
     """The unknown as a pytree of float32, float64 or complex arrays. Function leaves are set aside."""
 
     def convert(leaf: Any) -> Any:
@@ -134,10 +158,10 @@ def variable(x: Tree, name: str = "x0") -> Tree:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         if isinstance(array, jax.Array):
             return array.astype(dtype) if jax.typeof(array).weak_type else array
-        return jnp.asarray(array.astype(dtype))
+        return _placed(array.astype(dtype), dtype)
 
     x = jax.tree.map(convert, x, is_leaf=is_number_list)
-    if not any(leaf.size for leaf in jax.tree.leaves(x)):
+    if not allow_empty and not any(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError(f"{name} holds no numbers")
     return x
 

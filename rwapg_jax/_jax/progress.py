@@ -1,15 +1,25 @@
 """A progress bar fed from inside a compiled loop."""
 
+import sys
+from typing import Any
+
 import jax
 from jax import Array
-from tqdm import tqdm
 
-_bars: list[tqdm] = []
+_bars: list[Any] = []
+
+
+def new_bar(wanted: bool = True, **options: Any) -> Any:
+    """A bar that stays quiet unless its output is a terminal or a notebook."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return tqdm(disable=not (wanted and watched), **options)
 
 
 def _update(steps: Array, total: Array, residual: Array, running: Array) -> None:
     if not _bars:
-        _bars.append(tqdm(total=int(total), unit="step", desc="rwapg"))
+        _bars.append(new_bar(total=int(total), unit="step", desc="rwapg"))
     bar = _bars[0]
     bar.set_postfix_str(f"residual {float(residual):.2e}", refresh=False)
     bar.update(int(steps) - bar.n)

@@ -1,11 +1,11 @@
 """Scalar arithmetic arranged for XLA.
 
-Each scalar that a loop carries, and each division or root that is used twice, becomes a kernel of its
-own. On small problems, launching and compiling kernels is most of the cost. So scalars travel packed in
-one array, and divisions and roots are taken several at a time.
+Each reduction, and each division or root that is used twice, becomes a kernel of its own. So they are
+taken several at a time: the caller names each, and reads the results by name.
 """
 
 from collections.abc import Iterable
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -30,20 +30,29 @@ def unpack(packed: Array) -> list[Array]:
     return [lax.index_in_dim(packed, index, -1, keepdims=False) for index in range(packed.shape[-1])]
 
 
-def _ratios(pairs: tuple[tuple[Scalar, Scalar], ...]) -> Array:
-    tops, bottoms = zip(*pairs, strict=True)
+def _quotients(pairs: dict[str, tuple[Scalar, Scalar]]) -> Array:
+    tops, bottoms = zip(*pairs.values(), strict=True)
     dtype = jnp.result_type(*tops, *bottoms)
     return pack(tops, dtype) / pack(bottoms, dtype)
 
 
-def ratios(*pairs: tuple[Scalar, Scalar]) -> list[Array]:
+def _named(names: Iterable[str], values: Iterable[Array]) -> SimpleNamespace:
+    return SimpleNamespace(**dict(zip(names, values, strict=True)))
+
+
+def ratios(**pairs: tuple[Scalar, Scalar]) -> SimpleNamespace:
     """top / bottom for each pair."""
-    return unpack(_ratios(pairs))
+    return _named(pairs, unpack(_quotients(pairs)))
 
 
-def roots(*pairs: tuple[Scalar, Scalar]) -> list[Array]:
+def roots(**pairs: tuple[Scalar, Scalar]) -> SimpleNamespace:
     """sqrt(top / bottom) for each pair."""
-    return unpack(jnp.sqrt(_ratios(pairs)))
+    return _named(pairs, unpack(jnp.sqrt(_quotients(pairs))))
+
+
+def dots(**pairs: tuple[Tree, Tree]) -> SimpleNamespace:
+    """Inner products of trees of one shape, in one pass. They carry no derivative."""
+    return _named(pairs, tree.dots(*pairs.values()))
 
 
 def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
@@ -60,24 +69,30 @@ def coarsen(value: Array) -> Array:
     return lax.reduce_precision(lax.stop_gradient(value), jnp.finfo(value.dtype).nexp, 4)
 
 
-def norms(*trees: Tree) -> list[Array]:
+def norms(**trees: Tree) -> SimpleNamespace:
     """Euclidean norms of trees of one shape, with no derivative.
 
     Squares leave float32's range early, so there they are summed at three scales (after Blue, 1978).
     """
     if tree.coarsest(trees).bits == 64:
-        return roots(*((square, 1) for square in tree.dots(*zip(trees, trees, strict=True))))
+        squares = tree.dots(*((a, a) for a in trees.values()))
+        return roots(**{name: (square, 1) for name, square in zip(trees, squares, strict=True)})
     shift = 2.0**70
     # The cap stops XLA from squaring the factor first, which would overflow.
     scaled = [
         jax.tree.map(lambda u, factor=factor: jnp.minimum(factor * jnp.abs(u), 2.0**120), a)
-        for a in trees
+        for a in trees.values()
         for factor in (1, shift, 1 / shift)
     ]
     squares = tree.dots(*zip(scaled, scaled, strict=True))
     chosen, units = [], []
     for plain, raised, lowered in zip(squares[::3], squares[1::3], squares[2::3], strict=True):
         small, large = plain < 1e-20, plain > 1e30
-        chosen.append((first_of((small, raised), (large, lowered), otherwise=plain), 1))
+        chosen.append(first_of((small, raised), (large, lowered), otherwise=plain))
         units.append(first_of((small, 1 / shift), (large, shift), otherwise=1.0))
-    return [root * unit for root, unit in zip(roots(*chosen), units, strict=True)]
+    dtype = squares[0].dtype
+    return _named(trees, unpack(jnp.sqrt(pack(chosen, dtype)) * pack(units, dtype)))
+
+
+def norm(a: Tree) -> Array:
+    return norms(a=a).a

@@ -39,6 +39,64 @@ def add(a: Tree, factor: Scalar, b: Tree) -> Tree:
     return jax.tree.map(lambda u, v: u + like(factor, u) * v, a, b)
 
 
+def times(factors: Tree, a: Tree) -> Tree:
+    """The product entry by entry with real factors. `None` stands for ones."""
+    return a if factors is None else jax.tree.map(lambda w, u: like(w, u) * u, factors, a)
+
+
+def over(a: Tree, divisors: Tree) -> Tree:
+    """The quotient entry by entry by real divisors. `None` stands for ones."""
+    return a if divisors is None else jax.tree.map(lambda u, w: u / like(w, u), a, divisors)
+
+
+def sqrt(a: Tree) -> Tree:
+    return jax.tree.map(jnp.sqrt, a)
+
+
+def filled(a: Tree, value: Scalar) -> Tree:
+    """One real value for every entry of `a`, at its precision."""
+    return jax.tree.map(lambda u: jnp.broadcast_to(like(value, u), u.shape), a)
+
+
+def size(a: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(a))
+
+
+def least(a: Tree) -> Array:
+    return functools.reduce(jnp.minimum, [jnp.min(leaf, initial=np.inf) for leaf in jax.tree.leaves(a)])
+
+
+def greatest(a: Tree) -> Array:
+    return functools.reduce(jnp.maximum, [jnp.max(leaf, initial=-np.inf) for leaf in jax.tree.leaves(a)])
+
+
+def positions(a: Tree) -> Tree:
+    """The place of each entry in the tree read as one vector."""
+    leaves, structure = jax.tree.flatten(a)
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.uint32)
+    places = [
+        lax.iota(np.uint32, leaf.size).reshape(leaf.shape) + s
+        for leaf, s in zip(leaves, starts, strict=False)
+    ]
+    return jax.tree.unflatten(structure, places)
+
+
+def noise(a: Tree, seed: Scalar = 0) -> Tree:
+    """Fixed pseudo-random reals in the shape of `a`, of either sign and from 0.5 to 1.5 in size.
+
+    They come from an integer hash (Wellons's lowbias32), because `jax.random` is slow to compile.
+    """
+
+    def draw(leaf: Array, place: Array) -> Array:
+        bits = place + jnp.asarray(seed + 1).astype(np.uint32) * np.uint32(0x9E3779B9)
+        for shift, multiplier in ((16, 0x7FEB352D), (15, 0x846CA68B)):
+            bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(multiplier)
+        uniform = like((bits >> np.uint32(8)).astype(np.int32), leaf) * 2.0**-23 - 1
+        return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+
+    return jax.tree.map(draw, a, positions(a))
+
+
 def sub(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(operator.sub, a, b)
 
@@ -53,7 +111,7 @@ def where(condition: Scalar, a: Tree, b: Tree) -> Tree:
 
 
 def zeros_like(a: Tree) -> Tree:
-    return jax.tree.map(lambda u: jnp.zeros(u.shape, u.dtype), a)
+    return jax.tree.map(lambda u: lax.full(u.shape, 0, u.dtype), a)
 
 
 def cast_like(a: Tree, model: Tree) -> Tree:

@@ -1,8 +1,9 @@
-"""The linearisation of x = prox(x - t grad f(x)), solved matrix-free.
+"""The equation x = prox(x - t grad f(x)): its defect, and its linearisation, solved matrix-free.
 
-With D the Jacobian of the prox (symmetric, between 0 and I for a convex g) and B = I - t H, the system
-is (I - D B) u = r. Putting u = r + D w turns it into (D - D B D) w = D B r, which is symmetric and
-semidefinite, so conjugate gradients apply without the squared conditioning of the normal equations.
+In the variables x / sqrt(t), the Jacobian D of the prox is symmetric, and between 0 and I for a convex g.
+With H the Hessian there and B = I - H, the system is (I - D B) u = r. Putting u = r + D w turns it into
+(D - D B D) w = D B r, which is symmetric and semidefinite, so conjugate gradients apply without the squared
+conditioning of the normal equations.
 """
 
 from collections.abc import Callable
@@ -10,86 +11,120 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
 from .._jax import tree
-from .._jax.tree import Scalar, Tree
-from .objective import Objective
+from .._jax.jacobians import symmetric_jacobian
+from .._jax.loops import while_loop
+from .._jax.tree import Tree
+from ..prox._base import Penalty, spread
+from .metric import steps_in, yardstick
+from .objective import Objective, gradient_step, prox_mode
+from .smooth import Evaluation
 
-Map = Callable[[Array], Array]
+Map = Callable[[Tree], Tree]
 
-
-def as_real_vector(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
-    """All entries as one real vector, in which a complex entry takes two places, and the way back."""
-    parts = jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, x)
-    vector, unravel = ravel_pytree(parts)
-
-    def restore(entries: Array) -> Tree:
-        parts = unravel(entries.astype(vector.dtype))
-        return jax.tree.map(lambda v, part: lax.complex(*part) if jnp.iscomplexobj(v) else part, x, parts)
-
-    return vector, restore
+RUNG = 1024.0  # Each longer step shows three more digits. A power of two adds no rounding of its own.
 
 
-def _conjugate_gradients(matvec: Map, b: Array, tol: float, max_steps: Scalar) -> Array:
-    """CG for a semidefinite system, which returns the iterate of least residual.
+def gradient_mapping(objective: Objective, at: Evaluation, steps: Tree, natural: Tree) -> Tree:
+    """(x - T(x)) / steps, with what rounding takes from that difference put back.
 
-    Where D is a projection, rounding leaves a little of the residual in the null space. JAX's `cg` then
-    divides by a vanishing curvature, and returns its last iterate, which is far off.
+    A step can round away, wholly so in a variable whose `natural` step is far longer. So longer steps are
+    tried until each entry has had more than its natural one, and each is believed where it agrees with the
+    last to within the last one's rounding.
     """
-    eps, first = jnp.finfo(b.dtype).eps, tree.dot(b, b)
+    x, steps = at.point.x, spread(steps, at.point.x, "step")
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, x, r, p, rr, best, least = carry
-        Sp = matvec(p)
-        bend, pp = tree.dots((p, Sp), (p, p))
-        curved = jnp.abs(bend) > eps / 4 * pp
-        length = jnp.where(curved, rr / bend, 0)
-        x, r = x + length * p, r - length * Sp
-        following = tree.dot(r, r)
-        best, least = tree.where(following < least, (x, following), (best, least))
-        return jnp.where(curved, k + 1, max_steps), x, r, r + following / rr * p, following, best, least
+    def climb(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        factor, known = carry
+        longer = tree.scale(factor, steps)
 
-    start: tuple[Array, ...] = (jnp.zeros_like(max_steps), 0 * b, b, b, first, 0 * b, first)
-    return lax.while_loop(lambda carry: (carry[0] < max_steps) & (carry[-1] > tol**2 * first), step, start)[
-        -2
-    ]
+        def refined(known: Array, x: Array, z: Array, grad: Array, step: Array, natural: Array) -> Array:
+            new, last_step = (x - z) / step, step / RUNG
+            agrees = jnp.abs(new - known) <= 2 * objective.eps * (jnp.abs(x) / last_step + jnp.abs(grad))
+            if objective.g.convex:  # The mapping is then zero for every step or for none.
+                agrees |= known == 0
+            return jnp.where(
+                (factor == 1) | (agrees & (last_step <= natural) & jnp.isfinite(new)), new, known
+            )
+
+        ahead = objective.prox_gradient(at, longer)
+        return factor * RUNG, jax.tree.map(refined, known, x, ahead, at.grad, longer, natural)
+
+    last = jnp.fmin(RUNG * jnp.maximum(tree.greatest(tree.over(natural, steps)), 1), objective.huge / RUNG)
+    return while_loop(lambda carry: carry[0] <= last, climb, (objective.number(1), at.grad))[1]
 
 
 class Linearisation(NamedTuple):
+    """D and H in the scaled variables. `unit` is sqrt(t), and `boost` makes up for steps that a prox has
+    forced below their natural length."""
+
     D: Map
-    tH: Map
+    H: Map
+    unit: Tree
+    boost: Tree
 
-    def matvec(self, u: Array) -> Array:
-        return u - self.D(u) + self.D(self.tH(u))
+    def matvec(self, u: Tree) -> Tree:
+        """(I - D B) u. The order keeps a small H from being lost beside I."""
+        return tree.add(tree.sub(u, self.D(u)), 1, self.D(self.H(u)))
 
-    def _solve_symmetric(self, rhs: Array, tol: float, max_steps: Scalar) -> Array:
-        """D w, where (D - D B D) w = D rhs."""
+    def transposed(self, v: Tree) -> Tree:
+        Dv = self.D(v)
+        return tree.add(tree.sub(v, Dv), 1, self.H(Dv))
 
-        def symmetric(w: Array) -> Array:
-            Dw = self.D(w)
-            return self.D(w - Dw + self.tH(Dw))
+    def symmetric(self, w: Tree) -> Tree:
+        """(D - D B D) w."""
+        return self.D(self.transposed(w))
 
-        rhs = self.D(rhs)
-        unit = jnp.max(jnp.abs(rhs))
-        unit = jnp.where(unit > 0, unit, 1)
-        return unit * self.D(_conjugate_gradients(symmetric, rhs / unit, tol, max_steps))
-
-    def solve(self, r: Array, tol: float, max_steps: Scalar) -> Array:
-        return r + self._solve_symmetric(r - self.tH(r), tol, max_steps)
-
-    def solve_transposed(self, c: Array, tol: float, max_steps: Scalar) -> Array:
-        Dw = self._solve_symmetric(c, tol, max_steps)
-        return c + Dw - self.tH(Dw)
+    def B(self, u: Tree) -> Tree:
+        return tree.sub(u, self.H(u))
 
 
-def linearise(objective: Objective, x: Tree, step: Scalar) -> Linearisation:
-    vector, restore = as_real_vector(x)
+def in_scaled_variables(function: Map, inward: Tree, outward: Tree) -> Map:
+    return lambda v: tree.times(outward, function(tree.times(inward, v)))
 
-    def gradient_step(v: Array) -> Array:
-        return as_real_vector(tree.scale(step, objective.evaluate(objective.point(restore(v))).grad))[0]
 
-    move, tH = jax.linearize(gradient_step, vector)
-    _, D = jax.linearize(lambda v: as_real_vector(objective.g.prox(restore(v), step))[0], vector - move)
-    return Linearisation(D, tH)
+def prox_jacobian(g: Penalty, v: Tree, steps: Tree) -> Map:
+    """The Jacobian of the prox at v, in the scaled variables, where it is symmetric."""
+    unit = tree.sqrt(steps)
+
+    def scaled_prox(shift: Tree) -> Tree:
+        return tree.over(g._prox_at(tree.add(v, 1, tree.times(unit, shift)), steps), unit)
+
+    return symmetric_jacobian(scaled_prox, tree.zeros_like(v), prox_mode(g, v))
+
+
+def linearise(
+    objective: Objective, at: Evaluation, steps: Tree, natural: Tree, damping: float = 0
+) -> Linearisation:
+    """`damping` is added to the curvature, in the variables that the natural steps would make."""
+    unit, boost = tree.sqrt(steps), jax.tree.map(lambda a, b: jnp.maximum(a / b, 1), natural, steps)
+    H = in_scaled_variables(objective.f.hessian(at), unit, unit)
+
+    def damped(v: Tree) -> Tree:
+        return tree.add(H(v), damping, tree.over(v, boost))
+
+    return Linearisation(
+        prox_jacobian(objective.g, gradient_step(at, steps), steps), damped if damping else H, unit, boost
+    )
+
+
+class Ruler(NamedTuple):
+    """Lengths and steps that suit f at one point, in any units."""
+
+    weights: Tree  # the curvature in each variable
+    L: Array  # the greatest curvature in any direction, once those are made 1
+    natural: Tree  # the steps 1 / (L weights)
+    steps: Tree  # those that the prox can take
+
+
+def ruler_at(objective: Objective, at: Evaluation, curvatures: Tree, metric: Tree, L: Array) -> Ruler:
+    """`metric` and `L` are the method's. A non-convex prox keeps its step, on which the fixed points depend."""
+    weights = yardstick(curvatures, at, L)
+    relative_L = objective.number(jnp.clip(L / tree.greatest(weights), 1, tree.size(weights)))
+    natural = jax.tree.map(
+        lambda w: 1 / jnp.maximum(tree.like(relative_L, w) * w, 1e3 / objective.huge), weights
+    )
+    own = spread(steps_in(metric, 1 / L), weights, "step")
+    return Ruler(weights, relative_L, natural, objective.g._usable(natural) if objective.g.convex else own)

@@ -1,7 +1,7 @@
 """The problem as the methods see it: checked, staged, and a pytree of arrays alone."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,142 +9,72 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import tree
-from .._jax.checks import Checked, Rule, all_valid, shapes
-from .._jax.scalars import norms
+from .._jax.checks import Rule, all_valid
+from .._jax.jacobians import Mode, mode_of
+from .._jax.scalars import norm
 from .._jax.staging import Staged, stage
-from .._jax.struct import Struct, is_opaque, static, unwrap
+from .._jax.struct import Struct, is_opaque, static
 from .._jax.tree import Scalar, Tree
-from ..prox._base import Custom, Penalty
+from ..prox._base import Custom, Penalty, spread
+from ..prox._combine import Weighted
+from .smooth import Evaluation, Point, Smooth
 
 
-class Point(NamedTuple):
-    """x with its image Ax under the linear part of f, if f has one.
+class StagedPenalty(Custom):
+    """A penalty that holds Python functions, with those traced. `operator` takes a step for each entry."""
 
-    Linear combinations of points carry their images along, and so need no product with A.
-    """
-
-    x: Tree
-    image: Tree
-
-
-class Evaluation(NamedTuple):
-    """f and its gradient at a point. For complex x, `grad` is the direction of steepest ascent."""
-
-    point: Point
-    value: Array
-    grad: Tree
-
-
-class Smooth(Checked):
-    """The smooth part f."""
-
-    def _bind(self, x: Tree) -> "Smooth":
-        """Check the shapes against x, and stage any Python function inside."""
-        return self
-
-    def _dtype(self, x: Tree) -> np.dtype:
-        """The type in which f is computed."""
-        raise NotImplementedError
-
-    def _image(self, x: Tree) -> Tree:
-        return None
-
-    def _value(self, point: Point) -> Array:
-        raise NotImplementedError
-
-    def _value_and_grad(self, point: Point) -> tuple[Array, Tree]:
-        value, grad = jax.value_and_grad(lambda x: self._value(Point(x, None)))(point.x)
-        return value, jax.tree.map(jnp.conj, grad)
-
-    def _aux(self, x: Tree) -> Tree:
-        return None
-
-
-class Function(Smooth):
-    """A user's f with its arguments."""
-
-    staged: Staged
-
-    def _dtype(self, x: Tree) -> np.dtype:
-        return self.staged.output[0].dtype
-
-    def _value(self, point: Point) -> Array:
-        return self.staged(point.x)[0]
-
-    def _aux(self, x: Tree) -> Tree:
-        return self.staged(x)[1]
-
-
-def _call_f(owner: Tree, x: Tree) -> tuple[Array, Tree]:
-    f, args, has_aux = unwrap(owner)
-    result = f(unwrap(x), *args)
-    if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
-        raise TypeError(f"with has_aux=True, f must return a pair (value, aux); got shape {shapes(result)}")
-    value, aux = result if has_aux else (result, None)
-    if isinstance(value, tuple | list | dict | None) or jnp.shape(value) != ():
-        advice = "Pass has_aux=True to return more." if isinstance(value, tuple) else "Sum it, perhaps."
-        raise ValueError(
-            f"f must return a scalar; got shape {shapes(value)} for x of shape {shapes(x)}. {advice}"
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("f must return a real number; got a complex one")
-    value = jnp.asarray(value)
-    if not jnp.issubdtype(value.dtype, jnp.floating) or jax.typeof(value).weak_type:
-        value = value.astype(tree.real_dtype(x))
-    if jnp.finfo(value.dtype).bits < 32:
-        raise TypeError(f"f returns {value.dtype}, and half precision is too coarse. Compute f in float32.")
-    return value, aux
-
-
-def function(f: Any, args: tuple[Any, ...], has_aux: bool, x: Tree) -> Function:
-    return Function(stage(_call_f, (f, args, has_aux), x))
-
-
-class StagedPenalty(Penalty):
-    """A penalty that holds Python functions, with those traced."""
-
-    operator: Staged
-    function: Staged | None
+    levelling: Staged
     validity: Staged
-    is_convex: bool = static()
-
-    _constrains = True
+    takes_steps: bool = static()
 
     @property
-    def convex(self) -> bool:
-        return self.is_convex
-
-    @property
-    def has_value(self) -> bool:
-        return self.function is not None
+    def _takes_steps(self) -> bool:  # type: ignore[override]
+        return self.takes_steps
 
     def _rules(self) -> Iterator[Rule]:
         yield Rule("g", "valid", lambda valid: valid, (self.validity(),))
 
     def _value(self, x: Tree) -> Scalar:
-        assert self.function is not None
         return self.function(x)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self.operator(x, step)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return self.operator(x, spread(step, x, "step"))
 
-
-def _call_valid(g: Penalty) -> Array:
-    return jnp.asarray(all_valid(g))
+    def _usable(self, steps: Tree) -> Tree:
+        return self.levelling(steps)
 
 
 def bind_penalty(g: Penalty, x: Tree) -> Penalty:
+    """Stage the Python functions in a g whose prox is exact."""
+
     def is_users(node: Any) -> bool:
         return is_opaque(node) or isinstance(node, Custom)
 
-    if not any(map(is_users, jax.tree.leaves(g, is_leaf=is_users))):
+    if isinstance(g, StagedPenalty) or not any(map(is_users, jax.tree.leaves(g, is_leaf=is_users))):
         return g
     return StagedPenalty(
-        stage(Penalty.prox, g, x, np.ones((), tree.real_dtype(x))),
+        stage(lambda g, x, steps: g._prox_at(x, steps), g, x, _real_like(x)),
         stage(Penalty.__call__, g, x) if g.has_value else None,
-        stage(_call_valid, g),
         g.convex,
+        stage(lambda g, steps: g._usable(steps), g, _real_like(x)),
+        stage(lambda g: jnp.asarray(all_valid(g)), g),
+        g._takes_steps,
     )
+
+
+def _real_like(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.real(leaf) if jnp.iscomplexobj(leaf) else leaf, x)
+
+
+def prox_mode(g: Penalty, x: Tree) -> Mode:
+    """How JAX can differentiate the prox."""
+    staged = [
+        node
+        for node in jax.tree.leaves(g, is_leaf=lambda n: isinstance(n, Staged))
+        if isinstance(node, Staged)
+    ]
+    modes = (mode_of(Penalty.prox, g, x, node.program) for node in staged)
+    return max(modes, key=lambda mode: mode.value, default=Mode.FORWARD)
 
 
 class Objective(Struct):
@@ -157,9 +87,15 @@ class Objective(Struct):
 
     @staticmethod
     def of(f: Smooth, g: Penalty, x: Tree) -> "Objective":
-        f = f._bind(x)
-        sample = (x, np.zeros((), f._dtype(x)))
-        return Objective(f, bind_penalty(g, x), tree.real_dtype(sample), tree.coarsest(sample).dtype)
+        f = f.bind(x)
+        sample = (x, np.zeros((), f.dtype(x)))
+        types = tree.real_dtype(sample), tree.coarsest(sample).dtype
+        exact, terms = g._split(x)
+        if not terms:
+            return Objective(f, bind_penalty(exact, x), *types)
+        from .._splitting.objective import SplitObjective  # It runs the solver on the dual, so it comes last.
+
+        return SplitObjective.of_terms(f, exact, terms, x, *types)
 
     @property
     def eps(self) -> float:
@@ -169,32 +105,102 @@ class Objective(Struct):
     def huge(self) -> float:
         return float(np.finfo(self.precision).max)
 
+    @property
+    def has_value(self) -> bool:
+        return self.g.has_value
+
     def number(self, value: Scalar) -> Array:
         return jnp.asarray(value, self.dtype)
+
+    @property
+    def penalties(self) -> Penalty:
+        """The whole of g, as a user's method sees it."""
+        return self.g
 
     def is_valid(self) -> Scalar:
         return jnp.asarray(all_valid((self.f, self.g)))
 
+    def is_empty(self, x: Tree, dual: Tree) -> Scalar:
+        """Whether F is +inf everywhere."""
+        return self.g._is_empty(x)
+
     def point(self, x: Tree) -> Point:
-        return Point(x, self.f._image(x))
+        return Point(x, self.f.image(x))
 
     def smooth(self, point: Point) -> Array:
-        return self.number(self.f._value(point))
+        return self.number(self.f.value(point))
 
     def penalty(self, x: Tree) -> Array:
         """g(x), or NaN if g has no value."""
-        return self.number(self.g(x) if self.g.has_value else np.nan)
+        return self.number(self.g(x) if self.has_value else np.nan)
 
     def value(self, point: Point) -> Array:
         return self.smooth(point) + self.penalty(point.x)
 
     def evaluate(self, point: Point) -> Evaluation:
-        value, grad = self.f._value_and_grad(point)
+        value, grad = self.f.value_and_grad(point)
         return Evaluation(point, self.number(value), grad)
 
-    def prox_gradient(self, at: Evaluation, step: Scalar) -> Tree:
-        """The paper's T_L at an evaluated point, with step = 1 / L."""
-        return self.g.prox(tree.add(at.point.x, -step, at.grad), step)
+    def evaluate_at(self, x: Tree) -> Evaluation:
+        return self.evaluate(self.point(x))
+
+    def prox_gradient(self, at: Evaluation, step: Tree) -> Tree:
+        """The paper's T_L at an evaluated point, with step = 1 / L or a step for each entry."""
+        return self.g._prox_at(gradient_step(at, step), step)
+
+    def scaled(self, factor: Scalar) -> "Objective":
+        """f + factor g, for a factor from 0."""
+        return self.replace(g=Weighted(self.g, factor))
+
+    # A g with no exact prox is solved through its dual, whose last point a state carries. Here there is none.
+    exact = True
+
+    def aiming_at(self, tol: Scalar) -> "Objective":
+        """Tell the prox how accurate the run is to be."""
+        return self
+
+    def exact_part(self, at: Evaluation, dual: Tree) -> tuple["Objective", Evaluation]:
+        """The problem without the terms that need the dual, and `at` with their multipliers' pull."""
+        return self, at
+
+    def unknowns(self, x: Tree, dual: Tree) -> Tree:
+        """What the optimality conditions determine."""
+        return x
+
+    def primal(self, unknowns: Tree) -> Tree:
+        return unknowns
+
+    def first_dual(self, at: Evaluation, step: Tree) -> Tree:
+        return None
+
+    def rescale_dual(self, dual: Tree, at: Evaluation, step: Tree) -> Tree:
+        """The dual, after a change of the metric."""
+        return dual
+
+    def inherit_dual(self, fresh: Tree, old: Tree) -> Tree:
+        """A first dual with the multipliers of an earlier run."""
+        return fresh
+
+    def is_stuck(self, dual: Tree) -> Scalar:
+        """Whether the prox has given up."""
+        return False
+
+    def inexact_goal(self, state: Any) -> Scalar:
+        """A residual below which the prox's own error makes further steps pointless."""
+        return 0
+
+    def descend(self, at: Evaluation, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
+        """`prox_gradient` within a run: as accurate as the step needs, and with the dual to go on from."""
+        return self.prox_gradient(at, step), dual
+
+
+def value_noise(objective: Objective, a: Array, b: Array, L: Array, norm_x: Array) -> Array:
+    """The rounding in a difference of two values of f, including terms that cancel inside f."""
+    return objective.eps * (4 * (jnp.abs(a) + jnp.abs(b)) + L * norm_x**2)
+
+
+def gradient_step(at: Evaluation, step: Tree) -> Tree:
+    return tree.sub(at.point.x, tree.times(spread(step, at.grad, "step"), at.grad))
 
 
 @jax.custom_jvp
@@ -208,6 +214,6 @@ def evaluate_trial(objective: Objective, point: Point, safe: Point) -> Evaluatio
 def _evaluate_trial_jvp(primals: Tree, tangents: Tree) -> tuple[Evaluation, Evaluation]:
     objective, point, safe = primals
     result = lax.stop_gradient(objective.evaluate(point))
-    finite = jnp.isfinite(result.value + norms(result.grad)[0])
+    finite = jnp.isfinite(result.value + norm(result.grad))
     primal, tangent = jax.jvp(Objective.evaluate, (objective, tree.where(finite, point, safe)), tangents[:2])
     return tree.where(finite, primal, result), tangent

@@ -1,76 +1,98 @@
-"""Look closely at one point: evaluate f, take a long step, and measure the curvature along it.
-
-The result starts the line search, and backs every claim of convergence.
-"""
+"""The curvature of f along its first step, from which a line search starts."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._jax import tree
-from .._jax.scalars import first_of, norms, pack, ratios, unpack
+from .._jax.loops import while_loop
+from .._jax.scalars import dots, first_of, norms, ratios
 from .._jax.tree import Tree
-from .objective import Evaluation, Objective
+from .metric import steps_in
+from .objective import Objective
+from .smooth import Evaluation
 
 _MAX_TRIES = 5
+_RESCALE = 1e3  # of the probe's length, when f overflows or rounding hides the change
+CLEAR_ROUNDINGS = 64  # A difference of fewer roundings than this measures nothing.
 
 
-class Look(NamedTuple):
-    at: Evaluation
-    size: Array  # ||x||
-    slope: Array  # ||grad f(x)||
-    far: Array  # the norm of the gradient mapping for a gradient step as long as x
-    curvature: Array  # |d.H d| along that step's unit direction d; inf if f was never finite that way
-    L: Array  # ||H d||, a lower estimate of the Lipschitz constant; always positive
+class Probe(NamedTuple):
+    """All in the metric."""
+
+    norm_x: Array
+    gradient_norm: Array
+    curvature: Array  # |d.Hd| along the unit direction d; 0 if f was never finite that way
+    L: Array  # ||Hd||, a lower estimate of the Lipschitz constant; always positive
 
 
-def look(objective: Objective, x: Tree) -> Look:
-    return look_at(objective, objective.evaluate(objective.point(x)))
+class _Attempt(NamedTuple):
+    tries: Array
+    length: Array
+    curvature: Array
+    L: Array
 
 
-def look_at(objective: Objective, at: Evaluation) -> Look:
-    return Look(at, *_measure(*lax.stop_gradient((objective, at))))
+def blank_probe(objective: Objective) -> Probe:
+    return Probe(*[objective.number(1)] * 4)
 
 
-def glance(objective: Objective, x: Tree) -> Look:
-    """A `Look` with the evaluation alone, for a start that needs no measurement."""
-    return Look(objective.evaluate(objective.point(x)), *[objective.number(1)] * 5)
+def unmeasured(objective: Objective, at: Evaluation) -> Probe:
+    """For a method that brings its own L."""
+    sizes = norms(x=at.point.x, grad=at.grad)
+    return Probe(*map(objective.number, (sizes.x, sizes.grad, 0, 1)))
 
 
-def _measure(objective: Objective, at: Evaluation) -> tuple[Array, ...]:
-    x, eps = at.point.x, objective.eps
-    size, slope = map(objective.number, norms(x, at.grad))
-    reach, force = jnp.where(size > 0, size, 1), jnp.where(slope > 0, slope, 1)
-    long_step, flat_L, per_force = ratios((reach, force), (force, reach), (1, force))
-    long_step = jnp.where(slope > 0, long_step, objective.huge**0.5)
-    move = tree.sub(objective.prox_gradient(at, long_step), x)
-    (moved,) = norms(move)
-    far, per_move = ratios((moved, long_step), (1, moved))
+def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Array) -> Tree:
+    """Along a long prox-gradient step. Where that goes nowhere, downhill; where f is level too, the diagonal."""
+    move = tree.sub(
+        objective.exact_part(at, None)[0].prox_gradient(at, steps_in(metric, long_step)), at.point.x
+    )
+    root = tree.sqrt(metric)
+    choices = tree.times(root, move), tree.scale(-1, tree.over(at.grad, root))
+    sizes = norms(move=choices[0], grad=choices[1])
+    length = first_of(
+        (sizes.move > 0, sizes.move), (sizes.grad > 0, sizes.grad), otherwise=tree.size(move) ** 0.5
+    )
+    chosen = jax.tree.map(
+        lambda a, b: first_of((sizes.move > 0, a), (sizes.grad > 0, b), otherwise=1), *choices
+    )
+    return tree.scale(1 / length, chosen)
 
-    # Where that step goes nowhere, look downhill; where f is level too, along the diagonal.
-    diagonal = sum(leaf.size for leaf in jax.tree.leaves(x)) ** -0.5
-    downhill = jax.tree.map(lambda u: jnp.where(slope > 0, u, diagonal), tree.scale(-per_force, at.grad))
-    direction = tree.where(moved > 0, tree.scale(per_move, move), downhill)
 
-    def attempt(carry: Array) -> Array:
-        """Shorten the probe if f overflows, and lengthen it if rounding hides the change."""
-        tries, h, _, _ = unpack(carry)
-        grad = objective.evaluate(objective.point(tree.add(x, h, direction))).grad
-        change = tree.scale(per_force, tree.sub(grad, at.grad))
-        along, square = tree.dots((change, direction), (change, change))
-        finite = jnp.isfinite(along)
-        clear = finite & ((square > (64 * eps) ** 2) | (slope == 0))
-        curvature, spread = ratios((jnp.abs(along) * force, h), (jnp.sqrt(square) * force, h))
-        L = first_of(
-            (~clear | (along == 0), flat_L),
-            (jnp.isfinite(spread) & (spread > 0), spread),
-            otherwise=curvature,
+def probe(objective: Objective, at: Evaluation, metric: Tree) -> Probe:
+    objective, at, metric = lax.stop_gradient((objective, at, metric))
+    x, root = at.point.x, tree.sqrt(metric)
+    sizes = norms(x=tree.times(root, x), grad=tree.over(at.grad, root))
+    norm_x, gradient_norm = objective.number(sizes.x), objective.number(sizes.grad)
+    reach, slope = jnp.where(norm_x > 0, norm_x, 1), jnp.where(gradient_norm > 0, gradient_norm, 1)
+    scales = ratios(long_step=(reach, slope), flat_L=(slope, reach), per_slope=(1, slope))
+    direction = _direction(
+        objective, at, metric, jnp.where(gradient_norm > 0, scales.long_step, objective.huge**0.5)
+    )
+
+    def attempt(last: _Attempt) -> _Attempt:
+        grad = objective.evaluate_at(tree.add(x, last.length, tree.over(direction, root))).grad
+        change = tree.scale(scales.per_slope, tree.over(tree.sub(grad, at.grad), root))
+        sums = dots(along=(change, direction), square=(change, change))
+        finite = jnp.isfinite(sums.along)
+        clear = finite & ((sums.square > (CLEAR_ROUNDINGS * objective.eps) ** 2) | (gradient_norm == 0))
+        found = ratios(
+            curvature=(jnp.abs(sums.along) * slope, last.length),
+            L=(jnp.sqrt(sums.square) * slope, last.length),
         )
-        retry = (jnp.where(clear, _MAX_TRIES, tries + 1), h * jnp.where(finite, 1e3, 1e-3))
-        return pack((*retry, jnp.where(finite, curvature, jnp.inf), L), objective.dtype)
+        L = first_of(
+            (~clear | (sums.along == 0), scales.flat_L),
+            (jnp.isfinite(found.L) & (found.L > 0), found.L),
+            otherwise=found.curvature,
+        )
+        length = last.length * jnp.where(finite, _RESCALE, 1 / _RESCALE)
+        curvature = jnp.where(jnp.isfinite(found.curvature), found.curvature, 0)
+        return _Attempt(jnp.where(clear, _MAX_TRIES, last.tries + 1), length, curvature, L)
 
-    first = pack((0, eps ** (1 / 3) * reach, 0, 1), objective.dtype)
-    *_, curvature, L = unpack(lax.while_loop(lambda carry: carry[0] < _MAX_TRIES, attempt, first))
-    return size, slope, far, curvature, L
+    first = _Attempt(np.int32(0), objective.eps ** (1 / 3) * reach, reach, reach)  # type: ignore[arg-type]
+    last = while_loop(lambda now: now.tries < _MAX_TRIES, attempt, first)
+    return Probe(norm_x, gradient_norm, last.curvature, last.L)

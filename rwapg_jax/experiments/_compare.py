@@ -14,14 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm import tqdm
 
 from .._jax import checks
+from .._jax.progress import new_bar
 from .._jax.tree import Tree
-from .._model.probe import glance, look
+from .._model.accuracy import meets
+from .._model.frame import Frame
 from .._run.loop import Loop
-from .._run.stopping import rounding
-from ..methods._base import Method, State, first_state, report
+from ..methods._base import Method
+from ..methods._start import fresh_state, step_once
+from ..methods._state import State
 from ..problem import Problem
 from ..solve import MAX_HISTORY_BYTES, check_history, prepare
 from ..status import Status
@@ -31,7 +33,7 @@ class Runs(NamedTuple):
     """One method's runs, a row for each start. A finished run holds its last entry."""
 
     value: np.ndarray  # F(x_0), F(x_1), ...
-    mu: np.ndarray
+    mu: np.ndarray  # NaN for a method that has none
     steps: np.ndarray
     reached: np.ndarray  # whether ||G_L(y_k)|| fell below tol
     seconds: float  # for the whole batch, compilation apart
@@ -65,7 +67,7 @@ class Comparison:
             series = [*self.ribbon(name), self.log_gaps(name)[0], runs.mu[0]]
             labels = ["min", "median", "max", "first run", "first run mu"]
             columns |= {f"{name} {label}": values for label, values in zip(labels, series, strict=True)}
-        texts = [[f"{v:.6g}" for v in values.tolist()] for values in columns.values()]
+        texts = [["" if v != v else f"{v:.6g}" for v in values.tolist()] for values in columns.values()]
         with open(file, "w", newline="", encoding="utf-8") as stream:
             writer = csv.writer(stream)
             writer.writerow(["step", *columns])
@@ -82,42 +84,43 @@ class Comparison:
                 "most steps": int(runs.steps.max()),
                 "reached tol": f"{runs.reached.sum()}/{len(runs.reached)}",
                 "seconds": round(runs.seconds, 3),
-                "last mu": float(f"{np.median(runs.mu[:, -1]):.5g}"),
+                "last mu": None if np.isnan(runs.mu).all() else float(f"{np.median(runs.mu[:, -1]):.5g}"),
             }
             for name, runs in self.runs.items()
         ]
 
 
-def _run_batch(loop: Loop, starts: Tree, steps: int) -> tuple[Array, Array, Array]:
+def _run_batch(loop: Loop, starts: Tree, frame: Frame, steps: int) -> tuple[Array, Array, Array]:
     method, objective = loop.method, loop.objective
-    examine = look if method._probes else glance
 
     def row(state: State) -> Array:
-        return jnp.stack([report(method, objective, state).value, state.mu])
+        return jnp.stack(
+            [method.value(objective, state), state.mu if method.has_mu else jnp.full_like(state.mu, np.nan)]
+        )
+
+    def is_small(state: State) -> Array:
+        now = state.gauges
+        return meets(objective, loop.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, states, rows, taken, reached = carry
         running = ~reached & (states.status == Status.RUNNING)
-        states = jax.vmap(lambda state: method._advance(objective, state))(states)
-        now = states.gauges
-        small = now.residual + rounding(objective, now.L, now.size, now.pull) / 2 < loop.tol
+        states = jax.vmap(lambda state: step_once(method, objective, state))(states)
         rows = rows.at[k + 1].set(jax.vmap(row)(states))
-        return k + 1, states, rows, taken + running, reached | (running & small)
+        return k + 1, states, rows, taken + running, reached | (running & is_small(states))
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         k, states, _, _, reached = carry
         return (k < steps) & jnp.any(~reached & (states.status == Status.RUNNING))
 
-    states = jax.vmap(
-        lambda x: first_state(method, objective, examine(objective, method._entry(objective, x)))
-    )(starts)
+    states = jax.vmap(lambda x: fresh_state(method, objective, frame.adopt(x, Frame()), Frame()))(starts)
     first = jax.vmap(row)(states)
     rows = jnp.zeros((steps + 1, *first.shape), first.dtype).at[0].set(first)
     start = (0, states, rows, jnp.zeros(len(first), jnp.int32), jnp.zeros(len(first), bool))
     return lax.while_loop(unfinished, step, start)[2:]
 
 
-_jitted = jax.jit(_run_batch, static_argnums=2)
+_jitted = jax.jit(_run_batch, static_argnums=3)
 
 
 def _collect(run: Callable[[], tuple[Array, Array, Array]]) -> Runs:
@@ -158,18 +161,23 @@ def compare(
     if not problem.g.has_value:
         raise ValueError("compare plots f + g, but problem's g has no value")
     one, tol = jax.tree.map(lambda leaf: leaf[0], starts), checks.scalar(tol, "tol")
-    loops = [prepare(problem, one, method, tol, steps)[0] for method in methods.values()]
+    loops, _, frames = zip(
+        *(prepare(problem, one, method, tol, steps) for method in methods.values()), strict=True
+    )
     size = sum(2 * (steps + 1) * lanes.copy().pop()[0] * loop.objective.dtype.itemsize for loop in loops)
     check_history(size, max_bytes, f"steps={steps:,}")
 
     label = progress if isinstance(progress, str) else "compare"
-    with tqdm(total=2 * len(loops), desc=label, unit="task", disable=not progress, leave=False) as bar:
+    with new_bar(bool(progress), total=2 * len(loops), desc=label, unit="task", leave=False) as bar:
         with ThreadPoolExecutor() as pool:  # One method compiles while the next is traced.
-            jobs = [pool.submit(_jitted.lower(loop, starts, steps).compile) for loop in loops]
+            jobs = [
+                pool.submit(_jitted.lower(loop, starts, frame, steps).compile)
+                for loop, frame in zip(loops, frames, strict=True)
+            ]
             programs = [(job.result(), bar.update())[0] for job in jobs]
         runs = {}
-        for name, loop, program in zip(methods, loops, programs, strict=True):
-            runs[name] = _collect(functools.partial(program, loop, starts))
+        for name, loop, frame, program in zip(methods, loops, frames, programs, strict=True):
+            runs[name] = _collect(functools.partial(program, loop, starts, frame))
             bar.update()
     if optimum is None:
         optimum = min(

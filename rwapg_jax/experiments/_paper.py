@@ -98,7 +98,7 @@ def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: P
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    lines = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+    lines = [list(rows[0]), *(["-" if cell is None else str(cell) for cell in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 

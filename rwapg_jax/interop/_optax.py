@@ -2,39 +2,42 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
 from .._jax.checks import same_shape, variable
-from .._jax.staging import call_compiled
-from .._jax.struct import wrap
+from .._jax.compiling import call_compiled
+from .._jax.struct import is_concrete, unwrap, wrap
 from .._jax.tree import Tree
-from .._model.objective import Evaluation, Objective, Point, Smooth, function
-from ..methods._base import Method, State, begin, blank_state
+from .._model.frame import Frame
+from .._model.objective import Objective
+from .._model.smooth import Evaluation, Point, Smooth, function
+from ..methods._algorithm import Algorithm
+from ..methods._base import Method
+from ..methods._custom import CustomMethod
+from ..methods._start import fresh_state, step_once
+from ..methods._state import State
 from ..prox._base import as_penalty
 from ..solve import as_method
-
-
-class OptaxState(NamedTuple):
-    """`solver.at` holds the value and gradient that `optax.value_and_grad_from_state` looks for."""
-
-    solver: State
+from . import _optax_state as stored
+from ._optax_state import OptaxState
 
 
 class _Unknown(Smooth):
     """Stands for f where a method needs only the gradient that the caller brings."""
 
-    def _dtype(self, x: Tree) -> np.dtype:
+    def dtype(self, x: Tree) -> np.dtype:
         return tree.real_dtype(x)
 
-    def _value(self, point: Point) -> Array:
-        return jnp.zeros(())
+    def value(self, point: Point) -> Array:
+        return jnp.zeros((), tree.real_dtype(point.x))
 
 
 def _call_with_keywords(x: Tree, value_fn: Callable[..., Array], extra: dict[str, Any]) -> Array:
@@ -49,16 +52,33 @@ def _accepted(value_fn: Callable[..., Array], extra: dict[str, Any]) -> dict[str
     return {name: value for name, value in extra.items() if name in parameters}
 
 
-def _update(method: Method, objective: Objective, state: State, at: Evaluation) -> State:
-    def first() -> State:
-        new = begin(method, objective, at.point.x)
-        # With no f to evaluate, the caller's gradient has to start the run.
-        return new if method._needs_f else new.replace(at=at)
+def _blank_dual(objective: Objective, x: Tree) -> Tree:
+    def sketch(objective: Objective, x: Tree) -> Tree:
+        return objective.first_dual(Evaluation(Point(x, None), objective.number(0), x), objective.number(1))
 
-    new = method._advance(objective, lax.cond(state.steps == 0, first, lambda: state.replace(at=at)))
-    if not method._needs_f:
+    return None if objective.exact else tree.zeros_like(jax.eval_shape(sketch, objective, x))
+
+
+def _update(
+    method: Algorithm, objective: Objective, old: OptaxState, x: Tree, value: Any, grad: Tree
+) -> tuple[Tree, OptaxState]:
+    at = Evaluation(Point(x, None), objective.number(value), tree.cast_like(grad, x))
+
+    def first() -> State:
+        new = fresh_state(method, objective, x, Frame())
+        # With no f to evaluate, the caller's gradient has to start the run.
+        return new if method.needs_f else new.replace(at=at)
+
+    def later() -> State:
+        blank, unravel = ravel_pytree(_blank_dual(objective, x))
+        dual = None if objective.exact else unravel(old.dual.astype(blank.dtype))
+        return stored.load(method, old, at, method.first_metric(objective, x) is not None, dual)
+
+    new = step_once(method, objective, lax.cond(old.count == 0, first, later))
+    if not method.needs_f:
         new = new.replace(at=new.at._replace(value=objective.number(jnp.inf)))
-    return new
+    dual = old.dual if objective.exact else ravel_pytree(new.dual)[0].astype(old.dual.dtype)
+    return tree.sub(new.at.point.x, x), stored.store(method, new, old, dual)
 
 
 def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTransformationExtraArgs:
@@ -72,20 +92,25 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     in a chain. A line search needs full-batch gradients: with mini-batches, fix L.
     """
     chosen, penalty = as_method(method), as_penalty(g)
+    assert isinstance(chosen, Algorithm)
+    if isinstance(chosen, CustomMethod):
+        raise ValueError(
+            "method is a custom_method, whose state depends on f, and optax's init is not given f"
+        )
     if getattr(chosen, "v1", None) is not None:
         raise ValueError(
             "method has a v1, which optax cannot honour: params are the first extrapolated point"
         )
 
-    def bind(f: Smooth, x: Tree) -> tuple[Method, Objective]:
+    def bind(f: Smooth, x: Tree) -> tuple[Algorithm, Objective]:
         # init does not know the dtype of f, so the state's scalars follow x.
         objective = Objective.of(f, penalty, x).replace(dtype=tree.real_dtype(x))
-        return chosen._bind(objective), objective
+        return chosen.bind(objective, x), objective
 
     def init(params: Tree) -> OptaxState:
-        x = variable(params, "params")
-        state = blank_state(*bind(_Unknown(), x), x)
-        return OptaxState(state.replace(at=state.at._replace(value=state.at.value + jnp.inf)))
+        x = variable(params, "params", allow_empty=True)
+        dual = _blank_dual(bind(_Unknown(), x)[1], x) if tree.size(x) else None
+        return stored.first(chosen, x, tree.size(dual))
 
     def update(
         updates: Tree,
@@ -99,12 +124,18 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     ) -> tuple[Tree, OptaxState]:
         if params is None:
             raise ValueError("update needs params")
-        x = variable(params, "params")
+        if is_concrete(state.version) and np.any(np.asarray(state.version) != stored.VERSION):
+            raise ValueError(
+                f"state has format version {state.version}, and this release reads {stored.VERSION}"
+            )
+        x = variable(params, "params", allow_empty=True)
+        if not tree.size(x):  # an empty group of a partition
+            return updates, state._replace(count=optax.safe_increment(state.count))
         same_shape(jax.tree.leaves(updates), jax.tree.leaves(x), "grads")
         structure = jax.tree.structure(updates)  # It lacks any function leaves that params have.
         updates = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(updates))
         f: Smooth = _Unknown()
-        if chosen._needs_f:
+        if chosen.needs_f:
             if value is None or value_fn is None:
                 raise TypeError(
                     "this method needs update(grads, state, params, value=..., grad=..., value_fn=...). "
@@ -120,13 +151,8 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
                         "Under optax.partition, value_fn gets only this part of params: close over the rest."
                     )
                 raise
-        bound, objective = bind(f, x)
-        at = Evaluation(
-            Point(x, None), objective.number(value if chosen._needs_f else 0), tree.cast_like(updates, x)
-        )
-        new = call_compiled(_update, bound, objective, state.solver, at)
-        move = jax.tree.leaves(tree.sub(new.at.point.x, x))
-        return jax.tree.unflatten(structure, move), OptaxState(new)
+        move, state = call_compiled(_update, *bind(f, x), state, x, value if chosen.needs_f else 0.0, updates)
+        return jax.tree.unflatten(structure, jax.tree.leaves(move)), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -143,4 +169,4 @@ def eval_params(state: Tree) -> Tree:
     found = [node for node in jax.tree.leaves(state, is_leaf=is_ours) if is_ours(node)]
     if len(found) != 1:
         raise ValueError(f"state must hold exactly one state of rw.as_optax; found {len(found)}")
-    return found[0].solver.x
+    return unwrap(found[0].x)

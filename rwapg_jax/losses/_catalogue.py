@@ -1,7 +1,8 @@
-"""The losses on a linear model.
+"""The losses on a linear model, z = Ax + intercept + offset.
 
 Each takes `A`, a dense or sparse matrix or a linear function; targets with a row a sample, and a column
-a target if there are several; `sample_weight`; and `intercept`, which makes x the pair `(w, intercept)`.
+a target if there are several; `sample_weight`; `offset`, a known part of z such as the log of an exposure;
+and `intercept`, which makes x the pair `(w, intercept)`.
 """
 
 from collections.abc import Iterator
@@ -11,175 +12,263 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import entr
 
 from .._jax import checks, tree
-from .._jax.checks import Rule
+from .._jax.checks import Rule, on_device
 from .._jax.struct import is_concrete
-from .._jax.tree import Scalar
+from .._jax.tables import encode_labels
+from .._jax.tree import Scalar, like
 from ..prox._entrywise import huber_function
 from ._linear import LinearLoss
-from ._operators import on_device
+
+_SATURATION = 7.0  # the margin at which a fitted probability or rate is below a thousandth
+
+
+def _xlogx(p: Array) -> Array:
+    return p * jnp.log(jnp.where(p > 0, p, 1))
 
 
 class LeastSquares(LinearLoss):
-    _target_name = "b"
-    _quadratic = True
+    target_name = "b"
+    quadratic = True
 
-    def _terms(self, z: Array) -> Array:
+    def terms(self, z: Array) -> Array:
         residual = z - self.target
         return jnp.real(jnp.conj(residual) * residual) / 2
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return z - self.target
 
-    def _conjugate_terms(self, u: Array) -> Array:
+    def conjugate_terms(self, u: Array) -> Array:
         return jnp.real(jnp.conj(u) * (u / 2 + self.target))
 
-    def _balance(self, u: Array) -> Array:
-        total, mass = (jnp.sum(self._weigh(v), axis=0, keepdims=True) for v in (u, jnp.ones_like(u)))
+    def balance(self, u: Array) -> Array:
+        total, mass = (jnp.sum(self.weigh(v), axis=0, keepdims=True) for v in (u, jnp.ones_like(u)))
         return u - tree.safe_divide(total, mass)
 
 
-def least_squares(A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False) -> LinearLoss:
-    """||Ax - b||^2 / 2, for real or complex data."""
-    return LeastSquares._build(A, on_device(b, "b"), sample_weight, intercept)
+def least_squares(
+    A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
+) -> LinearLoss:
+    """||z - b||^2 / 2, for real or complex data."""
+    return LeastSquares.build(A, on_device(b, "b"), sample_weight, offset, intercept)
 
 
 class Huber(LinearLoss):
     delta: Scalar
 
-    _target_name = "b"
+    target_name = "b"
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield from checks.positive("delta", self.delta)
 
-    def _terms(self, z: Array) -> Array:
-        return huber_function(z - self.target, tree.like(self.delta, z))
+    def terms(self, z: Array) -> Array:
+        return huber_function(z - self.target, like(self.delta, z))
 
-    def _slopes(self, z: Array) -> Array:
-        return jnp.clip(z - self.target, -tree.like(self.delta, z), tree.like(self.delta, z))
+    def slopes(self, z: Array) -> Array:
+        return jnp.clip(z - self.target, -like(self.delta, z), like(self.delta, z))
 
-    def _conjugate_terms(self, u: Array) -> Array:
+    def conjugate_terms(self, u: Array) -> Array:
         return u * (u / 2 + self.target)
 
 
 def huber(
-    A: Any, b: Any, delta: Scalar = 1.0, *, sample_weight: Any = None, intercept: bool = False
+    A: Any,
+    b: Any,
+    delta: Scalar = 1.0,
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
 ) -> LinearLoss:
-    """sum(h(Ax - b)), where h is r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
-    return Huber._build(A, on_device(b, "b"), sample_weight, intercept, delta=checks.scalar(delta, "delta"))
+    """sum(h(z - b)), where h is r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
+    return Huber.build(
+        A, on_device(b, "b"), sample_weight, offset, intercept, delta=checks.scalar(delta, "delta")
+    )
+
+
+def _coded(y: Any, fits: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    """The labels as numbers, and the classes if they were coded. Categories that `fits` accepts as numbers
+    keep their meaning as numbers."""
+    coded = encode_labels(y, "the labels y")
+    if coded is None or all(isinstance(name, int | float) and fits(name) for name in coded[1]):
+        return checks.as_floats(y, "the labels y"), None
+    return coded[0].astype(float), coded[1]
 
 
 class Binary(LinearLoss):
     """A loss on the margin. The labels stay as given, so that traced ones can be checked."""
 
-    def _rules(self) -> Iterator[Rule]:
-        def one_coding(y: Any) -> Any:
-            return (y == 1) | (y == 0) | ((y == -1) & ~(y == 0).any())
+    measured_target = False
 
-        yield from super()._rules()
-        yield Rule("the labels y", "all 0/1, all -1/+1 or booleans", one_coding, (self.target,))
+    @classmethod
+    def from_labels(cls, A: Any, y: Any, sample_weight: Any, offset: Any, intercept: bool) -> LinearLoss:
+        y, classes = _coded(y, lambda name: name in (-1, 0, 1))
+        if classes is not None and len(classes) != 2:
+            raise ValueError(
+                f"the labels y must hold numbers, or two classes; got the classes {classes!r:.80}"
+            )
+        return cls.build(A, on_device(y, "the labels y"), sample_weight, offset, intercept, classes)
 
-    def _signs(self, z: Array) -> Array:
-        return jnp.where(self.target > 0, 1, -1).astype(z.dtype)
+    def signs(self, z: Array) -> Array:
+        return jnp.where(self.target > 0.5, 1, -1).astype(z.dtype)
 
 
-def _labels(y: Any) -> Array:
-    """Labels are exact in float32, and so never widen a float32 problem."""
-    return jnp.asarray(checks.as_floats(y, "the labels y").astype(np.float32))
+def _is_signed(y: Any) -> Any:
+    return (y == -1) & ~((y >= 0) & (y < 1)).any()
 
 
 class Logistic(Binary):
-    def _terms(self, z: Array) -> Array:
-        return jax.nn.softplus(-self._signs(z) * z)
+    """A proportion counts as its nearer label, plus a linear term for the share of the other."""
 
-    def _slopes(self, z: Array) -> Array:
-        return -self._signs(z) * jax.nn.sigmoid(-self._signs(z) * z)
+    saturates = True
 
-    def _conjugate_terms(self, u: Array) -> Array:
-        p = jnp.clip(-self._signs(u) * u, 0, 1)
-        return -entr(p) - entr(1 - p)
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        demand = "proportions from 0 to 1, or all -1/+1"
+        yield Rule("the labels y", demand, lambda y: ((y >= 0) & (y <= 1)) | _is_signed(y), (self.target,))
+
+    def minority(self, z: Array) -> Array:
+        y = like(self.target, z)
+        return jnp.where(y > 0.5, 1 - y, jnp.where(y < 0, 0, y))
+
+    def terms(self, z: Array) -> Array:
+        margin = self.signs(z) * z
+        return jax.nn.softplus(-margin) + self.minority(z) * jnp.nan_to_num(margin)
+
+    def slopes(self, z: Array) -> Array:
+        return self.signs(z) * (self.minority(z) - jax.nn.sigmoid(-self.signs(z) * z))
+
+    def conjugate_terms(self, u: Array) -> Array:
+        p = jnp.clip(self.minority(u) - self.signs(u) * u, 0, 1)
+        return _xlogx(p) + _xlogx(1 - p)
+
+    def margins(self, dz: Array) -> Array:
+        return self.signs(dz) * dz
+
+    def saturated(self, z: Array) -> Array:
+        return (self.minority(z) == 0) & (self.margins(z) > _SATURATION)
 
 
-def logistic(A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False) -> LinearLoss:
-    """sum(log(1 + exp(-y Ax))). Labels are 0/1, -1/+1 or booleans."""
-    return Logistic._build(A, _labels(y), sample_weight, intercept)
+def logistic(
+    A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
+) -> LinearLoss:
+    """sum(log(1 + exp(z)) - y z), for labels or proportions y from 0 to 1.
+
+    Labels may also be -1/+1, booleans, or two words or categories, of which `loss.classes[1]` counts as 1.
+    """
+    return Logistic.from_labels(A, y, sample_weight, offset, intercept)
 
 
 class SquaredHinge(Binary):
-    def _terms(self, z: Array) -> Array:
-        return jax.nn.relu(1 - self._signs(z) * z) ** 2
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        demand = "all 0/1, all -1/+1 or booleans"
+        yield Rule("the labels y", demand, lambda y: (y == 1) | (y == 0) | _is_signed(y), (self.target,))
 
-    def _slopes(self, z: Array) -> Array:
-        return -2 * self._signs(z) * jax.nn.relu(1 - self._signs(z) * z)
+    def terms(self, z: Array) -> Array:
+        return jax.nn.relu(1 - self.signs(z) * z) ** 2
 
-    def _conjugate_terms(self, u: Array) -> Array:
-        return self._signs(u) * u + u**2 / 4
+    def slopes(self, z: Array) -> Array:
+        return -2 * self.signs(z) * jax.nn.relu(1 - self.signs(z) * z)
+
+    def conjugate_terms(self, u: Array) -> Array:
+        return self.signs(u) * u + u**2 / 4
 
 
-def squared_hinge(A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False) -> LinearLoss:
-    """sum(max(0, 1 - y Ax)^2). Labels are 0/1, -1/+1 or booleans."""
-    return SquaredHinge._build(A, _labels(y), sample_weight, intercept)
+def squared_hinge(
+    A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
+) -> LinearLoss:
+    """sum(max(0, 1 - y z)^2). Labels are 0/1, -1/+1, booleans, or two words or categories."""
+    return SquaredHinge.from_labels(A, y, sample_weight, offset, intercept)
 
 
 class Poisson(LinearLoss):
+    saturates = True
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield Rule("y", "non-negative", lambda y: ~(y < 0), (self.target,))
 
-    def _terms(self, z: Array) -> Array:
-        return jnp.exp(z) - self.target * z
+    def terms(self, z: Array) -> Array:
+        unexposed = (z == -np.inf) & (self.target == 0)
+        return jnp.exp(z) - self.target * jnp.where(unexposed, 0, z)
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return jnp.exp(z) - self.target
 
-    def _conjugate_terms(self, u: Array) -> Array:
+    def conjugate_terms(self, u: Array) -> Array:
         mean = jnp.maximum(u + self.target, 0)
-        return -entr(mean) - mean
+        return _xlogx(mean) - mean
+
+    def margins(self, dz: Array) -> Array:
+        return -dz
+
+    def saturated(self, z: Array) -> Array:
+        return (self.target == 0) & (self.margins(z) > _SATURATION)
 
 
-def poisson(A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False) -> LinearLoss:
-    """sum(exp(Ax) - y Ax), for counts or rates y >= 0."""
-    return Poisson._build(A, on_device(y, "y"), sample_weight, intercept)
+def poisson(
+    A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
+) -> LinearLoss:
+    """sum(exp(z) - y z), for counts or rates y >= 0. For counts with an exposure, `offset` is its log."""
+    return Poisson.build(A, on_device(y, "y"), sample_weight, offset, intercept)
 
 
 class Multinomial(LinearLoss):
     """The target is one-hot. A label out of range leaves a row of zeros, which the rule catches."""
 
-    _entrywise = False
+    measured_target = False
+    saturates = True
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield Rule("the labels y", "classes", lambda y: y.sum(1) == 1, (self.target,))
 
-    def _terms(self, z: Array) -> Array:
+    def terms(self, z: Array) -> Array:
         return -jnp.sum(self.target * jax.nn.log_softmax(z, axis=1), axis=1)
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return jax.nn.softmax(z, axis=1) - self.target
 
-    def _conjugate_terms(self, u: Array) -> Array:
-        return -jnp.sum(entr(jnp.maximum(u + self.target, 0)), axis=1)
+    def curvatures(self, z: Array) -> Array:
+        p = jax.nn.softmax(z, axis=1)
+        return p * (1 - p)
 
-    def _balance(self, u: Array) -> Array:
+    def conjugate_terms(self, u: Array) -> Array:
+        return jnp.sum(_xlogx(jnp.maximum(u + self.target, 0)), axis=1)
+
+    def margins(self, dz: Array) -> Array:
+        return jnp.sum(self.target * dz, axis=1, keepdims=True) - dz
+
+    def saturated(self, z: Array) -> Array:
+        return self.margins(z) > _SATURATION
+
+    def balance(self, u: Array) -> Array:
         """Mix every row's probabilities with the one distribution that gives the classes their frequency."""
         p = u + self.target
-        mass = jnp.sum(self._weigh(jnp.ones_like(p[:, 0])))
-        mean, excess = (jnp.sum(self._weigh(v), axis=0, keepdims=True) / mass for v in (p, u))
+        mass = jnp.sum(self.weigh(jnp.ones_like(p[:, 0])))
+        mean, excess = (jnp.sum(self.weigh(v), axis=0, keepdims=True) / mass for v in (p, u))
         return u + jnp.max(tree.safe_divide(excess, mean)) * (mean - p) - excess
 
 
 def multinomial(
-    A: Any, y: Any, *, classes: int | None = None, sample_weight: Any = None, intercept: bool = False
+    A: Any,
+    y: Any,
+    *,
+    classes: int | None = None,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
 ) -> LinearLoss:
-    """The cross-entropy of softmax(Ax), where x has a column for each class.
+    """The cross-entropy of softmax(z), where x has a column for each class.
 
-    Labels are 0, 1, ..., classes - 1. Give `classes` if they are traced.
+    Labels are 0, 1, ..., classes - 1, with `classes` given if they are traced. Or they are words or a
+    categorical, and `loss.classes` names the columns.
     """
     concrete = is_concrete(y)
-    labels = checks.as_floats(y, "y")
+    labels, names = _coded(y, lambda name: name >= 0 and name % 1 == 0)
     if labels.ndim != 1:
         raise ValueError(f"y must be a vector of class labels; got shape {labels.shape}")
     if classes is None and not concrete:
@@ -187,7 +276,9 @@ def multinomial(
     checks.enforce(
         iter([Rule("the labels y", "whole numbers from 0", lambda v: (v >= 0) & (v % 1 == 0), (labels,))])
     )
-    number = checks.count(int(np.max(np.asarray(labels))) + 1 if classes is None else classes, "classes", 1)
+    if classes is None:
+        classes = int(np.max(np.asarray(labels))) + 1 if names is None else len(names)
+    number = checks.count(classes, "classes", 1)
     checks.enforce(iter([Rule("the labels y", f"below classes={number}", lambda v: v < number, (labels,))]))
-    one_hot = (jnp.asarray(labels)[:, None] == jnp.arange(number)[None, :]).astype(jnp.float32)
-    return Multinomial._build(A, one_hot, sample_weight, intercept)
+    one_hot = jnp.asarray((labels[:, None] == np.arange(number)[None, :]).astype(np.float32))
+    return Multinomial.build(A, one_hot, sample_weight, offset, intercept, names)

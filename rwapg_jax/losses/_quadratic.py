@@ -1,5 +1,6 @@
 """The general quadratic."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -7,22 +8,19 @@ import numpy as np
 from jax import Array
 
 from .._jax import checks, tree
+from .._jax.checks import on_device
+from .._jax.matrices import Dense, Function, Operator, as_operator, coordinates, sparse_matrix
 from .._jax.tree import Tree
-from .._model.objective import Point, Smooth
-from ._linear import like_variable
-from ._operators import Dense, Function, Matrix, Operator, Sparse, as_operator, on_device
+from .._model.smooth import Evaluation, Point, Smooth, like_variable
 
 
 class Quadratic(Smooth):
     Q: Operator
     c: Array | None
 
-    def __call__(self, x: Array) -> Array:
-        x = checks.variable(x, "x")
-        bound = self._bind(x)
-        return bound._value(Point(x, bound._image(x)))
+    quadratic = True
 
-    def _bind(self, x: Tree) -> Self:
+    def bind(self, x: Tree) -> Self:
         Q = self.Q.bind(x, "Q")
         if isinstance(Q, Function):
             checks.same_shape(Q.function.output, x, "Q x")
@@ -30,17 +28,36 @@ class Quadratic(Smooth):
             checks.same_shape(self.c, x, "c")
         return self.replace(Q=Q)
 
-    def _dtype(self, x: Tree) -> np.dtype:
+    def dtype(self, x: Tree) -> np.dtype:
         return tree.real_dtype((x, self.Q.dtype, self.c))
 
-    def _image(self, x: Array) -> Array:
+    def image(self, x: Array) -> Array:
         return self.Q.apply(x)
 
-    def _value(self, point: Point) -> Array:
+    def value(self, point: Point) -> Array:
         return tree.dot(point.x, point.image / 2 + (0 if self.c is None else self.c))
 
-    def _value_and_grad(self, point: Point) -> tuple[Array, Tree]:
-        return self._value(point), like_variable(point.image + (0 if self.c is None else self.c), point.x)
+    def value_and_grad(self, point: Point) -> tuple[Array, Tree]:
+        return self.value(point), like_variable(point.image + (0 if self.c is None else self.c), point.x)
+
+    def hessian(self, at: Evaluation) -> Callable[[Tree], Tree]:
+        return lambda v: like_variable(self.image(v), v)
+
+
+def _symmetric_part(Q: Any) -> Operator:
+    stored = coordinates(Q, "Q")
+    operator = as_operator(Q, "Q") if stored is None else Q
+    if isinstance(operator, Function):
+        return operator
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(f"Q must be square; got shape {operator.shape}")
+    if stored is None:
+        return Dense((operator.entries + jnp.conj(operator.entries.T)) / 2)
+    entries, row, column = stored
+    halves = jnp.concatenate([entries, jnp.conj(entries)]) / 2
+    return sparse_matrix(
+        halves, jnp.concatenate([row, column]), jnp.concatenate([column, row]), tuple(Q.shape), "Q"
+    )
 
 
 def quadratic(Q: Any, c: Any = None) -> Quadratic:
@@ -48,15 +65,4 @@ def quadratic(Q: Any, c: Any = None) -> Quadratic:
 
     A matrix Q counts by its symmetric part. A function Q must be symmetric itself.
     """
-    operator = as_operator(Q, "Q")
-    if isinstance(operator, Matrix) and operator.shape[0] != operator.shape[1]:
-        raise ValueError(f"Q must be square; got shape {operator.shape}")
-    if isinstance(operator, Dense):
-        operator = Dense((operator.entries + jnp.conj(operator.entries.T)) / 2)
-    if isinstance(operator, Sparse):
-        halves = jnp.concatenate([operator.entries, jnp.conj(operator.entries)]) / 2
-        row, column = operator.row, operator.column
-        operator = Sparse(
-            halves, jnp.concatenate([row, column]), jnp.concatenate([column, row]), operator.size
-        )
-    return Quadratic(operator, None if c is None else on_device(c, "c"))
+    return Quadratic(_symmetric_part(Q), None if c is None else on_device(c, "c"))

@@ -1,130 +1,183 @@
-"""The default method: Free R-WAPG, rebuilt to adapt in both directions and to survive float32."""
+"""The default method: Free R-WAPG, rebuilt to adapt in both directions, in a metric, and in float32."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
-from .._jax import tree
-from .._jax.scalars import coarsen, first_of, ratios, roots
+from .._jax import checks, tree
+from .._jax.checks import Rule
+from .._jax.scalars import coarsen, first_of
 from .._jax.struct import static
-from .._jax.tree import Tree
-from .._model.objective import Objective, evaluate_trial
+from .._jax.tree import Scalar, Tree
+from .._model.metric import usable_metric
+from .._model.objective import Objective
+from .._model.probe import Probe
+from .._model.smooth import Evaluation
+from ..prox._base import spread
 from ..status import Status
-from ._base import Gauges, Method, State, least_curvature
+from ._base import Builtin, Method
+from ._state import Gauges, State, least_curvature
+from ._trial import Memory, Trial, Verdict, judge, propose
 
 # Step counts change by under 10% for a fall of 0.85 to 0.95, and for a share of 0.001 to 0.25.
 _FALL = 0.9  # of L after an accepted trial
 _SHARE = 0.1  # of the least curvature, taken as mu
-_PATIENCE = 4  # failed trials in a row before the momentum takes the blame
-_STREAK = 20  # accepted trials in a row, after which L is clearly too high and halves
-_MAX_STRIKES = 40
+_STREAK, _STREAK_FALL = 20, 0.5  # After so many accepted trials in a row, L is clearly too high.
+_FLAT_FALL = 0.25  # where f showed no curvature at all
+_LONGEST_STEP = 1e3  # L falls no further once the gradient step is this many times as long as y.
+_MAX_RISE = 1024.0  # of L after a rejected trial. It starts at 2, and grows while they repeat.
+_PATIENCE = 4  # rejected trials in a row before the momentum takes the blame
+_MAX_REJECTIONS = 40  # By then L has crossed the whole range of float32.
+# The metric of a non-quadratic f is measured again at steps 64, 256, ...: a round costs a dozen gradients.
+_FIRST_RENEWAL, _RENEWAL_GROWTH = 64, 4
 
 
-class AdaptiveRwapg(Method):
-    """`state.extra` is the gradient at x, interpolated from the gradients at successive y.
+def _next_L(objective: Objective, state: State, trial: Trial, verdict: Verdict) -> Array:
+    """L rises after a rejected trial, and falls while trials pass."""
+    L, curvature, memory, seen = state.L, state.gauges.least_curvature, state.own, trial.seen
+    resting = (seen.step == 0) & (curvature > 0)
+    fall = first_of(
+        (resting, _FALL),
+        (seen.step_curvature == 0, _FLAT_FALL),
+        (memory.accepted_trials > _STREAK, _STREAK_FALL),
+        otherwise=_FALL,
+    )
+    # At rest on a curved f it holds, or an unrolled derivative would run with an unstable step.
+    holds = resting & ((seen.relative_push == 0) | (fall * L < curvature))
+    room = (fall * _LONGEST_STEP > seen.relative_push) & (L > 1e5 / objective.huge) & ~holds
+    rise = jnp.minimum(2 + 2 * objective.number(memory.rejected_trials) ** 2, _MAX_RISE)
+    return L * first_of(
+        (memory.restarting | verdict.uphill, 1), (~verdict.accepted, rise), (room, fall), otherwise=1
+    )
 
-    `strikes` counts failed trials in a row, and is -1 when the next step is a restart.
-    """
 
+def advance(objective: Objective, state: State, trial: Trial, verdict: Verdict) -> State:
+    """The new L, mu and alpha, and the new points if the trial was accepted."""
+    fixed = lax.stop_gradient(state)
+    old, memory, seen, accepted = fixed.gauges, fixed.own, trial.seen, verdict.accepted
+    L = _next_L(objective, fixed, trial, verdict)
+    restart = verdict.uphill | (~accepted & (memory.rejected_trials >= _PATIENCE) & (old.theta > 0))
+    rejected = jnp.where(accepted | restart, 0, memory.rejected_trials + 1)
+    status = first_of(
+        (old.status != Status.RUNNING, old.status),
+        (trial.y.value == -jnp.inf, Status.UNBOUNDED),
+        ((rejected > _MAX_REJECTIONS) | (L > objective.huge), Status.LINE_SEARCH_FAILED),
+        otherwise=Status.RUNNING,
+    )
+    measured = accepted & ~memory.restarting
+    curvature = least_curvature(old.least_curvature, seen.curvature, seen.travel, objective.eps)
+    curvature = jnp.where(measured, curvature, old.least_curvature)
+    point, at, grad_x, value_x = tree.where(
+        accepted,
+        (trial.x, trial.y, trial.grad_x, trial.value_x),
+        (state.point, state.at, state.own.grad_x, memory.value_x),
+    )
+    memory = memory._replace(
+        grad_x=grad_x,
+        value_x=value_x,
+        rejected_trials=rejected,
+        accepted_trials=jnp.where(accepted | verdict.uphill, memory.accepted_trials + 1, 0),
+        restarting=restart,
+        moving_entries=jnp.where(measured, seen.moving_entries, memory.moving_entries),
+    )
+    return state.replace(point=point, at=at, steps=state.steps + 1, own=memory, dual=trial.dual).set(
+        L=jnp.minimum(L, objective.huge),
+        mu=_SHARE * curvature,
+        alpha=jnp.where(rejected >= _PATIENCE, 1, jnp.minimum(coarsen(seen.root_q), 1)),
+        theta=first_of((fixed.own.restarting, 0), (accepted, trial.theta), otherwise=old.theta),
+        residual=jnp.where(measured, old.L * seen.plain_step, old.residual),
+        scaled_residual=jnp.where(measured, old.L * seen.step, old.scaled_residual),
+        norm_y=seen.norm_y,
+        gradient_norm=jnp.where(measured, old.L * seen.push, old.gradient_norm),
+        least_curvature=curvature,
+        status=status,
+    )
+
+
+class AdaptiveRwapg(Builtin):
+    weights: Tree = None  # a metric that the user supplied
+    scales: bool = static(default=True)
+    newton: bool = static(default=True)
     working_set: bool = static(default=True)
+    momentum: bool = static(default=True)
 
-    _monotone = True
+    monotone = has_mu = True
 
-    def _entry(self, objective: Objective, x0: Tree) -> Tree:
+    def _rules(self) -> Iterator[Rule]:
+        return checks.positive("metric", self.weights)
+
+    def entry(self, objective: Objective, x0: Tree) -> Tree:
         if not (objective.g._constrains and objective.g.has_value):
             return x0
         return tree.where(jnp.isfinite(objective.g(x0)), x0, objective.g.prox(x0, 1.0))
 
-    def _start(self, objective: Objective, state: State) -> State:
-        return state.replace(extra=state.at.grad).set(mu=state.gauges.curvature * _SHARE, steepest=jnp.inf)
-
-    def _inherit(self, state: State, old: Gauges) -> State:
-        curvature = jnp.minimum(old.curvature, state.gauges.curvature)
-        return state.set(L=old.L, mu=old.mu, curvature=curvature)
-
-    def _advance(self, objective: Objective, state: State) -> State:
-        old, x, y, eps = lax.stop_gradient(state.gauges), state.point, state.at, objective.eps
-        L, alpha = old.L, old.alpha
-
-        # Propose x+ and y+, with V-FISTA's momentum. A restart spends its step going back to y+ = x.
-        step, theta = ratios((1, L), (1 - alpha, 1 + alpha))
-        restart = old.strikes < 0
-        proposal = tree.where(restart, x.x, objective.prox_gradient(y, step))
-        x_next = objective.point(proposal)
-        y_next = evaluate_trial(objective, tree.extrapolate(x_next, x, theta), y.point)
-
-        # x+ lies between x and y+, so its gradient follows by interpolation, exactly if f is quadratic.
-        grad_x = tree.extrapolate(y_next.grad, state.extra, jnp.where(restart, 0, (alpha - 1) / 2))
-        d, s = tree.sub(proposal, y.point.x), tree.sub(y_next.point.x, y.point.x)
-        push = tree.scale(step, y.grad)
-        dd, ahead, bend, yy, pull, slope, ss, su, descent = tree.dots(
-            (d, d),
-            (d, tree.sub(proposal, x.x)),
-            (d, tree.sub(grad_x, y.grad)),
-            (y.point.x, y.point.x),
-            (tree.where_moved(push, d), push),
-            (push, push),
-            (s, s),
-            (s, tree.sub(y_next.grad, y.grad)),
-            (s, y.grad),
+    def start(self, objective: Objective, state: State) -> State:
+        zero = jnp.zeros((), np.int32)
+        value = lax.stop_gradient(state.at.value)
+        memory = Memory(
+            state.at.grad, value, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL
         )
-        moved, size, pull, stride, travel, root, alpha_next = roots(
-            (dd, 1), (yy, 1), (pull, 1), (slope, yy), (ss, yy), (jnp.abs(su), ss), (old.mu, L)
-        )
+        return state.replace(own=memory).set(mu=state.gauges.least_curvature * _SHARE)
 
-        # Judge the trial by gradients. Values cancel in short steps, so only long ones consult them.
-        before, after = lax.stop_gradient((y.value, y_next.value))
-        noise = 16 * eps * (jnp.abs(before) + jnp.abs(after))
-        rose = (travel > 0.01) & (after - before - descent > 0.75 * L * ss + noise)
-        fits = jnp.isfinite(after + su + bend) & (bend <= L * dd) & ~rose
-        # By the proximal inequality F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2. If not, restart.
-        uphill = fits & ~(ahead >= dd / 2)
-        accept = restart | (fits & ~uphill)
-        strikes = first_of(
-            (accept, 0),
-            (uphill | ((old.strikes >= _PATIENCE) & (old.theta > 0)), -1),
-            otherwise=old.strikes + 1,
+    def inherit(self, state: State, old: Gauges) -> State:
+        curvature = jnp.minimum(old.least_curvature, state.gauges.least_curvature)
+        return state.set(L=old.L, mu=old.mu, least_curvature=curvature)
+
+    def advance(self, objective: Objective, state: State) -> State:
+        trial = propose(objective, state)  # x+ = T_L(y), y+ = x+ + theta (x+ - x)
+        verdict = judge(objective, state, trial)  # accept, raise L, or restart
+        state = advance(objective, state, trial, verdict)
+        return state if self.momentum else state.set(alpha=1)
+
+    def jump(self, state: State, at: Evaluation) -> State:
+        """Go on from a better point, with no momentum."""
+        memory = state.own._replace(
+            grad_x=at.grad, value_x=at.value, rejected_trials=0 * state.steps, restarting=state.steps < 0
+        )
+        return state.replace(point=at.point, at=at, own=memory).set(theta=0)
+
+    def first_metric(self, objective: Objective, x: Tree) -> Tree:
+        ones = tree.filled(x, 1)
+        if self.weights is not None:
+            return usable_metric(objective, lax.stop_gradient(spread(self.weights, ones, "metric")))
+        return ones if self.measures(objective) else None
+
+    def measures(self, objective: Objective) -> bool:
+        return self.scales and self.weights is None and objective.g._takes_steps
+
+    def wants_metric(self, objective: Objective, state: State) -> Scalar:
+        return (
+            self.measures(objective) and not objective.f.quadratic and state.steps >= state.own.renewal_step
         )
 
-        # L falls while trials pass, fast where f is flat, but never so far that the gradient step dwarfs x.
-        # At rest on a curved f it holds, or an unrolled derivative would run with an unstable step.
-        resting = (dd == 0) & (old.curvature > 0)
-        fall = first_of((resting, _FALL), (bend == 0, 0.25), (old.streak > _STREAK, 0.5), otherwise=_FALL)
-        holds = resting & ((slope == 0) | (fall * L < old.curvature))
-        room = (fall > 1e-3 * stride) & (L > 1e5 / objective.huge) & ~holds
-        rise = jnp.minimum(2 + 2 * old.strikes**2, 1024)
-        L_next = L * first_of((restart | uphill, 1), (~accept, rise), (room, fall), otherwise=1)
-        status = first_of(
-            (old.status != Status.RUNNING, old.status),
-            (after == -jnp.inf, Status.UNBOUNDED),
-            ((strikes > _MAX_STRIKES) | (L_next > objective.huge), Status.LINE_SEARCH_FAILED),
-            otherwise=Status.RUNNING,
+    def remeasured(self, state: State, due: Scalar, changed: Array, probe: Probe) -> State:
+        old, memory = state.gauges, state.own
+        later = jnp.minimum(state.steps, np.iinfo(np.int32).max // _RENEWAL_GROWTH) * _RENEWAL_GROWTH
+        memory = memory._replace(
+            restarting=memory.restarting | changed,
+            renewal_step=jnp.where(due & (state.steps >= memory.renewal_step), later, memory.renewal_step),
         )
-        measured = accept & ~restart
-        curvature = jnp.where(measured, least_curvature(old.curvature, root**2, travel, eps), old.curvature)
-        new = state.set(
-            L=jnp.minimum(L_next, objective.huge),
-            mu=_SHARE * curvature,
-            alpha=jnp.where(strikes >= _PATIENCE, 1, jnp.minimum(coarsen(alpha_next), 1)),
-            theta=first_of((restart, 0), (accept, theta), otherwise=old.theta),
-            residual=jnp.where(measured, L * moved, old.residual),
-            size=size,
-            pull=jnp.where(measured, L * pull, old.pull),
-            curvature=curvature,
-            strikes=strikes,
-            streak=jnp.where(fits | restart, old.streak + 1, 0),
-            status=status,
+        return state.replace(own=memory).set(
+            L=jnp.where(changed, coarsen(probe.L), old.L),
+            mu=jnp.where(changed, _SHARE * probe.curvature, old.mu),
+            least_curvature=jnp.where(changed, probe.curvature, old.least_curvature),
         )
-        point, at, extra = tree.where(new.gauges.strikes == 0, (x_next, y_next, grad_x), (x, y, state.extra))
-        return State(point, at, state.steps + 1, new.packed, extra)
 
 
-def adaptive_rwapg(*, working_set: bool = True) -> Method:
-    """The default method. It needs neither L nor mu, and costs one gradient a step.
+def adaptive_rwapg(*, working_set: bool = True, metric: Any = True, newton: bool = True) -> Method:
+    """The default method. It needs neither L nor mu, finds each variable's scale, and costs one gradient a step.
 
     One step is one trial: a rejected trial raises L and leaves x where it was. No rate is proved.
 
     Args:
-        working_set: let `minimize` solve a loss from `rw.losses` with a sparse penalty on a few
-            columns at a time.
+        working_set: let `minimize` solve a loss from `rw.losses` on a few columns at a time, or by pivoting.
+        metric: `True` measures the curvature of f in each variable, and `False` takes one step size for all.
+            Or give those curvatures, as positive numbers in a tree like x. Only their ratios matter.
+        newton: let `minimize` finish an ill-conditioned problem by Newton steps.
     """
-    return AdaptiveRwapg(bool(working_set))
+    flag = isinstance(metric, bool | np.bool_)
+    weights = None if flag else checks.parameter(metric, "metric")
+    return checks.checked(AdaptiveRwapg(weights, flag and bool(metric), bool(newton), bool(working_set)))

@@ -5,17 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule
-from .._jax.scalars import first_of, roots
+from .._jax.loops import while_loop
+from .._jax.scalars import dots, first_of, roots
 from .._jax.tree import Scalar, Tree
-from .._model.objective import Evaluation, Objective, Point
+from .._model.objective import Objective, value_noise
+from .._model.probe import CLEAR_ROUNDINGS
+from .._model.smooth import Evaluation, Point
 from ..status import Status
-from ._base import Method, State, least_curvature
+from ._base import Builtin
+from ._state import State, least_curvature
 
 _MAX_DOUBLINGS = 200
+_OVERSHOOT = 1.05  # A measured curvature must exceed a fixed L by this before L takes the blame.
+_HEADROOM = 2.5  # Doubling can leave L at twice the curvature, and the measured one is a little low.
 
 
 class Descent(NamedTuple):
@@ -24,35 +31,34 @@ class Descent(NamedTuple):
     point: Point
     smooth: Array
     L: Array
+    dual: Tree
 
 
-def descend(objective: Objective, y: Evaluation, L: Array) -> Descent:
-    point = objective.point(objective.prox_gradient(y, 1 / L))
-    return Descent(point, objective.smooth(point), L)
-
-
-def value_noise(objective: Objective, a: Array, b: Array, L: Array, size: Array) -> Array:
-    """The rounding in a difference of two values of f, including terms that cancel inside f."""
-    return objective.eps * (4 * (jnp.abs(a) + jnp.abs(b)) + L * size**2)
+def descend(objective: Objective, y: Evaluation, L: Array, dual: Tree) -> Descent:
+    x, dual = objective.descend(y, 1 / L, dual)
+    point = objective.point(x)
+    return Descent(point, objective.smooth(point), L, dual)
 
 
 @jax.custom_jvp
-def backtrack(objective: Objective, y: Evaluation, L: Array) -> Descent:
+def backtrack(objective: Objective, y: Evaluation, L: Array, dual: Tree) -> Descent:
     """Double L until D_f(x+, y) <= L / 2 ||x+ - y||^2, give or take rounding. L is inf on failure."""
 
-    def trial(carry: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
+    def trial(carry: tuple[Descent, Any, Any]) -> tuple[Descent, Any, Any]:
         last, tries, _ = carry
-        found = descend(objective, y, jnp.where(tries > 0, 2 * last.L, last.L))
+        found = descend(objective, y, jnp.where(tries > 0, 2 * last.L, last.L), last.dual)
         d = tree.sub(found.point.x, y.point.x)
-        linear, dd, yy = tree.dots((y.grad, d), (d, d), (y.point.x, y.point.x))
-        limit = found.L / 2 * dd + value_noise(objective, found.smooth, y.value, found.L, jnp.sqrt(yy))
-        return found, tries + 1, jnp.isfinite(limit) & (found.smooth - y.value - linear <= limit)
+        sums = dots(linear=(y.grad, d), step=(d, d), y=(y.point.x, y.point.x))
+        limit = found.L / 2 * sums.step + value_noise(
+            objective, found.smooth, y.value, found.L, jnp.sqrt(sums.y)
+        )
+        return found, tries + 1, jnp.isfinite(limit) & (found.smooth - y.value - sums.linear <= limit)
 
-    def searching(carry: tuple[Descent, Array, Array]) -> Array:
+    def searching(carry: tuple[Descent, Any, Any]) -> Array:
         return ~carry[2] & (carry[1] < _MAX_DOUBLINGS) & jnp.isfinite(y.value + carry[0].L)
 
-    found, _, passed = lax.while_loop(
-        searching, trial, (Descent(y.point, y.value, L), jnp.int32(0), jnp.bool_(False))
+    found, _, passed = while_loop(
+        searching, trial, (Descent(y.point, y.value, L, dual), np.int32(0), np.False_)
     )
     return found._replace(L=jnp.where(passed, found.L, jnp.inf))
 
@@ -61,22 +67,52 @@ def backtrack(objective: Objective, y: Evaluation, L: Array) -> Descent:
 def _backtrack_jvp(primals: Any, tangents: Any) -> tuple[Descent, Descent]:
     """The number of doublings is piecewise constant, so only the accepted trial is differentiated."""
     factor = lax.stop_gradient(backtrack(*lax.stop_gradient(primals)).L / primals[2])
-    return jax.jvp(lambda objective, y, L: descend(objective, y, factor * L), primals, tangents)
+    return jax.jvp(lambda objective, y, L, dual: descend(objective, y, factor * L, dual), primals, tangents)
+
+
+class Record(NamedTuple):
+    """What the paper's methods carry beside the gauges."""
+
+    value: Array  # F(x)
+    greatest_curvature: Array
+    exceeded_L: Array  # whether f curved more than L along the last move that was long enough to tell
+    extra: Any
 
 
 def arrive(
-    objective: Objective, state: State, found: Descent, x: Point, y: Point, /, **gauges: Scalar
+    objective: Objective,
+    state: State,
+    found: Descent,
+    x: Point,
+    y: Point,
+    /,
+    value: Array | None = None,
+    extra: Any = None,
+    **gauges: Scalar,
 ) -> State:
-    """The state at the new x and y, after the descent `found`. It evaluates f at y."""
-    old, left, at, L = lax.stop_gradient(state.gauges), state.at, objective.evaluate(y), found.L
-    d, s = tree.sub(found.point.x, left.point.x), tree.sub(y.x, left.point.x)
-    pulled = tree.where_moved(tree.scale(1 / L, left.grad), d)
-    dd, pull, yy, ss, su = tree.dots(
-        (d, d), (pulled, pulled), (y.x, y.x), (s, s), (tree.sub(at.grad, left.grad), s)
+    """The state at the new x and y, after the descent `found`. It evaluates f at y.
+
+    `value` is F(x), if x is not the point found.
+    """
+    (old, record), left, at, L = (
+        lax.stop_gradient((state.gauges, state.own)),
+        state.at,
+        objective.evaluate(y),
+        found.L,
     )
-    moved, pull, size, travel = roots((dd, 1), (pull, 1), (yy, 1), (ss, yy))
-    finite = jnp.isfinite(dd + su + lax.stop_gradient(at.value))
-    measured = finite & (travel > 64 * objective.eps)
+    d, s = tree.sub(found.point.x, left.point.x), tree.sub(y.x, left.point.x)
+    push = tree.where_moved(tree.scale(1 / L, left.grad), d)
+    sums = dots(
+        step=(d, d),
+        push=(push, push),
+        y=(y.x, y.x),
+        travel=(s, s),
+        curvature=(tree.sub(at.grad, left.grad), s),
+    )
+    lengths = roots(step=(sums.step, 1), push=(sums.push, 1), y=(sums.y, 1), travel=(sums.travel, sums.y))
+    curvature = sums.curvature / sums.travel
+    finite = jnp.isfinite(sums.step + sums.curvature + lax.stop_gradient(at.value))
+    measured = finite & (lengths.travel > CLEAR_ROUNDINGS * objective.eps)
     status = first_of(
         (old.status != Status.RUNNING, old.status),
         (jnp.isinf(L), Status.LINE_SEARCH_FAILED),
@@ -84,16 +120,21 @@ def arrive(
         (~finite, Status.NON_FINITE),
         otherwise=Status.RUNNING,
     )
-    if "objective" not in gauges:
-        gauges["objective"] = total_value(objective, found)
-    return State(x, at, state.steps + 1, state.packed, state.extra).set(
+    record = Record(
+        total_value(objective, found) if value is None else value,
+        jnp.where(measured, jnp.maximum(record.greatest_curvature, curvature), record.greatest_curvature),
+        jnp.where(measured, curvature > _OVERSHOOT * L, record.exceeded_L),
+        extra,
+    )
+    return state.replace(point=x, at=at, steps=state.steps + 1, own=record, dual=found.dual).set(
         L=L,
-        residual=L * moved,
-        size=size,
-        pull=L * pull,
-        curvature=least_curvature(old.curvature, jnp.abs(su) / ss, travel, objective.eps),
-        steepest=jnp.where(measured, jnp.maximum(old.steepest, su / ss), old.steepest),
-        strikes=jnp.where(measured, su > 1.05 * L * ss, old.strikes),
+        residual=L * lengths.step,
+        scaled_residual=L * lengths.step,
+        norm_y=lengths.y,
+        gradient_norm=L * lengths.push,
+        least_curvature=least_curvature(
+            old.least_curvature, jnp.abs(curvature), lengths.travel, objective.eps
+        ),
         status=status,
         **gauges,
     )
@@ -103,24 +144,52 @@ def total_value(objective: Objective, found: Descent) -> Array:
     return found.smooth + objective.penalty(found.point.x)
 
 
+def with_extra(state: State, extra: Any) -> State:
+    return state.replace(own=state.own._replace(extra=extra))
+
+
+class Classical(Builtin):
+    """A method in the Euclidean metric, whose steps end in `arrive`."""
+
+    def start(self, objective: Objective, state: State) -> State:
+        value = state.at.value + objective.penalty(state.point.x)
+        return state.replace(own=Record(value, state.L, state.steps < 0, None))
+
+    def resume(self, old: State, fresh: State) -> State:
+        return old.replace(own=old.own._replace(value=fresh.own.value))
+
+    def value(self, objective: Objective, state: State) -> Array:
+        return state.own.value
+
+    def supported_L(self, state: State) -> Array:
+        return jnp.minimum(state.L, _HEADROOM * state.own.greatest_curvature)
+
+    def overshoots(self, state: State) -> Scalar:
+        return not self.searches and state.own.exceeded_L
+
+
 def optional(value: Any, name: str) -> Tree:
     return None if value is None else checks.scalar(value, name)
 
 
-class Backtracking(Method):
+class Backtracking(Classical):
     """A method that takes a fixed L, or finds one by doubling if L is `None`."""
 
     L: Scalar
 
     def _rules(self) -> Iterator[Rule]:
-        return checks.positive("L", self.L)
+        # L = inf is a step of 0, with which a warm-up schedule starts.
+        return iter([] if self.L is None else [Rule("L", "positive", lambda L: L > 0, (self.L,))])
 
     @property
-    def _searches(self) -> bool:
+    def searches(self) -> bool:
         return self.L is None
 
-    def _start(self, objective: Objective, state: State) -> State:
+    def start(self, objective: Objective, state: State) -> State:
+        state = super().start(objective, state)
         return state if self.L is None else state.set(L=self.L)
 
-    def _descend(self, objective: Objective, state: State) -> Descent:
-        return (backtrack if self._searches else descend)(objective, state.at, state.L)
+    def descend(self, objective: Objective, state: State) -> Descent:
+        if self.searches:
+            return backtrack(objective, state.at, state.L, state.dual)
+        return descend(objective, state.at, objective.number(self.L), state.dual)

@@ -8,18 +8,19 @@ from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective
 from ..schedules import _nesterov_next, _theta
-from ._base import Method, State
-from ._descent import Backtracking, arrive, optional, total_value
+from ._base import Method
+from ._descent import Backtracking, Classical, arrive, optional, total_value, with_extra
+from ._state import State
 
 
 def _require_value(objective: Objective, name: str) -> None:
-    if not objective.g.has_value:
+    if not objective.has_value:
         raise ValueError(f"{name} compares values of f + g, but g has no value: use custom(prox, value)")
 
 
 class Ista(Backtracking):
-    def _advance(self, objective: Objective, state: State) -> State:
-        found = self._descend(objective, state)
+    def advance(self, objective: Objective, state: State) -> State:
+        found = self.descend(objective, state)
         return arrive(objective, state, found, found.point, found.point)
 
 
@@ -32,28 +33,28 @@ class Fista(Backtracking):
     restart: str | None = static(default=None)
 
     @property
-    def _needs_f(self) -> bool:
-        return self._searches or self.restart == "function"
+    def needs_f(self) -> bool:
+        return self.searches or self.restart == "function"
 
-    def _bind(self, objective: Objective) -> Method:
+    def bind(self, objective: Objective, x: Tree) -> Classical:
         if self.restart == "function":
             _require_value(objective, 'restart_fista(rule="function")')
         return self
 
-    def _advance(self, objective: Objective, state: State) -> State:
-        found = self._descend(objective, state)
+    def advance(self, objective: Objective, state: State) -> State:
+        found = self.descend(objective, state)
         x, value = found.point, total_value(objective, found)
         alpha = _nesterov_next(state.alpha, 0)
         theta = _theta(state.alpha, alpha, 1)
         if self.restart == "function":
             rounding = 4 * objective.eps * jnp.abs(value)
-            uphill = value > state.gauges.objective + rounding
+            uphill = value > state.own.value + rounding
         elif self.restart == "gradient":
             uphill = tree.dots((tree.sub(state.at.point.x, x.x), tree.sub(x.x, state.point.x)))[0] > 0
         if self.restart is not None:
             alpha, theta = jnp.where(uphill, 1, alpha), jnp.where(uphill, 0, theta)
         y = tree.extrapolate(x, state.point, theta)
-        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value)
+        return arrive(objective, state, found, x, y, value, alpha=alpha, theta=theta)
 
 
 def fista(L: Scalar = None) -> Method:
@@ -73,34 +74,30 @@ def restart_fista(L: Scalar = None, rule: str = "gradient") -> Method:
 
 
 class MFista(Backtracking):
-    """`state.extra` is z, the last output of the prox, which x follows only downhill."""
+    """Its `extra` is z, the last output of the prox, which x follows only downhill."""
 
     @property
-    def _needs_f(self) -> bool:
+    def needs_f(self) -> bool:
         return True
 
-    def _bind(self, objective: Objective) -> Method:
+    def bind(self, objective: Objective, x: Tree) -> Classical:
         _require_value(objective, "m_fista")
         return self
 
-    def _start(self, objective: Objective, state: State) -> State:
-        return super()._start(objective, state).replace(extra=state.point.x)
+    def start(self, objective: Objective, state: State) -> State:
+        return with_extra(super().start(objective, state), state.point.x)
 
-    def _candidate(self, state: State) -> Tree:
-        return state.extra
+    def candidate(self, state: State) -> Tree:
+        return state.own.extra
 
-    def _advance(self, objective: Objective, state: State) -> State:
-        found = self._descend(objective, state)
+    def advance(self, objective: Objective, state: State) -> State:
+        found = self.descend(objective, state)
         z, value = found.point, total_value(objective, found)
-        x, value = tree.where(
-            value <= state.gauges.objective, (z, value), (state.point, state.gauges.objective)
-        )
+        x, value = tree.where(value <= state.own.value, (z, value), (state.point, state.own.value))
         alpha = _nesterov_next(state.alpha, 0)
         theta = _theta(state.alpha, alpha, 1)
         y = tree.add(tree.extrapolate(x, state.point, theta), alpha / state.alpha, tree.sub(z, x))
-        return arrive(objective, state, found, x, y, alpha=alpha, theta=theta, objective=value).replace(
-            extra=z.x
-        )
+        return arrive(objective, state, found, x, y, value, z.x, alpha=alpha, theta=theta)
 
 
 def m_fista(L: Scalar = None) -> Method:

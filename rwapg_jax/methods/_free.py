@@ -7,31 +7,35 @@ import jax.numpy as jnp
 from .._jax import tree
 from .._jax.checks import Rule, checked, scalar
 from .._jax.tree import Scalar
-from .._model.objective import Objective
+from .._model.objective import Objective, value_noise
+from .._model.probe import CLEAR_ROUNDINGS
 from ..schedules import _constants, _nesterov_next, _theta
-from ._base import Gauges, Method, State
-from ._descent import arrive, backtrack, value_noise
+from ._base import Method
+from ._descent import Classical, arrive, backtrack
+from ._state import Gauges, State
 
 
-class FreeRwapg(Method):
+class FreeRwapg(Classical):
     L: Scalar
     mu: Scalar
+
+    has_mu = True
 
     def _rules(self) -> Iterator[Rule]:
         return _constants(self.L, self.mu)
 
     @property
-    def _probes(self) -> bool:
+    def probes(self) -> bool:
         return False
 
-    def _start(self, objective: Objective, state: State) -> State:
-        return state.set(L=self.L, mu=self.mu)
+    def start(self, objective: Objective, state: State) -> State:
+        return super().start(objective, state).set(L=self.L, mu=self.mu)
 
-    def _inherit(self, state: State, old: Gauges) -> State:
+    def inherit(self, state: State, old: Gauges) -> State:
         return state.set(L=old.L, mu=jnp.minimum(old.mu, old.L / 2))
 
-    def _advance(self, objective: Objective, state: State) -> State:
-        found = backtrack(objective, state.at, state.L)
+    def advance(self, objective: Objective, state: State) -> State:
+        found = backtrack(objective, state.at, state.L, state.dual)
         x, L = found.point, found.L
         alpha = _nesterov_next(state.alpha, state.mu / L)
         theta = _theta(state.alpha, alpha, 1)
@@ -43,10 +47,12 @@ class FreeRwapg(Method):
         y, y_next = state.at, new.at
         s = tree.sub(y_next.point.x, y.point.x)
         bregman = y_next.value - y.value - tree.dot(y.grad, s)
-        clear = jnp.abs(bregman) > 64 * value_noise(objective, y_next.value, y.value, L, new.gauges.size)
+        clear = jnp.abs(bregman) > CLEAR_ROUNDINGS * value_noise(
+            objective, y_next.value, y.value, L, new.gauges.norm_y
+        )
         bregman = jnp.where(clear, bregman, tree.dot(tree.sub(y_next.grad, y.grad), s) / 2)
         ss = tree.dot(s, s)
-        moved = ss > (16 * objective.eps * new.gauges.size) ** 2 + objective.huge**-0.75
+        moved = ss > (16 * objective.eps * new.gauges.norm_y) ** 2 + objective.huge**-0.75
         mu = jnp.where(moved, bregman / jnp.where(moved, ss, 1) + state.mu / 2, state.mu)
         return new.set(mu=jnp.clip(mu, 0, L / 2))
 

@@ -12,11 +12,13 @@ from .._jax import checks, tree
 from .._jax.checks import Rule, checked, scalar
 from .._jax.struct import is_concrete, static
 from .._jax.tree import Scalar, Tree
-from .._model.objective import Objective, Point
+from .._model.objective import Objective
+from .._model.smooth import Point
 from ..schedules import Schedule, _constants, _rho, _theta
 from ..status import Status
-from ._base import Method, State
-from ._descent import arrive, descend
+from ._base import Method
+from ._descent import Classical, arrive, descend, with_extra
+from ._state import State
 
 FORMS = ("estimating", "intermediate", "similar_triangle", "momentum")
 
@@ -31,7 +33,7 @@ def _mix(a: Scalar, u: Point, b: Scalar, w: Point) -> Point:
     return tree.add(u, b / (a + b), tree.sub(w, u))
 
 
-class Rwapg(Method):
+class Rwapg(Classical):
     """Before step k, the state holds x_k, y_k, alpha_k and, where the form has them, v_k and gamma_k."""
 
     schedule: Schedule
@@ -39,16 +41,17 @@ class Rwapg(Method):
     mu: Scalar
     v1: Tree
     form: str = static()
+    has_mu: bool = static(default=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from _constants(self.L, self.mu)
         yield from self.schedule._rules_for(self.L, self.mu)
 
     @property
-    def _searches(self) -> bool:
+    def searches(self) -> bool:
         return False
 
-    def _bind(self, objective: Objective) -> Method:
+    def bind(self, objective: Objective, x: Tree) -> Classical:
         return self.replace(schedule=self.schedule._bind())
 
     def _y(self, x: Point, v: Point, alpha: Array, gamma: Array, L: Array, mu: Array) -> Point:
@@ -57,11 +60,13 @@ class Rwapg(Method):
             return _mix(gamma_hat, x, alpha * gamma, v)
         return _mix((L - L * alpha) / (L * alpha - mu), x, 1, v)
 
-    def _start(self, objective: Objective, state: State) -> State:
+    def start(self, objective: Objective, state: State) -> State:
         L, mu = objective.number(self.L), objective.number(self.mu)
         first = self.schedule._first(mu / L)
         alpha = self.schedule._next(jnp.int32(0), first, mu / L)
-        state = _flag(state.set(L=L, mu=mu, alpha=alpha), (first > 0) & (first <= 1))
+        state = _flag(
+            super().start(objective, state).set(L=L, mu=mu, alpha=alpha), (first > 0) & (first <= 1)
+        )
         if self.form == "momentum":
             return state
         v, gamma = state.point, _rho(first, alpha, mu / L) * L * first**2
@@ -69,20 +74,21 @@ class Rwapg(Method):
             checks.same_shape(self.v1, v.x, "v1")
             v = objective.point(tree.cast_like(self.v1, v.x))
             state = state.replace(at=objective.evaluate(self._y(state.point, v, alpha, gamma, L, mu)))
-        return state.replace(extra=Auxiliary(v, gamma))
+        return with_extra(state, Auxiliary(v, gamma))
 
-    def _advance(self, objective: Objective, state: State) -> State:
-        L, mu, alpha, x, y = state.L, state.mu, state.alpha, state.point, state.at.point
+    def advance(self, objective: Objective, state: State) -> State:
+        L, mu = objective.number(self.L), objective.number(self.mu)
+        alpha, x, y = state.alpha, state.point, state.at.point
         following = self.schedule._next(state.steps + 1, alpha, mu / L)
         rho = _rho(alpha, following, mu / L)
         theta = _theta(alpha, following, rho)
-        found = descend(objective, state.at, L)
+        found = descend(objective, state.at, L, state.dual)
         x_next = found.point
 
         if self.form == "momentum":
             y_next, extra = tree.extrapolate(x_next, x, theta), None
         else:
-            v, gamma = state.extra
+            v, gamma = state.own.extra
             g = tree.scale(L, tree.sub(y, x_next))
             if self.form == "estimating":
                 gamma_hat = (1 - alpha) * gamma + mu * alpha
@@ -93,8 +99,8 @@ class Rwapg(Method):
                 v = tree.extrapolate(x_next, x, 1 / alpha - 1)
             extra = Auxiliary(v, rho * L * alpha**2)
             y_next = self._y(x_next, v, following, extra.gamma, L, mu)
-        new = arrive(objective, state, found, x_next, y_next, alpha=following, theta=theta).replace(
-            extra=extra
+        new = arrive(
+            objective, state, found, x_next, y_next, extra=extra, mu=mu, alpha=following, theta=theta
         )
         return _flag(new, (alpha > mu / L) & (alpha < 1) & (following > mu / L) & (following < 1))
 
@@ -139,7 +145,7 @@ def _first_terms(schedule: Any, q: Scalar) -> Iterator[Rule]:
 
 def chambolle_dossal(L: Scalar, a: Scalar = 3.0) -> Method:
     """R-WAPG with alpha_k = a / (k + a), a >= 2: F - F* = O(1 / k^2)."""
-    return rwapg(schedules.chambolle_dossal(a), L)
+    return rwapg(schedules.chambolle_dossal(a), L).replace(has_mu=False)
 
 
 def constant_momentum(L: Scalar, mu: Scalar, r: Scalar = 1.0) -> Method:

@@ -13,6 +13,7 @@ from ._combine import (
     separable,
     shift,
 )
+from ._composed import compose, polyhedron, tv
 from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
 from ._nonconvex import k_sparse, l0, mcp, scad
 from ._norms import group_l1, l2_norm, l21, linf_norm, slope, sparse_group_l1
@@ -27,6 +28,7 @@ __all__ = [
     "along_axis",
     "box",
     "box_hyperplane",
+    "compose",
     "conjugate",
     "custom",
     "elastic_net",
@@ -53,6 +55,7 @@ __all__ = [
     "nonnegative",
     "nuclear",
     "orthogonal",
+    "polyhedron",
     "psd_cone",
     "rank_k",
     "scad",
@@ -64,6 +67,7 @@ __all__ = [
     "slope",
     "sparse_group_l1",
     "squared_l2",
+    "tv",
     "tv1d",
     "zero",
 ]

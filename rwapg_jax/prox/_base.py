@@ -1,7 +1,7 @@
 """What every penalty shares: the interface, and parameters spread over a pytree."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,25 @@ from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
 
 
+class Term(NamedTuple):
+    """h(Kx), for an h with an exact prox and a linear function K."""
+
+    h: "Penalty"
+    K: Callable[[Tree], Tree]
+
+
 class Penalty(Checked):
-    """A function g with a proximal operator. `g(x)` is its value.
+    """A function g with a proximal operator. `g(x)` is its value, and `g1 + g2` a sum.
 
     `g.convex` and `g.has_value` say what the solver may assume.
     """
 
     # Whether g is +inf somewhere, so that a start may have to be projected.
     _constrains = False
+    # Whether `_prox` takes a step for each entry, as a tree like x, as well as a scalar.
+    _takes_steps = False
+    # Whether g is a sum of functions of one entry each.
+    _entrywise = False
 
     @property
     def convex(self) -> bool:
@@ -39,7 +50,34 @@ class Penalty(Checked):
     def prox(self, x: Tree, step: Scalar = 1.0) -> Tree:
         """The minimiser over z of g(z) + ||z - x||^2 / (2 step)."""
         x = _arrays(x)
-        return tree.cast_like(self._prox(x, jnp.asarray(step, tree.real_dtype(x))), x)
+        return self._prox_at(x, jnp.asarray(step, tree.real_dtype(x)))
+
+    def __add__(self, other: Any) -> "Penalty":
+        from ._sums import add  # Sums know every other operator, so they are imported last.
+
+        if isinstance(other, int) and other == 0:  # The start of Python's `sum`.
+            return self
+        return add(self, as_penalty(other, "each term of a sum"))
+
+    __radd__ = __add__
+
+    def _prox_at(self, x: Tree, step: Tree) -> Tree:
+        """The prox for a scalar step, or for steps that `_usable` has passed."""
+        if not self._takes_steps and not is_scalar(step):
+            step = next(leaf for leaf in jax.tree.leaves(step) if leaf.size).ravel()[0]
+        return tree.cast_like(self._prox(x, step), x)
+
+    def _usable(self, steps: Tree) -> Tree:
+        """The longest steps that the prox can take within these, one for each entry."""
+        return steps if self._takes_steps else tree.filled(steps, tree.least(steps))
+
+    def _split(self, x: Tree) -> tuple["Penalty", list[Term]]:
+        """g as a penalty with an exact prox, plus terms that need the dual."""
+        return self, []
+
+    def _is_empty(self, x: Tree) -> Scalar:
+        """Whether g is +inf everywhere, where that shows only on applying it."""
+        return False
 
     def _value(self, x: Tree) -> Scalar:
         raise NotImplementedError
@@ -54,6 +92,15 @@ class Penalty(Checked):
     def _dual_norm(self, u: Tree) -> Scalar:
         """The least s for which u / s is a subgradient of g at 0, for the penalties that know it."""
         raise NotImplementedError
+
+
+def is_scalar(step: Tree) -> bool:
+    return jax.tree_util.treedef_is_leaf(jax.tree.structure(step)) and jnp.ndim(step) == 0
+
+
+def flat_steps(step: Tree, v: Array) -> Array:
+    """The step or steps, to go with the entries of x as one vector v."""
+    return tree.like(step if is_scalar(step) else ravel_pytree(step)[0], v)
 
 
 def _arrays(x: Tree) -> Tree:
@@ -234,6 +281,8 @@ def custom(
 
 class Zero(Penalty):
     """g = 0."""
+
+    _takes_steps = _entrywise = True
 
     def _value(self, x: Tree) -> Scalar:
         return 0.0

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, scalar
+from .._jax.sharding import varying, varying_axes
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, entrywise, magnitude, real_only, weighted
@@ -64,7 +65,7 @@ def _pool_starts(v: Array) -> Array:
 
     first, zero = jnp.stack([v[0], jnp.ones((), v.dtype)]), jnp.int32(0)
     stack, _, _, depth, _ = lax.fori_loop(
-        0, 2 * n, turn, (jnp.zeros((n + 1, 2), v.dtype), first, first, zero, zero)
+        0, 2 * n, turn, varying((jnp.zeros((n + 1, 2), v.dtype), first, first, zero, zero), varying_axes(v))
     )
     sizes = jnp.where(jnp.arange(n) < depth, stack[:n, 1], 0).astype(jnp.int32)
     return jnp.zeros(n, bool).at[jnp.cumsum(sizes) - sizes].set(True, mode="drop")
@@ -126,7 +127,7 @@ def _tv_jumps(v: Array, weight: Array) -> Array:
         jnp.stack([zero + 1, -v[0]]),
         jnp.array([n, n - 1, 0], jnp.int32),
     )
-    cuts = lax.fori_loop(0, 4 * n, turn, start)[1][: 2 * n].reshape(n, 2)
+    cuts = lax.fori_loop(0, 4 * n, turn, varying(start, varying_axes((v, weight))))[1][: 2 * n].reshape(n, 2)
 
     def back(after: Array, bounds: Array) -> tuple[Array, Array]:
         here = jnp.clip(after, bounds[0], bounds[1])

@@ -1,5 +1,7 @@
 """Rules that make new penalties from old ones."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +13,7 @@ from .._jax import checks, tree
 from .._jax.checks import Checked, Rule, checked, parameter, scalar
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
-from ._base import Penalty, as_penalty, spread, within_rounding
+from ._base import Penalty, Term, as_penalty, is_scalar, spread, within_rounding
 from ._entrywise import SquaredL2
 
 
@@ -38,23 +40,51 @@ class Separable(Penalty):
     def _constrains(self) -> bool:  # type: ignore[override]
         return any(g._constrains for g in self._members)
 
-    def _map(self, function: Callable[[Penalty, Tree], Tree], x: Tree) -> Tree:
-        structure: Any
-        members, structure = jax.tree.flatten(self.parts, is_leaf=_is_penalty)
+    _takes_steps = True
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.parts, is_leaf=_is_penalty)
+
+    def _blocks(self, x: Tree) -> list[Tree]:
+        structure = self._structure
         try:
-            blocks = structure.flatten_up_to(x)
+            return structure.flatten_up_to(x)
         except (ValueError, TypeError):
             raise ValueError(f"separable's tree, {structure}, does not fit x, {checks.shapes(x)}") from None
-        pairs = zip(members, blocks, strict=True)
-        return structure.unflatten(
-            [function(g, block) if jax.tree.leaves(block) else block for g, block in pairs]
+
+    def _joined(self, blocks: list[Tree]) -> Tree:
+        return self._structure.unflatten(blocks)
+
+    def _map(self, function: Callable[..., Tree], *trees: Tree) -> Tree:
+        rows = zip(self._members, *map(self._blocks, trees), strict=True)
+        return self._joined([function(*row) if jax.tree.leaves(row[1]) else row[1] for row in rows])
+
+    def _usable(self, steps: Tree) -> Tree:
+        return self._map(lambda g, block: g._usable(block), steps)
+
+    def _is_empty(self, x: Tree) -> Scalar:
+        pairs = zip(self._members, self._blocks(x), strict=True)
+        return functools.reduce(
+            operator.or_, (g._is_empty(block) for g, block in pairs if jax.tree.leaves(block)), False
         )
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        splits = [g._split(block) for g, block in zip(self._members, self._blocks(x), strict=True)]
+        terms = [
+            Term(h, lambda x, K=K, index=index: K(self._blocks(x)[index]))  # type: ignore[misc]
+            for index, (_, terms) in enumerate(splits)
+            for h, K in terms
+        ]
+        return Separable(self._joined([exact for exact, _ in splits])), terms
 
     def _value(self, x: Tree) -> Scalar:
         return tree.total(self._map(lambda g, block: g(block), x))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self._map(lambda g, block: g.prox(block, step), x)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        if is_scalar(step):
+            return self._map(lambda g, block: g._prox_at(block, step), x)
+        return self._map(lambda g, block, steps: g._prox_at(block, steps), x, step)
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return tree.total(self._map(lambda g, block: g._conjugate_value(block), x))
@@ -89,6 +119,32 @@ class Derived(Penalty):
         return self.g._constrains
 
 
+class InPlace(Derived):
+    """A penalty that applies g to the entries of x where they stand, and so takes the steps that g takes."""
+
+    @property
+    def _takes_steps(self) -> bool:  # type: ignore[override]
+        return self.g._takes_steps
+
+    @property
+    def _entrywise(self) -> bool:  # type: ignore[override]
+        return self.g._entrywise
+
+    def _usable(self, steps: Tree) -> Tree:
+        return self.g._usable(steps)
+
+    def _is_empty(self, x: Tree) -> Scalar:
+        return self.g._is_empty(x)
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        exact, terms = self.g._split(x)
+        return self.replace(g=exact), [self._applied_to(term, x) for term in terms]
+
+    def _applied_to(self, term: Term, x: Tree) -> Term:
+        """What the rule makes of one term of g."""
+        return term
+
+
 class AlongAxis(Derived):
     axis: int = static()
 
@@ -114,7 +170,7 @@ def along_axis(g: Any, axis: int = -1) -> Penalty:
     return AlongAxis(as_penalty(g), axis)
 
 
-class Scaled(Derived):
+class Scaled(InPlace):
     factor: Scalar
 
     def _rules(self) -> Iterator[Rule]:
@@ -123,14 +179,32 @@ class Scaled(Derived):
     def _value(self, x: Tree) -> Scalar:
         return self.factor * self.g(x)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self.g.prox(x, step * self.factor)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return self.g._prox_at(x, tree.scale(self.factor, step))
+
+    def _applied_to(self, term: Term, x: Tree) -> Term:
+        return term._replace(h=self.replace(g=term.h))
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return self.factor * self.g._conjugate_value(tree.scale(1 / self.factor, x))
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return self.g._dual_norm(u) / self.factor
+
+
+class Weighted(Scaled):
+    """A point on a path. At a factor of 0 a penalty vanishes, and a constraint stays."""
+
+    def _rules(self) -> Iterator[Rule]:
+        yield Rule("lambdas", "non-negative and finite", lambda v: (v >= 0) & (v < jnp.inf), (self.factor,))
+
+    def _value(self, x: Tree) -> Scalar:
+        value = self.g(x)
+        return jnp.where(jnp.isinf(value), value, self.factor * jnp.where(jnp.isinf(value), 0, value))
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        least = float(tree.coarsest(x).tiny) ** 0.5 if self._constrains else 0
+        return self.g._prox_at(x, tree.scale(self.factor + jnp.where(self.factor == 0, least, 0), step))
 
 
 def scale(g: Any, factor: Scalar) -> Penalty:
@@ -157,12 +231,15 @@ class Reparametrised(Derived):
         rounded = jnp.isinf(value) & within_rounding((x, z), (x, inside))
         return jnp.where(rounded, self.g(inside), value)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self._backward(self.g.prox(self._forward(x), step), x)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return self._backward(self.g._prox_at(self._forward(x), step), x)
 
 
-class Shifted(Reparametrised):
+class Shifted(Reparametrised, InPlace):
     center: Tree
+
+    def _applied_to(self, term: Term, x: Tree) -> Term:
+        return term._replace(h=Shifted(term.h, term.K(tree.cast_like(spread(self.center, x, "center"), x))))
 
     def _forward(self, x: Tree) -> Tree:
         return tree.sub(x, spread(self.center, x, "center"))
@@ -182,6 +259,10 @@ class Orthogonal(Reparametrised):
 
     def _forward(self, x: Tree) -> Tree:
         return unwrap(self.forward)(x)
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        exact, terms = self.g._split(self._forward(x))
+        return self.replace(g=exact), [Term(h, lambda x, K=K: K(self._forward(x))) for h, K in terms]  # type: ignore[misc]
 
     def _backward(self, z: Tree, x: Tree) -> Tree:
         if self.inverse is None:
@@ -213,14 +294,15 @@ def orthogonal(g: Any, forward: Any, inverse: Callable[[Tree], Tree] | None = No
     return Orthogonal(as_penalty(g), wrap(forward), wrap(inverse))
 
 
-class PlusLinear(Derived):
+class PlusLinear(InPlace):
     coefficients: Tree
 
     def _value(self, x: Tree) -> Scalar:
         return self.g(x) + tree.dot(spread(self.coefficients, x, "coefficients"), x)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self.g.prox(tree.add(x, -step, spread(self.coefficients, x, "coefficients")), step)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        tilt = tree.times(spread(step, x, "step"), spread(self.coefficients, x, "coefficients"))
+        return self.g._prox_at(tree.sub(x, tilt), step)
 
 
 def add_linear(g: Any, coefficients: Tree) -> Penalty:
@@ -228,8 +310,8 @@ def add_linear(g: Any, coefficients: Tree) -> Penalty:
     return PlusLinear(as_penalty(g), parameter(coefficients, "coefficients"))
 
 
-class PlusQuadratic(Derived):
-    weight: Scalar
+class PlusQuadratic(InPlace):
+    weight: Tree  # a scalar, unless g is entrywise
     center: Tree
 
     def _rules(self) -> Iterator[Rule]:
@@ -238,10 +320,15 @@ class PlusQuadratic(Derived):
     def _value(self, x: Tree) -> Scalar:
         return self.g(x) + SquaredL2(self.weight)(tree.sub(x, spread(self.center, x, "center")))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        shrink = 1 / (1 + step * self.weight)
-        pulled = tree.add(x, step * self.weight, spread(self.center, x, "center"))
-        return self.g.prox(tree.scale(shrink, pulled), step * shrink)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        if is_scalar(step) and is_scalar(self.weight):
+            pull = step * tree.like(self.weight, step)
+        else:
+            step = spread(step, x, "step")
+            pull = tree.times(spread(self.weight, x, "weight"), step)
+        shrink = jax.tree.map(lambda p: 1 / (1 + p), pull)
+        pulled = tree.add(x, 1, tree.times(spread(pull, x, "step"), spread(self.center, x, "center")))
+        return self.g._prox_at(tree.times(spread(shrink, x, "step"), pulled), tree.times(shrink, step))
 
 
 def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:
@@ -261,6 +348,13 @@ class Conjugate(Derived):
     _constrains = True
 
     @property
+    def _takes_steps(self) -> bool:  # type: ignore[override]
+        return self.g._takes_steps
+
+    def _usable(self, steps: Tree) -> Tree:
+        return self.g._usable(steps)
+
+    @property
     def has_value(self) -> bool:
         return knows_conjugate(self.g)
 
@@ -269,10 +363,11 @@ class Conjugate(Derived):
             raise ValueError(f"the conjugate of {type(self.g).__name__} has a prox but no known value")
         return self.g._conjugate_value(x)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
+    def _prox(self, x: Tree, step: Tree) -> Tree:
         # Moreau's identity, scaled last so that what g's prox leaves alone becomes an exact zero.
-        z = tree.scale(1 / step, x)
-        return tree.scale(step, tree.sub(z, self.g.prox(z, 1 / step)))
+        inverse = jax.tree.map(jnp.reciprocal, step)
+        z = tree.times(spread(inverse, x, "step"), x)
+        return tree.times(spread(step, x, "step"), tree.sub(z, self.g._prox_at(z, inverse)))
 
 
 def _convex(g: Any, rule: str) -> Penalty:
@@ -288,11 +383,11 @@ def conjugate(g: Any) -> Penalty:
     return g.g if isinstance(g, Conjugate) else Conjugate(g)
 
 
-def envelope(g: Penalty, x: Tree, step: Scalar) -> Array:
+def envelope(g: Penalty, x: Tree, step: Tree) -> Array:
     """min over z of g(z) + ||z - x||^2 / (2 step)."""
-    nearest = g.prox(x, step)
+    nearest = g._prox_at(x, step)
     gap = tree.sub(x, nearest)
-    return g(nearest) + tree.dot(gap, gap) / (2 * step)
+    return g(nearest) + tree.dot(gap, tree.over(gap, spread(step, x, "step"))) / 2
 
 
 class MoreauEnvelope(Checked):

@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, parameter
 from .._jax.struct import static
-from .._jax.tree import Scalar, Tree, like
+from .._jax.tree import Scalar, Tree
 from ._base import (
     Norm,
     Penalty,
@@ -23,6 +22,7 @@ from ._base import (
     peak,
     real_only,
     soft_threshold,
+    spread,
     weighted,
 )
 
@@ -36,7 +36,13 @@ def dual_ratio(size: Array, weight: Scalar) -> Array:
     return tree.safe_divide(size, weight, jnp.where(size == 0, 0, jnp.inf))
 
 
-class L1(Norm):
+class Entrywise(Penalty):
+    """A sum of functions of one entry each."""
+
+    _takes_steps = _entrywise = True
+
+
+class L1(Entrywise, Norm):
     weight: Tree
     nonnegative: bool = static(default=False)
 
@@ -51,11 +57,11 @@ class L1(Norm):
         value = tree.total(entrywise(lambda v, w: weighted(w, magnitude(v)), x, weight=self.weight))
         return value + nonnegative()(x) if self.nonnegative else value
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
+    def _prox(self, x: Tree, step: Tree) -> Tree:
         if self.nonnegative:
             real_only(x, "a non-negative l1")
-            return entrywise(lambda v, w: jax.nn.relu(v - like(step, v) * w), x, weight=self.weight)
-        return entrywise(lambda v, w: soft_threshold(v, like(step, v) * w), x, weight=self.weight)
+            return entrywise(lambda v, t, w: jax.nn.relu(v - t * w), x, step=step, weight=self.weight)
+        return entrywise(lambda v, t, w: soft_threshold(v, t * w), x, step=step, weight=self.weight)
 
     def _dual_norm(self, u: Tree) -> Scalar:
         size = jax.nn.relu if self.nonnegative else magnitude
@@ -71,43 +77,45 @@ def l1(weight: Tree = 1.0, *, nonnegative: bool = False) -> Penalty:
     return checked(L1(parameter(weight, "weight"), nonnegative))
 
 
-class ElasticNet(Penalty):
+class ElasticNet(Entrywise):
     l1: Tree
     l2: Tree
+    nonnegative: bool = static(default=False)
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.nonnegative
 
     def _rules(self) -> Iterator[Rule]:
         yield from checks.nonnegative("l1", self.l1)
         yield from checks.nonnegative("l2", self.l2)
 
     def _value(self, x: Tree) -> Scalar:
-        def value(v: Array, a: Array, b: Array) -> Array:
-            return weighted(a, magnitude(v)) + weighted(b, _square(v)) / 2
+        lasso = L1(spread(self.l1, x, "l1"), self.nonnegative)
+        return lasso._value(x) + SquaredL2(spread(self.l2, x, "l2"))._value(x)
 
-        return tree.total(entrywise(value, x, l1=self.l1, l2=self.l2))
-
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(v: Array, a: Array, b: Array) -> Array:
-            return soft_threshold(v, like(step, v) * a) / (1 + like(step, v) * b)
-
-        return entrywise(prox, x, l1=self.l1, l2=self.l2)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        sparse = L1(spread(self.l1, x, "l1"), self.nonnegative)._prox(x, step)
+        return SquaredL2(spread(self.l2, x, "l2"))._prox(sparse, step)
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         def value(v: Array, a: Array, b: Array) -> Array:
+            v = jax.nn.relu(v) if self.nonnegative else v
             inside = magnitude(v) <= a * (1 + 256 * jnp.finfo(v.dtype).eps)
             return tree.safe_divide(_square(soft_threshold(v, a)), 2 * b, indicator(inside))
 
         return tree.total(entrywise(value, x, l1=self.l1, l2=self.l2))
 
     def _dual_norm(self, u: Tree) -> Scalar:
-        return L1(self.l1)._dual_norm(u)
+        return L1(self.l1, self.nonnegative)._dual_norm(u)
 
 
-def elastic_net(l1: Tree, l2: Tree) -> Penalty:
-    """sum(l1 |x| + l2 / 2 |x|^2)."""
-    return checked(ElasticNet(parameter(l1, "l1"), parameter(l2, "l2")))
+def elastic_net(l1: Tree, l2: Tree, *, nonnegative: bool = False) -> Penalty:
+    """sum(l1 |x| + l2 / 2 |x|^2). With `nonnegative`, also x >= 0."""
+    return checked(ElasticNet(parameter(l1, "l1"), parameter(l2, "l2"), bool(nonnegative)))
 
 
-class SquaredL2(Penalty):
+class SquaredL2(Entrywise):
     weight: Tree
 
     def _rules(self) -> Iterator[Rule]:
@@ -116,8 +124,8 @@ class SquaredL2(Penalty):
     def _value(self, x: Tree) -> Scalar:
         return tree.total(entrywise(lambda v, w: weighted(w, _square(v)) / 2, x, weight=self.weight))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return entrywise(lambda v, w: v / (1 + like(step, v) * w), x, weight=self.weight)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return entrywise(lambda v, t, w: v / (1 + t * w), x, step=step, weight=self.weight)
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return ElasticNet(0.0, self.weight)._conjugate_value(x)
@@ -134,7 +142,7 @@ def huber_function(v: Array, delta: Scalar) -> Array:
     return jnp.where(inside, _square(v) / 2, edge * (magnitude(v) - edge / 2))
 
 
-class Huber(Penalty):
+class Huber(Entrywise):
     weight: Tree
     delta: Tree
 
@@ -146,12 +154,12 @@ class Huber(Penalty):
         parts = entrywise(lambda v, w, d: w * huber_function(v, d), x, weight=self.weight, delta=self.delta)
         return tree.total(parts)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(v: Array, w: Array, delta: Array) -> Array:
-            t = like(step, v) * w
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        def prox(v: Array, t: Array, w: Array, delta: Array) -> Array:
+            t = t * w
             return jnp.where(jnp.abs(v) <= delta * (1 + t), v / (1 + t), soft_threshold(v, t * delta))
 
-        return entrywise(prox, x, weight=self.weight, delta=self.delta)
+        return entrywise(prox, x, step=step, weight=self.weight, delta=self.delta)
 
 
 def huber(weight: Tree = 1.0, delta: Tree = 1.0) -> Penalty:
@@ -159,7 +167,7 @@ def huber(weight: Tree = 1.0, delta: Tree = 1.0) -> Penalty:
     return checked(Huber(parameter(weight, "weight"), parameter(delta, "delta")))
 
 
-class Hinge(Penalty):
+class Hinge(Entrywise):
     weight: Tree
 
     def _rules(self) -> Iterator[Rule]:
@@ -168,13 +176,13 @@ class Hinge(Penalty):
     def _value(self, x: Tree) -> Scalar:
         return tree.total(entrywise(lambda v, w: weighted(w, jax.nn.relu(1 - v)), x, weight=self.weight))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(v: Array, w: Array) -> Array:
-            raised = v + like(step, v) * w
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        def prox(v: Array, t: Array, w: Array) -> Array:
+            raised = v + t * w
             return jnp.where(v >= 1, v, jnp.where(raised < 1, raised, 1))
 
         real_only(x, "hinge")
-        return entrywise(prox, x, weight=self.weight)
+        return entrywise(prox, x, step=step, weight=self.weight)
 
 
 def hinge(weight: Tree = 1.0) -> Penalty:
@@ -188,7 +196,7 @@ def barrier_prox(v: Array, t: Scalar) -> Array:
     return jnp.where(v >= 0, (v + root) / 2, 2 * t / jnp.where(v >= 0, 1, root - v))
 
 
-class LogBarrier(Penalty):
+class LogBarrier(Entrywise):
     weight: Tree
 
     _constrains = True
@@ -202,9 +210,9 @@ class LogBarrier(Penalty):
 
         return tree.total(entrywise(value, x, weight=self.weight))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
+    def _prox(self, x: Tree, step: Tree) -> Tree:
         real_only(x, "log_barrier")
-        return entrywise(lambda v, w: barrier_prox(v, like(step, v) * w), x, weight=self.weight)
+        return entrywise(lambda v, t, w: barrier_prox(v, t * w), x, step=step, weight=self.weight)
 
 
 def log_barrier(weight: Tree = 1.0) -> Penalty:
@@ -243,7 +251,7 @@ def ordered_bounds(lower: Tree, upper: Tree) -> Iterator[Rule]:
         yield Rule("lower", "at most upper", holds, pair)
 
 
-class Box(Set):
+class Box(Entrywise, Set):
     lower: Tree
     upper: Tree
 
@@ -272,7 +280,7 @@ def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
 class Nonnegative(Box):
     def _project(self, x: Tree) -> Tree:
         real_only(x, "nonnegative")
-        return optax.projections.projection_non_negative(x)
+        return jax.tree.map(jax.nn.relu, x)
 
 
 def nonnegative() -> Penalty:
@@ -280,7 +288,7 @@ def nonnegative() -> Penalty:
     return Nonnegative(np.zeros(()), np.full((), np.inf))
 
 
-class LinfBall(Set):
+class LinfBall(Entrywise, Set):
     radius: Tree
 
     def _rules(self) -> Iterator[Rule]:

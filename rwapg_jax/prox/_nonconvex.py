@@ -5,16 +5,18 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, parameter, scalar
+from .._jax.selection import largest
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, entrywise, flat, indicator, magnitude, real_only, soft_threshold, weighted
+from ._entrywise import Entrywise
 
 
-class Folded(Penalty):
+class Folded(Entrywise):
     """A penalty that is quadratic on pieces, and constant beyond |x| = gamma weight."""
 
     weight: Tree
@@ -44,9 +46,9 @@ class Folded(Penalty):
         )
         return tree.total(parts)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(v: Array, w: Array) -> Array:
-            t, gamma = like(step, v), like(self.gamma, v)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        def prox(v: Array, t: Array, w: Array) -> Array:
+            gamma = like(self.gamma, v)
             near, convex = self._near(v, w, gamma, t)
             near_cost = self._height(jnp.abs(near), w, gamma) + (near - v) ** 2 / (2 * t)
             flat_piece = (jnp.abs(v) >= gamma * w) & (
@@ -55,7 +57,7 @@ class Folded(Penalty):
             return jnp.where(flat_piece, v, near)
 
         real_only(x, type(self).__name__.lower())
-        return entrywise(prox, x, weight=self.weight)
+        return entrywise(prox, x, step=step, weight=self.weight)
 
 
 class Mcp(Folded):
@@ -93,7 +95,7 @@ def scad(weight: Tree = 1.0, gamma: Scalar = 3.7) -> Penalty:
     return checked(Scad(parameter(weight, "weight"), scalar(gamma, "gamma")))
 
 
-class L0(Penalty):
+class L0(Entrywise):
     weight: Tree
 
     @property
@@ -106,11 +108,11 @@ class L0(Penalty):
     def _value(self, x: Tree) -> Scalar:
         return tree.total(entrywise(lambda v, w: weighted(w, like(v != 0, v)), x, weight=self.weight))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(v: Array, w: Array) -> Array:
-            return jnp.where(jnp.abs(v) < jnp.sqrt(2 * like(step, v) * w), 0, v)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        def prox(v: Array, t: Array, w: Array) -> Array:
+            return jnp.where(jnp.abs(v) < jnp.sqrt(2 * t * w), 0, v)
 
-        return entrywise(prox, x, weight=self.weight)
+        return entrywise(prox, x, step=step, weight=self.weight)
 
 
 def l0(weight: Tree = 1.0) -> Penalty:
@@ -127,8 +129,7 @@ class Sparse(Set):
 
     def _project(self, x: Tree) -> Tree:
         v, restore = flat(x)
-        _, largest = lax.top_k(lax.stop_gradient(jnp.abs(v)), min(self.k, v.size))
-        return restore(jnp.zeros_like(v).at[largest].set(v[largest], unique_indices=True))
+        return restore(jnp.where(largest(jnp.abs(v), self.k), v, 0))
 
     def _value(self, x: Tree) -> Scalar:
         return indicator(jnp.count_nonzero(flat(x)[0]) <= self.k)

@@ -12,9 +12,22 @@ from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
 from .._jax.struct import is_concrete, static
 from .._jax.tree import Scalar, Tree, like
-from ._base import Norm, Penalty, flat, length, magnitude, peak, shrink_factor, spread, weighted
+from ._base import (
+    Norm,
+    Penalty,
+    flat,
+    flat_steps,
+    is_scalar,
+    length,
+    magnitude,
+    peak,
+    shrink_factor,
+    spread,
+    weighted,
+)
 from ._chains import isotonic
-from ._entrywise import L1, dual_ratio
+from ._entrywise import L1, dual_ratio, nonnegative
+from ._secular import shrink_groups
 from ._sets import water_fill
 
 
@@ -26,11 +39,16 @@ class WeightedNorm(Norm):
 
 
 class L2Norm(WeightedNorm):
+    _takes_steps = True
+
     def _value(self, x: Tree) -> Scalar:
         return weighted(self.weight, length(x))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return tree.scale(shrink_factor(length(x), step * like(self.weight, step)), x)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        if is_scalar(step):
+            return tree.scale(shrink_factor(length(x), step * like(self.weight, step)), x)
+        v, restore = flat(x)
+        return restore(shrink_groups(v, flat_steps(step, v) * like(self.weight, v), None, 1))
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return dual_ratio(length(u), self.weight)
@@ -72,6 +90,16 @@ def _scaled_squares(v: Array) -> tuple[Array, Array]:
 class GroupL1(WeightedNorm):
     groups: Tree  # labels 0, ..., count - 1
     count: int = static()
+    nonnegative: bool = static(default=False)
+
+    _takes_steps = True
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.nonnegative
+
+    def _admitted(self, x: Tree) -> Tree:
+        return nonnegative()._project(x) if self.nonnegative else x
 
     def _labels(self, x: Tree) -> Array:
         """The label of every entry. Labels of a lower rank than their leaf label its rows."""
@@ -92,18 +120,23 @@ class GroupL1(WeightedNorm):
         return unit * tree.safe_sqrt(jax.ops.segment_sum(squares, self._labels(x), self.count))
 
     def _value(self, x: Tree) -> Scalar:
-        return jnp.sum(weighted(self.weight, self._sizes(x)))
+        value = jnp.sum(weighted(self.weight, self._sizes(x)))
+        return value + nonnegative()(x) if self.nonnegative else value
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        v, restore = flat(x)
-        return restore(v * shrink_factor(self._sizes(x), step * like(self.weight, v))[self._labels(x)])
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        x = self._admitted(x)
+        (v, restore), labels = flat(x), self._labels(x)
+        weight = jnp.broadcast_to(like(self.weight, v), (self.count,))
+        if is_scalar(step):
+            return restore(v * shrink_factor(self._sizes(x), step * weight)[labels])
+        return restore(shrink_groups(v, flat_steps(step, v) * weight[labels], labels, self.count))
 
     def _dual_norm(self, u: Tree) -> Scalar:
-        return jnp.max(dual_ratio(self._sizes(u), self.weight))
+        return jnp.max(dual_ratio(self._sizes(self._admitted(u)), self.weight))
 
 
-def group_l1(weight: Any, groups: Tree) -> Penalty:
-    """sum(weight[G] ||x[G]||) over groups G: the group lasso.
+def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty:
+    """sum(weight[G] ||x[G]||) over groups G: the group lasso. With `nonnegative`, also x >= 0.
 
     Args:
         weight: a scalar, or one weight a group, in increasing order of label.
@@ -124,12 +157,18 @@ def group_l1(weight: Any, groups: Tree) -> Penalty:
         raise ValueError(f"weight must be a scalar or have one entry a group, ({count},); got {weight.shape}")
     parts = xp.split(labels.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
     groups = structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
-    return checked(GroupL1(weight, groups, count))
+    return checked(GroupL1(weight, groups, count, bool(nonnegative)))
 
 
 class SparseGroupL1(Penalty):
     l1: Tree
     group: GroupL1
+
+    _takes_steps = True
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.group.nonnegative
 
     def _rules(self) -> Iterator[Rule]:
         return checks.nonnegative("l1", self.l1)
@@ -137,8 +176,8 @@ class SparseGroupL1(Penalty):
     def _value(self, x: Tree) -> Scalar:
         return L1(self.l1)(x) + self.group(x)
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        return self.group.prox(L1(self.l1).prox(x, step), step)
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return self.group._prox(L1(self.l1)._prox(x, step), step)
 
 
 def sparse_group_l1(l1: Tree, weight: Any, groups: Tree) -> Penalty:
@@ -149,6 +188,8 @@ def sparse_group_l1(l1: Tree, weight: Any, groups: Tree) -> Penalty:
 
 
 class L21(WeightedNorm):
+    _takes_steps = True
+
     def _rows(self, x: Tree) -> tuple[Tree, Tree]:
         """The norm and the weight of every row."""
 
@@ -164,11 +205,20 @@ class L21(WeightedNorm):
     def _value(self, x: Tree) -> Scalar:
         return tree.total(jax.tree.map(lambda size, w: weighted(w, size), *self._rows(x)))
 
-    def _prox(self, x: Tree, step: Array) -> Tree:
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        def prox_each(v: Array, t: Array, w: Array) -> Array:
+            rows = lax.broadcasted_iota(np.int32, v.shape, 0).ravel()
+            return shrink_groups(v.ravel(), t.ravel() * w[rows], rows, len(v)).reshape(v.shape)
+
         def prox(v: Array, size: Array, w: Array) -> Array:
             return v * jnp.expand_dims(shrink_factor(size, like(step, v) * w), tuple(range(1, v.ndim)))
 
-        return jax.tree.map(prox, x, *self._rows(x))
+        sizes, weights = self._rows(x)
+        return (
+            jax.tree.map(prox, x, sizes, weights)
+            if is_scalar(step)
+            else jax.tree.map(prox_each, x, step, weights)
+        )
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return peak(jax.tree.map(dual_ratio, *self._rows(u)))

@@ -10,18 +10,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
+from .._jax.loops import while_loop
+from .._jax.scalars import dots
 from .._jax.struct import is_concrete
 from .._jax.tree import Scalar, Tree, like
 from ._base import (
     Penalty,
     Set,
     flat,
+    flat_steps,
     indicator,
+    is_scalar,
     length,
     magnitude,
     peak,
@@ -30,41 +33,70 @@ from ._base import (
     within_rounding,
 )
 from ._entrywise import clip, ordered_bounds
+from ._secular import secular_root
 
 _MAX_PASSES = 200
 
 
-def water_fill(v: Array, total: Array) -> tuple[Array, Array]:
-    """max(v - level, 0) and the level at which that sums to `total`, by Michelot's (1986) iteration."""
-    top = lax.stop_gradient(jnp.max(v))
-    v = v - top
+class WeightedSet(Set):
+    """A set whose projection can weigh each entry by 1 / step."""
 
-    def level_above(floor: Array, v: Array, total: Array) -> Array:
-        active = (v > floor) | (v == 0)
-        excess, size = tree.dots((jnp.where(active, v, 0), active), (active, active))
-        return (excess - total) / size
+    _takes_steps = True
 
-    fixed = lax.stop_gradient((v, total))
-    floor, _, _ = lax.while_loop(
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
+        """`step` is `None` for the Euclidean projection."""
+        raise NotImplementedError
+
+    def _project(self, x: Tree) -> Tree:
+        return self._nearest(x, None)
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        if is_scalar(step):
+            return self._project(x)
+        return self._nearest(x, tree.scale(1 / lax.stop_gradient(tree.least(step)), step))
+
+
+def _rates(step: Tree, v: Array) -> Array:
+    """How fast each entry gives way: the steps relative to the shortest."""
+    return like(1, v) if step is None else flat_steps(step, v)
+
+
+def water_fill(v: Array, total: Array, rate: Scalar = 1) -> tuple[Array, Array]:
+    """max(v - rate level, 0) and the level at which that sums to `total`, by Michelot's (1986) iteration.
+
+    The least `rate` must be 1. Levels are counted from a lower bound, below which nothing cancels.
+    """
+    heights = v / rate
+    offset = lax.stop_gradient(jnp.max(heights - total / rate))
+    heights = heights - offset
+    always = heights == jnp.max(heights)
+
+    def level_above(floor: Array) -> Array:
+        active = (heights > floor) | always
+        sums = dots(mass=(jnp.where(active, heights, 0), active * rate), rate=(active, active * rate))
+        return (sums.mass - lax.stop_gradient(total)) / sums.rate
+
+    floor, _, _ = while_loop(
         lambda carry: (carry[1] > carry[0]) & (carry[2] < _MAX_PASSES),
-        lambda carry: (carry[1], level_above(carry[1], *fixed), carry[2] + 1),
-        (jnp.full_like(top, -jnp.inf), -fixed[1], 0),
+        lambda carry: (carry[1], level_above(carry[1]), carry[2] + 1),
+        (jnp.full_like(offset, -jnp.inf), 0 * offset - lax.stop_gradient(total), jnp.int32(0)),
     )
-    active = (v > floor) | (v == 0)
-    level = (jnp.sum(jnp.where(active, v, 0)) - total) / jnp.sum(active, dtype=v.dtype)
-    return jnp.where(active & (v >= level), v - level, 0 * v), level + top
+    active = (heights > floor) | always
+    level = (jnp.sum(rate * jnp.where(active, heights, 0)) - total) / jnp.sum(active * like(rate, v))
+    kept = active & (heights >= level)
+    return jnp.where(kept, rate * (jnp.where(kept, heights, 0) - level), 0 * level), level + offset
 
 
-class Simplex(Set):
+class Simplex(WeightedSet):
     total: Scalar
 
     def _rules(self) -> Iterator[Rule]:
         yield Rule("total", "non-negative and finite", lambda v: (v >= 0) & (v < np.inf), (self.total,))
 
-    def _project(self, x: Tree) -> Tree:
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
         real_only(x, "simplex")
         v, restore = flat(x)
-        return restore(water_fill(v, like(self.total, v))[0])
+        return restore(water_fill(v, like(self.total, v), _rates(step, v))[0])
 
     def _value(self, x: Tree) -> Scalar:
         v, _ = flat(x)
@@ -80,7 +112,7 @@ def simplex(total: Scalar = 1.0) -> Penalty:
     return checked(Simplex(scalar(total, "total")))
 
 
-class Ball(Set):
+class Ball(WeightedSet):
     radius: Scalar
 
     def _rules(self) -> Iterator[Rule]:
@@ -88,11 +120,11 @@ class Ball(Set):
 
 
 class L1Ball(Ball):
-    def _project(self, x: Tree) -> Tree:
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
         v, restore = flat(x)
         size, radius = magnitude(v), like(self.radius, v)
         inside = (jnp.sum(size) <= radius) & (radius > 0)
-        kept, _ = water_fill(size, jnp.where(inside, 0, radius))
+        kept, _ = water_fill(size, jnp.where(inside, 0, radius), _rates(step, v))
         return restore(jnp.where(inside, v, tree.safe_divide(v, size) * kept))
 
     def _value(self, x: Tree) -> Scalar:
@@ -110,12 +142,18 @@ def l1_ball(radius: Scalar = 1.0) -> Penalty:
 
 
 class L2Ball(Ball):
-    def _project(self, x: Tree) -> Tree:
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
         size = length(x)
         outside = size >= self.radius
-        return tree.scale(
-            jnp.where(outside, tree.safe_divide(jnp.where(outside, self.radius, 0), size), 1), x
-        )
+        shrink = jnp.where(outside, tree.safe_divide(jnp.where(outside, self.radius, 0), size), 1)
+        if step is None:
+            return tree.scale(shrink, x)
+        # z = v / (1 + rate nu), for the multiplier nu at which ||z|| is the radius.
+        v, restore = flat(x)
+        rate, cut = _rates(step, v), outside & (self.radius > 0)
+        tops = jnp.where(cut, magnitude(v) / (rate * like(jnp.where(cut, self.radius, 1), v)), 0)
+        nu = secular_root(tops, 1 / rate, None, 1)[0]
+        return restore(jnp.where(cut, v / (1 + rate * nu), like(shrink, v) * v))
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return self.radius * length(x)
@@ -126,7 +164,7 @@ def l2_ball(radius: Scalar = 1.0) -> Penalty:
     return checked(L2Ball(scalar(radius, "radius")))
 
 
-class Hyperplane(Set):
+class Hyperplane(WeightedSet):
     a: Tree
     b: Scalar
 
@@ -136,22 +174,20 @@ class Hyperplane(Set):
 
         yield Rule("a", "non-zero", some_entry, tuple(jax.tree.leaves(self.a)))
 
-    def _project(self, x: Tree) -> Tree:
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
         real_only(x, "a linear constraint")
         (v, restore), (a, _) = flat(x), flat(spread(self.a, x, "a"))
-        b = like(self.b, v)
-        with jax.default_matmul_precision("highest"):
-            first = self._onto(v, a, b)
-            # A result much shorter than v comes from cancellation, whose error a second pass removes.
-            cancels = (jnp.vdot(a, v) ** 2 - b**2) > 0.99 * jnp.vdot(a, a) * jnp.vdot(v, v)
-            return restore(
-                lax.cond(
-                    cancels, lambda: first + lax.stop_gradient(self._onto(first, a, b) - first), lambda: first
-                )
-            )
+        b, normal = like(self.b, v), a * _rates(step, v)
 
-    def _onto(self, v: Array, a: Array, b: Array) -> Array:
-        return optax.projections.projection_hyperplane(v, a, b)
+        def onto(v: Array) -> Array:
+            return v - self._excess(jnp.sum(a * v) - b) / jnp.sum(a * normal) * normal
+
+        # Where the result is much shorter than v it comes from cancellation. A second pass removes the error.
+        first = onto(v)
+        return restore(first + lax.stop_gradient(onto(first) - first))
+
+    def _excess(self, difference: Array) -> Array:
+        return difference
 
 
 def hyperplane(a: Tree, b: Scalar) -> Penalty:
@@ -160,8 +196,8 @@ def hyperplane(a: Tree, b: Scalar) -> Penalty:
 
 
 class Halfspace(Hyperplane):
-    def _onto(self, v: Array, a: Array, b: Array) -> Array:
-        return optax.projections.projection_halfspace(v, a, b)
+    def _excess(self, difference: Array) -> Array:
+        return jax.nn.relu(difference)
 
 
 def halfspace(a: Tree, b: Scalar) -> Penalty:
@@ -221,7 +257,7 @@ def _extreme(a: Array, low: Array, high: Array) -> Array:
     return jnp.sum(a * jnp.where(a > 0, low, jnp.where(a < 0, high, 0)))
 
 
-class BoxHyperplane(Set):
+class BoxHyperplane(WeightedSet):
     lower: Tree
     upper: Tree
     a: Tree
@@ -230,7 +266,7 @@ class BoxHyperplane(Set):
     def _rules(self) -> Iterator[Rule]:
         return ordered_bounds(self.lower, self.upper)
 
-    def _project(self, x: Tree) -> Tree:
+    def _nearest(self, x: Tree, step: Tree) -> Tree:
         real_only(x, "box_hyperplane")
         v, restore = flat(x)
         low, high, a = (flat(spread(getattr(self, name), x, name))[0] for name in ("lower", "upper", "a"))
@@ -239,31 +275,34 @@ class BoxHyperplane(Set):
         feasible = (_extreme(a, low, high) <= b + slack) & (-_extreme(-a, low, high) >= b - slack)
         if is_concrete(feasible) and not feasible:
             raise ValueError(f"b must be reachable: the hyperplane a.x = {self.b} misses the box")
-        shift = _find_shift(*lax.stop_gradient((v, low, high, a, b)))
+        normal = a * _rates(step, v)
+        shift = _find_shift(*lax.stop_gradient((v, low, high, a, normal, b)))
         # One more Newton step is exact, and differentiable. Taken after the shift, it removes its rounding.
-        v = v - shift * a
-        level, slope = (tree.dot(*pair) for pair in _level(v, low, high, a, jnp.zeros_like(shift)))
-        v = v - tree.safe_divide(level - b, slope) * a
+        v = v - shift * normal
+        level, slope = (tree.dot(*pair) for pair in _level(v, low, high, a, normal, jnp.zeros_like(shift)))
+        v = v - tree.safe_divide(level - b, slope) * normal
         return restore(jnp.where(feasible, clip(v, low, high), jnp.nan))
 
 
-def _level(v: Array, low: Array, high: Array, a: Array, shift: Array) -> tuple[tuple[Array, Array], ...]:
-    """The inner products that give a.clip(v - shift a), and how fast that falls with the shift."""
-    moved = v - shift * a
-    free = jnp.where((moved > low) & (moved < high), a, 0)
+def _level(
+    v: Array, low: Array, high: Array, a: Array, normal: Array, shift: Array
+) -> tuple[tuple[Array, Array], ...]:
+    """The inner products that give a.clip(v - shift normal), and how fast that falls with the shift."""
+    moved = v - shift * normal
+    free = jnp.where((moved > low) & (moved < high), normal, 0)
     return (a, clip(moved, low, high)), (a, free)
 
 
-def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
+def _find_shift(v: Array, low: Array, high: Array, a: Array, normal: Array, b: Array) -> Array:
     """A shift on the linear piece of `_level` that reaches b: Newton's method inside a bracket."""
-    knots = (jnp.abs((v - bound) / a) for bound in (low, high))
+    knots = (jnp.abs((v - bound) / normal) for bound in (low, high))
     farthest = jnp.max(jnp.maximum(*(jnp.where(jnp.isfinite(knot), knot, 0) for knot in knots)))
     reach = jnp.where(farthest > 0, 2 * farthest, 1)
     eps = jnp.finfo(v.dtype).eps
 
     def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         shift, left, right, last_slope, passes = carry
-        level, slope = tree.dots(*_level(v, low, high, a, shift))
+        level, slope = tree.dots(*_level(v, low, high, a, normal, shift))
         excess = level - b
         left, right = jnp.where(excess > 0, shift, left), jnp.where(excess > 0, right, shift)
         newton = shift + excess / slope
@@ -275,7 +314,7 @@ def _find_shift(v: Array, low: Array, high: Array, a: Array, b: Array) -> Array:
 
     zero = jnp.zeros_like(reach)
     start: tuple[Array, ...] = (zero, -reach, reach, zero, jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[-1] < _MAX_PASSES, refine, start)[0]
+    return while_loop(lambda carry: carry[-1] < _MAX_PASSES, refine, start)[0]
 
 
 def box_hyperplane(lower: Tree, upper: Tree, a: Tree, b: Scalar) -> Penalty:

@@ -7,21 +7,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax import tree
+from ..._jax.loops import while_loop
+from ..._jax.matrices import Dense
 from ..._jax.tree import Tree
-from ..._model.objective import Objective, Point
+from ..._model.frame import on_coefficients
+from ..._model.objective import Objective
+from ..._model.smooth import Point
 from ...losses._linear import LinearLoss
-from ...losses._operators import Dense
-from .penalties import Entrywise, on_coefficients
+from .penalties import Lasso
 from .tableau import Tableau, Weights, optimise
 
-PIVOT_SIZES = (64, 128, 256)
+PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
 LARGEST_WHOLE = 400  # up to this many columns, all of them make the last working set
 _MAX_HALVINGS = 40
 
 
 def pivots_apply(loss: LinearLoss, g: Tree, x: Tree) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, loss))))
-    return real and isinstance(loss.A, Dense) and isinstance(g, Entrywise) and loss._split(x)[0].ndim == 1
+    return real and isinstance(loss.A, Dense) and isinstance(g, Lasso) and loss.split(x)[0].ndim == 1
 
 
 def strongest(scores: Array, size: int) -> Array:
@@ -40,7 +43,7 @@ class Model(NamedTuple):
 
     def unscaled(self, x: Array, loss: LinearLoss, like: Tree) -> Tree:
         x = x / self.unit
-        return tree.cast_like(loss._join(x[: len(x) - loss.intercept], x[-1]), like)
+        return tree.cast_like(loss.join(x[: len(x) - loss.intercept], x[-1]), like)
 
 
 def _gram(A: Array) -> Array:
@@ -49,9 +52,9 @@ def _gram(A: Array) -> Array:
     return lax.dot_general(A, A, (((axis,), (axis,)), ((), ())), "highest")
 
 
-def model_at(loss: LinearLoss, g: Entrywise, point: Point) -> Model:
+def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Model:
     assert isinstance(loss.A, Dense)
-    z, (x, intercept) = point.image, loss._split(point.x)
+    z, (x, intercept) = loss.predictor(point.image), loss.split(point.x)
     A, l1, signed = loss.A.entries.astype(z.dtype), g.l1, jnp.full(x.shape, g.nonnegative)
     l2 = jnp.zeros_like(x) if g.l2 is None else g.l2
     if intercept is not None:
@@ -59,23 +62,24 @@ def model_at(loss: LinearLoss, g: Entrywise, point: Point) -> Model:
         l1, l2, signed = (jnp.pad(v, (0, 1)) for v in (l1, l2, signed))
     x, l1, l2 = (v.astype(z.dtype) for v in (x, l1, l2))
 
-    slopes, bends = jax.jvp(loss._slopes, (z,), (jnp.ones_like(z),))
-    if not loss._quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
+    slopes, bends = loss.slopes(z), loss.curvatures(z)
+    if not loss.quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
         bends = bends + 1e-8 * jnp.where(jnp.any(bends > 0), jnp.max(bends), 1)
-    plain = loss._quadratic and loss.weight is None
-    H = _gram(A if plain else A * jnp.sqrt(loss._weigh(bends))[:, None].astype(z.dtype)) + jnp.diag(l2)
-    grad = jnp.matmul(loss._weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
+    plain = loss.quadratic and loss.weight is None
+    H = _gram(A if plain else A * jnp.sqrt(loss.weigh(bends))[:, None].astype(z.dtype)) + jnp.diag(l2)
+    grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
     return Model(start, Weights(l1 / unit, signed), unit)
 
 
-def newton_pivots(objective: Objective, start: Point, goal: Array, budget: Array) -> tuple[Point, Array]:
-    """One damped Newton step, which solves a least-squares problem outright."""
+def newton_pivots(objective: Objective, start: Point, budget: Array) -> tuple[Point, Array, Array]:
+    """One damped Newton step, which solves a least-squares problem outright. Also returns the pivots that it
+    took, and a lower bound on the scaled Hessian of the variables in use."""
     loss = objective.f
     assert isinstance(loss, LinearLoss)
     g = on_coefficients(objective.g, loss)
-    assert isinstance(g, Entrywise)
+    assert isinstance(g, Lasso)
     model = model_at(loss, g, start)
     end = optimise(model.start, model.weights, budget)
     before = objective.value(start)
@@ -88,5 +92,9 @@ def newton_pivots(objective: Objective, start: Point, goal: Array, budget: Array
         return tree.extrapolate(carry[0], start, -0.5), carry[1] + 1
 
     whole_step = objective.point(model.unscaled(end.x, loss, start.x))
-    point, halvings = lax.while_loop(too_high, halve, (whole_step, jnp.int32(0)))
-    return tree.where(halvings < _MAX_HALVINGS, point, start), jnp.maximum(end.pivots, 1)
+    point, halvings = while_loop(too_high, halve, (whole_step, jnp.int32(0)))
+    return (
+        tree.where(halvings < _MAX_HALVINGS, point, start),
+        jnp.maximum(end.pivots, 1),
+        end.least_curvature(),
+    )

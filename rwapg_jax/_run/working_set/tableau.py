@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.scalars import ratios
+from ..._jax.sharding import varying, varying_axes
 
 _IDLE, _ACTIVE, _SET_ASIDE = 0, 1, 2
 
@@ -38,6 +39,12 @@ class Tableau(NamedTuple):
         return (
             self.keep[:, None] * self.keep[None, :] * self.entries - self.row[:, None] * self.scaled[None, :]
         )
+
+    def least_curvature(self) -> Array:
+        """A lower bound over the active variables, whose block holds their Hessian's inverse, negated."""
+        diagonal = self.keep**2 * jnp.diagonal(self.entries) - self.row * self.scaled
+        trace = jnp.sum(jnp.where(self.role == _ACTIVE, jnp.abs(diagonal), 0))
+        return jnp.where(jnp.any(self.role == _SET_ASIDE), 0, 1 / jnp.maximum(trace, 1))
 
 
 class Weights(NamedTuple):
@@ -76,17 +83,23 @@ def _move(
     blocked = -soonest < full
     k, role = jnp.where(blocked, i, j), jnp.where(blocked, _IDLE, role)
     sweeps = (role == _ACTIVE) != (_at(now.role, k) == _ACTIVE)
-    plain = ((value, 1) for value in (jnp.minimum(full, -soonest), role, k, sweeps, blocked))
-    inverse, length, role, k, sweeps, blocked = ratios(
-        (1, jnp.where(sweeps, _at(_at(T, k), k), jnp.inf)), *plain
+    # Dividing by 1 puts these in one kernel with the true division.
+    found = ratios(
+        inverse=(1, jnp.where(sweeps, _at(_at(T, k), k), jnp.inf)),
+        length=(jnp.minimum(full, -soonest), 1),
+        role=(role, 1),
+        k=(k, 1),
+        sweeps=(sweeps, 1),
+        blocked=(blocked, 1),
     )
+    length, role, k, sweeps, blocked = found.length, found.role, found.k, found.sweeps, found.blocked
 
     is_k = _places(x) == k.astype(jnp.int32)
     row = jnp.where(is_k, jnp.where(role == _ACTIVE, -1, 1), _at(T, k.astype(jnp.int32)))
     x = jnp.where(is_k & (blocked > 0), 0, x + length * dx)
     keep, roles = jnp.where(is_k, 1 - sweeps, 1), jnp.where(is_k, role, now.role)
     return Tableau(
-        T, keep, row, inverse * row, x, now.grad + length * dgrad, roles, now.pivots + 1
+        T, keep, row, found.inverse * row, x, now.grad + length * dgrad, roles, now.pivots + 1
     ), blocked > 0
 
 
@@ -105,15 +118,20 @@ def optimise(start: Tableau, weights: Weights, budget: Array | int) -> Tableau:
         T, active = now.swept(), now.role == _ACTIVE
         column = _at(T, j)
         reduced = _at(now.grad + l1 * jnp.where(now.x != 0, jnp.sign(now.x), -jnp.sign(now.grad)), j)
-        bend = _at(column, j)
-        sign, full = ratios((-jnp.sign(reduced), 1), (jnp.abs(reduced), jnp.maximum(bend, least_pivot)))
+        curvature = _at(column, j)
+        move = ratios(
+            sign=(-jnp.sign(reduced), 1), full=(jnp.abs(reduced), jnp.maximum(curvature, least_pivot))
+        )
+        sign, full = move.sign, move.full
         dx = sign * jnp.where(_places(column) == j, 1, jnp.where(active, -column, 0))
-        role = jnp.where(bend > least_pivot, _ACTIVE, _SET_ASIDE)
+        role = jnp.where(curvature > least_pivot, _ACTIVE, _SET_ASIDE)
         return most_urgent(_move(now, T, weights, dx, jnp.where(active, 0, sign * column), full, j, role)[0])
 
     limit = start.pivots + jnp.minimum(budget, 10 * len(l1) + 100)
     return lax.while_loop(
-        lambda carry: (carry[1] > 0) & (carry[0].pivots < limit), enter, most_urgent(start)
+        lambda carry: (carry[1] > 0) & (carry[0].pivots < limit),
+        enter,
+        varying(most_urgent(start), varying_axes((start, weights, budget))),
     )[0]
 
 
@@ -129,4 +147,6 @@ def reweigh(start: Tableau, weights: Weights) -> Tableau:
         return _move(now, T, weights, dx, dgrad, jnp.ones((), T.dtype), jnp.int32(0), now.role[0])
 
     start = start._replace(role=jnp.where(start.role == _SET_ASIDE, _IDLE, start.role))
-    return lax.while_loop(lambda carry: carry[1], follow, (start, jnp.bool_(True)))[0]
+    return lax.while_loop(
+        lambda carry: carry[1], follow, varying((start, jnp.bool_(True)), varying_axes((start, weights)))
+    )[0]

@@ -1,169 +1,278 @@
 """Solve a sparse linear model on a few columns at a time.
 
-Shapes are static in JAX, so working sets come in tiers of fixed size. A round picks the support and the
-worst violators, solves on those columns, and takes the full gradient. A tier repeats until every
-coordinate is optimal, or hands on when the support outgrows it. The result is only a start: the general
-solver checks it on the full problem, and finishes whatever is left.
+Shapes are static in JAX, so working sets come in tiers of fixed size. A round takes the full gradient, picks the
+support and the worst violators, and solves on those columns in the smallest tier that has room. The result is
+only a start: the general solver checks it on the full problem, and finishes whatever is left.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from ..._jax import progress as _progress
-from ..._jax import tree
-from ..._jax.scalars import norms
-from ..._jax.tree import Scalar, Tree
-from ..._model.objective import Evaluation, Objective, Point
+from ..._jax import progress, tree
+from ..._jax.compiling import call_compiled
+from ..._jax.matrices import Dense, Matrix, Sparse
+from ..._jax.scalars import first_of, norms
+from ..._jax.selection import best_within
+from ..._jax.stages import DONE, Stage, run_stages
+from ..._jax.tree import Tree
+from ..._model.accuracy import accuracy
+from ..._model.frame import on_coefficients
+from ..._model.metric import steps_in
+from ..._model.objective import Objective
+from ..._model.smooth import Point
 from ...losses._linear import LinearLoss
-from ...losses._operators import Matrix
 from ...methods._adaptive import AdaptiveRwapg
-from ...methods._base import State
-from ...prox._base import Penalty
-from .. import stopping
 from ..loop import Loop
-from .penalties import by_rows, on_coefficients, with_intercept
+from .penalties import Grouped, Lasso, by_rows, with_intercept
 from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
-from .refine import refine
+from .refine import Constants, refine
 
-_FULL = 0.75  # the share of a tier that the support may fill
+_FULL = 0.8  # the share of a tier that the support may fill
+_GROWTH = 4  # from one tier to the next
+_MOST_TIERS = 4
+_LEAST_CHUNKS = 256
+_LARGEST_DENSE = 64  # Up to this many columns, pivoting pays even where no weight is zero.
+_MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
+_MAX_REFINING = 2000  # A subproblem that needs more steps needs the general solver's Newton finish.
+# A subproblem is solved until its residual is this share of the whole's: less closely while violators are left out.
+_CLOSELY, _ROUGHLY = 0.003, 0.02
+_SURVEY = 0
 
-# (subproblem, start, residual to reach, step budget) -> (solution, steps taken)
-Inner = Callable[[Objective, Point, Array, Array], tuple[Point, Array]]
+
+class Tier(NamedTuple):
+    columns: int
+    chunks: int = 0  # of a sparse matrix
+    pivots: bool = False
 
 
 class Search(NamedTuple):
-    at: Evaluation
+    point: Point
+    task: Array  # a tier's number from 1, or the survey
+    steps: Array
+    rounds: Array
+    metric: Tree
+    scores: Array  # inf on the support, and positive for a violator
     value: Array
     residual: Array
-    goal: Array
-    steps: Array
-    stuck: Array
+    share: Array  # of the residual that may be left at the end
+    lowest_tier: Array
+    constants: Constants
+    known_curvature: Array
 
 
-def presolve(loop: Loop, start: Tree, progress: bool) -> tuple[Tree, Scalar]:
-    """A better start, evaluated, and the steps spent on it; or `start`, where working sets do not apply."""
-    objective, loss = loop.objective, loop.objective.f
-    if not (
-        isinstance(loop.method, AdaptiveRwapg) and loop.method.working_set and isinstance(loss, LinearLoss)
-    ):
-        return start, 0
-    x = start.point.x if isinstance(start, State) else start
-    w, _ = loss._split(x)
-    penalty = by_rows(on_coefficients(objective.g, loss), w) if isinstance(w, jax.Array) else None
+def _parts(loop: Loop, x: Tree) -> tuple[LinearLoss, Lasso | Grouped | None]:
+    loss = loop.objective.f
+    assert isinstance(loss, LinearLoss)
+    return loss, by_rows(on_coefficients(loop.objective.g, loss), loss.split(x)[0])
+
+
+def _plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
+    loss, penalty = _parts(loop, x)
     if penalty is None:
-        return start, 0
-    tiers = Tiers(loop, loss, penalty, progress)
-    search = tiers.open(x)
-    for size, inner in tiers.plan(x):
-        search = tiers.run(search, size, inner)
-    return search.at, search.steps
-
-
-class Tiers:
-    def __init__(self, loop: Loop, loss: LinearLoss, penalty: Tree, progress: bool) -> None:
-        self.progress = progress
-        self.loop, self.objective, self.loss, self.penalty = loop, loop.objective, loss, penalty
-
-    def plan(self, x: Tree) -> list[tuple[int, Inner]]:
-        """The size and the solver of each tier."""
-        A, (w, _) = self.loss.A, self.loss._split(x)
-        n, tiers = len(w), list[tuple[int, Inner]]()
-        if pivots_apply(self.loss, self.penalty, x):
-            sizes = [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= LARGEST_WHOLE)
-            # A lasso has a solution with no more non-zeros than samples.
-            most = len(self.loss.target) if self.penalty.l2 is None else n
-            for size in sizes:
-                tiers.append((size, newton_pivots))
-                if size == n or _FULL * size >= most:
-                    return tiers
-        size = 5 * tiers[-1][0] if tiers else 256
-        while isinstance(A, Matrix) and 3 * size <= n:
-            tiers.append((size, refine))
-            size *= 5
-        return [*tiers, (n, refine)]
-
-    def survey(self, point: Point, steps: Scalar) -> Search:
-        """Measure optimality on every coordinate."""
-        objective, at = self.objective, self.objective.evaluate(point)
-        size, slope = norms(point.x, at.grad)
-        step = jnp.where((size > 0) & (slope > 0), size / slope, 1)
-        move = tree.sub(objective.prox_gradient(at, step), point.x)
-        moved, pull = norms(move, tree.where_moved(at.grad, point.x))
-        goal = (
-            max(stopping.AIM[objective.precision], 16 * objective.eps) * pull
-            if self.loop.tol is None
-            else self.loop.tol
-        )
-        value = at.value + objective.penalty(point.x)
-        numbers = map(objective.number, (value, moved / step, goal / 2))
-        return Search(at, *numbers, jnp.int32(steps), ~jnp.isfinite(value + slope) | ~objective.is_valid())  # type: ignore[call-arg]
-
-    def open(self, x: Tree) -> Search:
-        """Start from 0 if that is better than x: a poor dense start would fit no tier."""
-        origin = tree.zeros_like(jax.eval_shape(self.objective.point, x))
-        point = lax.cond(tree.dot(x, x) == 0, lambda: origin._replace(x=x), lambda: self.objective.point(x))
-        better = self.objective.value(origin) < self.objective.value(point)
-        return self.survey(tree.where(better & (self.loop.max_steps > 0), origin, point), 0)
-
-    def support(self, x: Tree) -> Array:
-        w, _ = self.loss._split(x)
-        return jnp.any(w != 0, axis=tuple(range(1, w.ndim)))
-
-    def run(self, search: Search, size: int, inner: Inner) -> Search:
-        n = len(self.support(search.at.point.x))
-
-        def pending(search: Search) -> Array:
-            fits = (
-                size == n
-                or jnp.sum(self.support(search.at.point.x))
-                <= (_FULL if inner is newton_pivots else 0.9) * size
-            )
+        return ()
+    A, tiers = loss.A, list[Tier]()
+    assert isinstance(A, Matrix)
+    m, n = A.shape
+    if pivots_apply(loss, penalty, x):
+        assert isinstance(penalty, Lasso)
+        if not penalty.sparse:
             return (
-                fits & ~search.stuck & (search.residual > search.goal) & (search.steps < self.loop.max_steps)
+                (Tier(n, pivots=True),) if n <= _LARGEST_DENSE and (n < m or penalty.l2 is not None) else ()
             )
-
-        def round_(old: Search) -> Search:
-            budget = self.loop.max_steps - old.steps
-            if size == n:
-                point, steps = inner(
-                    self.subproblem(self.loss, self.penalty), old.at.point, old.goal / 2, budget
-                )
-            else:
-                point, steps = self.on_columns(old, size, inner, budget)
-            new = self.survey(point, old.steps + steps)
-            if self.progress:
-                _progress.show(new.steps, self.loop.max_steps, new.residual, jnp.bool_(True))
-            fell = new.value < old.value - 8 * self.objective.eps * jnp.abs(old.value)
-            return new._replace(stuck=new.stuck | ~(fell | (new.residual < old.residual / 2)))
-
-        search = lax.while_loop(pending, round_, search)
-        # Being stuck on a few columns of a sparse matrix may only mean that they did not fit.
-        return (
-            search
-            if inner is newton_pivots
-            else search._replace(stuck=~jnp.isfinite(search.value) | ~self.objective.is_valid())
+        most = m if penalty.l2 is None else n  # A lasso has a solution with no more non-zeros than samples.
+        for size in [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= LARGEST_WHOLE):
+            tiers.append(Tier(size, pivots=True))
+            if size == n or _FULL * size >= most:
+                return tuple(tiers)
+    if not penalty.sparse:
+        return ()
+    if isinstance(A, Sparse):
+        stored = len(A.chunks.column)
+        # A step also costs a few passes over the rows, so far smaller tiers would gain nothing.
+        rooms = [int(stored / 2.5 / _GROWTH**k) for k in reversed(range(_MOST_TIERS))]
+        return tuple(
+            Tier(min(room * 3 * n // (2 * stored), room, n), room)
+            for room in rooms
+            if room >= max(_LEAST_CHUNKS, m // 8, stored / n)
         )
+    size = 5 * PIVOT_SIZES[-1] if tiers else PIVOT_SIZES[-1]
+    while 3 * size <= n:
+        tiers.append(Tier(size))
+        size *= 5
+    return tuple(tiers)
 
-    def subproblem(self, loss: LinearLoss, penalty: Penalty) -> Objective:
-        return self.objective.replace(f=loss, g=with_intercept(penalty, loss))
 
-    def on_columns(self, search: Search, size: int, inner: Inner, budget: Array) -> tuple[Point, Array]:
-        loss, point = self.loss, search.at.point
-        assert isinstance(loss.A, Matrix)
-        (w, intercept), (grad, _) = loss._split(point.x), loss._split(search.at.grad)
-        scores = jnp.where(self.support(point.x), jnp.inf, jnp.minimum(self.penalty.scores(grad), 1e30))
-        index = strongest(scores, size)
-        A, fitted = loss.A.columns(index)
-        objective = self.subproblem(loss.replace(A=A), self.penalty.take(index))
-        # A subproblem that lacks some violators is not worth solving closely.
-        complete = jnp.min(scores[index]) <= 1
-        goal = jnp.maximum(search.goal / 2, jnp.where(complete, 0.003, 0.02) * search.residual)
-        start = Point(loss._join(w[index], intercept), point.image)
-        found, steps = inner(objective, start, goal, jnp.where(fitted, budget, 0))
-        part, intercept = loss._split(found.x)
-        solved = Point(loss._join(w.at[index].set(part, unique_indices=True), intercept), found.image)
-        return tree.where(fitted, solved, point), steps
+def _open(loop: Loop, x: Tree) -> Search:
+    """Start from 0 if that is better than x: a poor dense start would fit no tier."""
+    objective, (loss, _) = loop.objective, _parts(loop, x)
+    origin = tree.zeros_like(jax.eval_shape(objective.point, x))
+    point = jax.lax.cond(
+        tree.dot(x, x) == 0, lambda: tree.add(origin, 0, origin._replace(x=x)), lambda: objective.point(x)
+    )
+    point = tree.where(
+        (objective.value(origin) < objective.value(point)) & (loop.max_steps > 0), origin, point
+    )
+    curvatures = jax.tree.map(lambda c, v: tree.like(c, v), loss.diagonal(point), x)
+    stiffest = tree.greatest(curvatures)
+    metric = jax.tree.map(
+        lambda c: jnp.where(c > 0, jnp.maximum(c / stiffest, 1e3 / objective.huge), 1).astype(c.dtype),
+        curvatures,
+    )
+    zero, count, L = objective.number(0), jnp.int32(0), objective.number(stiffest)
+    scores = jnp.zeros(len(loss.split(x)[0]), np.float32)
+    return Search(
+        point,
+        count + _SURVEY,
+        count,
+        count,
+        metric,
+        scores,
+        zero + np.inf,
+        zero + np.inf,
+        zero,
+        count + 1,
+        Constants(2 * L, L),
+        zero,
+    )
+
+
+def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
+    """Measure optimality on every coordinate, and choose the next tier."""
+    objective, x, root = loop.objective, old.point.x, tree.sqrt(old.metric)
+    (loss, penalty), at = _parts(loop, x), objective.evaluate(old.point)
+    assert penalty is not None
+    steps = steps_in(old.metric, 1 / old.constants.L)
+    mapping = tree.over(tree.sub(x, objective.prox_gradient(at, steps)), steps)
+    sizes = norms(
+        residual=tree.over(mapping, root),
+        plain=mapping,
+        load=tree.over(tree.where_moved(at.grad, x), root),
+        x=tree.times(root, x),
+    )
+    floor = 2 * objective.eps * (old.constants.L * sizes.x + sizes.load)
+    aim = (
+        accuracy(objective).aim * sizes.load / sizes.residual if loop.tol is None else loop.tol / sizes.plain
+    )
+    share = jnp.maximum(aim / 2, floor / sizes.residual)
+
+    (w, _), (grad, _), value = loss.split(x), loss.split(at.grad), at.value + objective.penalty(x)
+    support = jnp.any(w != 0, axis=tuple(range(1, w.ndim)))
+    scores = jnp.where(
+        support, np.inf, jnp.minimum(penalty.violations(grad, loss.split(old.metric)[0]), 1e30)
+    )
+    # A tier that made no progress lacked room for something, or has reached rounding level.
+    moved = (value < old.value - 8 * objective.eps * jnp.abs(value)) | (sizes.residual < old.residual / 2)
+    lowest = jnp.where(moved | (old.rounds == 0), old.lowest_tier, len(tiers) + 1)
+    count, chunks = (
+        jnp.sum(support),
+        jnp.sum(support * loss.A.chunks.lengths) if isinstance(loss.A, Sparse) else 0,
+    )
+    fits = [
+        (tier.columns == len(w) and not tier.chunks)
+        | ((count <= _FULL * tier.columns) & (chunks <= _FULL * tier.chunks))
+        for tier in tiers
+    ]
+    task = first_of(*((fit & (k >= lowest), k) for k, fit in enumerate(fits, 1)), otherwise=DONE)
+    going = (
+        (share < 1)
+        & jnp.isfinite(value)
+        & objective.is_valid()
+        & (old.steps < loop.max_steps)
+        & (old.rounds < _MAX_ROUNDS)
+    )
+    if loop.shows:
+        progress.show(old.steps, loop.max_steps, sizes.plain, jnp.bool_(True))
+    task = jnp.where(going, task, DONE).astype(np.int32)
+    value, residual, share = map(objective.number, (value, sizes.residual, share))
+    return old._replace(
+        task=task,
+        scores=scores.astype(np.float32),
+        value=value,
+        residual=residual,
+        share=share,
+        lowest_tier=task,
+    )
+
+
+def _columns(loss: LinearLoss, scores: Array, tier: Tier) -> tuple[LinearLoss, Array]:
+    """The loss on the chosen columns, and their places. A place past the end is an empty column."""
+    if isinstance(loss.A, Dense):
+        index = strongest(scores, tier.columns)
+        return loss.replace(A=loss.A.columns(index)), index
+    assert isinstance(loss.A, Sparse)
+    chosen = best_within(scores, loss.A.chunks.lengths, tier.columns, tier.chunks)
+    slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, tier.columns)
+    index = (
+        jnp.full(tier.columns, len(scores), np.int32)
+        .at[slots]
+        .set(jnp.arange(len(scores), dtype=np.int32), mode="drop")
+    )
+    means = None if loss.means is None else _taken(loss.means, index, 0)
+    return loss.replace(A=loss.A.columns(index, index < len(scores), tier.chunks), means=means), index
+
+
+def _taken(values: Array, index: Array, otherwise: float) -> Array:
+    return jnp.take(values, index, axis=0, fill_value=otherwise)
+
+
+def _solve_part(
+    loop: Loop, search: Search, objective: Objective, start: Point, metric: Tree, tier: Tier, complete: Array
+) -> Search:
+    budget = loop.max_steps - search.steps
+    if tier.pivots:
+        point, steps, bound = newton_pivots(objective, start, budget)
+        return search._replace(
+            point=point, steps=search.steps + steps, known_curvature=objective.number(bound)
+        )
+    goal = search.residual * jnp.maximum(search.share / 2, jnp.where(complete, _CLOSELY, _ROUGHLY))
+    point, steps, constants = refine(
+        objective, start, metric, search.constants, goal, jnp.minimum(budget, _MAX_REFINING)
+    )
+    rounds = jnp.where(steps < _MAX_REFINING, search.rounds, _MAX_ROUNDS)
+    return search._replace(
+        point=point, steps=search.steps + steps, rounds=rounds, constants=constants, known_curvature=0 * goal
+    )
+
+
+def _round(loop: Loop, search: Search, tier: Tier) -> Search:
+    (loss, penalty), point = _parts(loop, search.point.x), search.point
+    assert penalty is not None
+    (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(search.metric)
+    search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1)
+    if tier.pivots and tier.columns == len(w):
+        whole = loop.objective.replace(g=with_intercept(penalty, loss))
+        return _solve_part(loop, search, whole, point, search.metric, tier, np.True_)
+    part, index = _columns(loss, search.scores, tier)
+    objective = loop.objective.replace(f=part, g=with_intercept(penalty.take(index), loss))
+    start, metric = (
+        Point(loss.join(_taken(w, index, 0), intercept), point.image),
+        loss.join(_taken(weights, index, 1), intercept_weight),
+    )
+    complete = jnp.max(search.scores.at[index].set(0, mode="drop")) <= 0
+    search = _solve_part(loop, search, objective, start, metric, tier, complete)
+    found, intercept = loss.split(search.point.x)
+    return search._replace(
+        point=search.point._replace(x=loss.join(w.at[index].set(found, mode="drop"), intercept))
+    )
+
+
+def plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
+    """The tiers, from the smallest; none where working sets do not apply."""
+    method, loss = loop.method, loop.objective.f
+    wanted = isinstance(method, AdaptiveRwapg) and method.working_set and loop.objective.exact
+    if not (wanted and isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix)):
+        return ()
+    found: list[tuple[Tier, ...]] = []
+    jax.eval_shape(lambda loop, x: found.append(_plan(loop, x)), loop, x)  # The plan depends on shapes alone.
+    return found[0]
+
+
+def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Search:
+    """A better start, with the steps spent on it."""
+    survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
+    rounds = [Stage(k, _round, (("tier", tier),)) for k, tier in enumerate(tiers, 1)]
+    return run_stages([survey, *rounds], loop, call_compiled(_open, loop, x, brief=brief))

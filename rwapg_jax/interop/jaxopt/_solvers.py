@@ -1,28 +1,35 @@
-"""`ProximalGradient` and `ProjectedGradient`, with JAXopt's interface."""
+"""`ProximalGradient`, `ProjectedGradient` and `GradientDescent`, with JAXopt's interface."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
+from jax import Array, lax
 
 from ..._jax import tree
-from ..._jax.staging import Staged, call_compiled, stage
-from ..._jax.struct import Struct, is_concrete, static, unwrap, wrap
+from ..._jax.compiling import call_compiled
+from ..._jax.staging import stage
+from ..._jax.struct import is_concrete, unwrap, wrap
 from ..._jax.tree import Scalar, Tree
+from ..._model.frame import Frame
 from ..._model.objective import Objective
-from ...methods._adaptive import adaptive_rwapg
-from ...methods._base import Method, State, begin
+from ...methods._adaptive import AdaptiveRwapg
+from ...methods._algorithm import Algorithm
+from ...methods._base import Method, follow, set_up, with_aux
 from ...methods._fista import fista, ista
+from ...methods._start import step_once
+from ...methods._state import State
 from ...problem import Problem
-from ...prox._base import custom
+from ...prox._base import length
 from ...solve import minimize, trace
-from .prox import _project, prox_none
+from ._adapters import Call, Scheduled, as_penalty
+from .prox import make_prox_from_projection, prox_none
+
+_TRIALS = (
+    3  # JAXopt's update searches until it has moved. Ours stops at three trials, to stay differentiable.
+)
 
 
 class OptStep(NamedTuple):
@@ -47,89 +54,122 @@ def _report(state: State, steps: Array, error: Array, aux: Tree, status: Array) 
     return ProxGradState(steps, 1 / state.L, error, aux, state.y, 1 / state.alpha, status, state)
 
 
-class _Call(Struct):
-    """The user's `fun` with its data, as a function of the parameters."""
+def _update(method: Algorithm, objective: Objective, state: State, frame: Frame, x: Tree) -> State:
+    def trial(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], None]:
+        def step(old: State) -> tuple[State, Array]:
+            new = step_once(method, objective, old)
+            return new, old.own.restarting | new.own.restarting | (new.own.rejected_trials > 0)
 
-    fun: Any
-    data: Any
-    gives_grad: bool = static()
-    has_aux: bool = static()
+        return lax.cond(carry[1], step, lambda state: (state, carry[1]), carry[0]), None
 
-    def raw(self, x: Tree) -> Any:
-        args, kwargs = unwrap(self.data)
-        return unwrap(self.fun)(x, *args, **kwargs)
-
-    def __call__(self, x: Tree) -> Any:
-        if not self.gives_grad:
-            return self.raw(x)
-        # Staging makes whatever fun closes over an argument, where the custom derivative can see it.
-        staged = stage(_Call.raw, self, x)
-        value = _value_with_given_grad(staged, x, self.has_aux)
-        return (value, staged(x)[0][1]) if self.has_aux else value
+    state = follow(method, objective, state, frame, x)
+    if not isinstance(method, AdaptiveRwapg):
+        return with_aux(objective, step_once(method, objective, state))
+    return with_aux(objective, lax.scan(trial, (state, state.steps >= 0), length=_TRIALS)[0][0])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _value_with_given_grad(fun: Staged, x: Tree, has_aux: bool) -> Array:
-    return fun(x)[0][0] if has_aux else fun(x)[0]
+class _Solver:
+    """What the three classes share. Each is a dataclass with JAXopt's fields."""
 
+    fun: Callable[..., Any]
+    value_and_grad: bool | Callable[..., Any]
+    has_aux: bool
+    stepsize: Any
+    maxiter: int
+    tol: Scalar
+    acceleration: bool
+    verbose: bool | int
+    implicit_diff: bool
 
-@_value_with_given_grad.defjvp
-def _given_grad_jvp(has_aux: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    fun, x = primals
-    value = _value_with_given_grad(fun, x, has_aux)
-    return value, tree.dot(jax.tree.map(jnp.conj, fun(x)[1]), tangents[1]).astype(value.dtype)
+    def _prox(self) -> Callable[..., Tree]:
+        raise NotImplementedError
 
+    def _method(self) -> Method:
+        plain: Any = fista if self.acceleration else ista
+        if callable(self.stepsize):
+            return Scheduled(
+                plain(1.0), stage(lambda s, k: jnp.asarray(unwrap(s)(k)), wrap(self.stepsize), np.int32(0))
+            )
+        if not is_concrete(self.stepsize) or self.stepsize > 0:
+            return plain(1 / self.stepsize)
+        return AdaptiveRwapg(newton=self.acceleration, momentum=self.acceleration)
 
-def _apply_prox(prox: Any, hyperparams: Any, x: Tree, step: Array) -> Tree:
-    return unwrap(prox)(x, unwrap(hyperparams), step)
+    def _problem(self, hyperparams: Any, args: Any, kwargs: Any) -> Problem:
+        fun = self.value_and_grad if callable(self.value_and_grad) else self.fun
+        f = Call(wrap(fun), wrap((args, kwargs)), bool(self.value_and_grad), self.has_aux)
+        return Problem(f, as_penalty(self._prox(), hyperparams), has_aux=self.has_aux)
 
+    def _run(self, init_params: Tree, problem: Problem) -> OptStep:
+        warm = hasattr(init_params, "params") and isinstance(
+            getattr(init_params, "state", None), ProxGradState
+        )
+        x0 = init_params.state.solver if warm else init_params
+        options: Any = {
+            "method": self._method(),
+            "tol": self.tol,
+            "has_aux": self.has_aux,
+            "progress": self.verbose,
+        }
+        if self.implicit_diff:
+            solution = minimize(problem.f, x0, problem.g, max_steps=self.maxiter, **options)
+        else:
+            solution, _ = trace(problem.f, x0, problem.g, steps=self.maxiter, **options)
+        return OptStep(
+            solution.x,
+            _report(solution.state, solution.steps, solution.residual, solution.aux, solution.status),
+        )
 
-def _call_schedule(schedule: Any, k: Array) -> Array:
-    return jnp.asarray(unwrap(schedule)(k))
+    def _init_state(self, init_params: Tree, hyperparams: Any, args: Any, kwargs: Any) -> ProxGradState:
+        try:
+            state, _ = self._method()(self._problem(hyperparams, args, kwargs), init_params)
+        except TypeError:
+            if args or kwargs or self.has_aux:
+                raise
+            # The first update brings the data. An infinite mu tells it that nothing here was measured.
+            g = None if hyperparams is None else as_penalty(self._prox(), hyperparams)
+            state = self._method()(Problem(lambda x: jnp.zeros((), tree.real_dtype(x)), g), init_params)[
+                0
+            ].set(mu=np.inf)
+        return _report(state, state.steps, jnp.full_like(state.L, jnp.inf), state.aux, state.status)
 
+    def _update(self, params: Tree, state: ProxGradState, problem: Problem) -> OptStep:
+        method, objective, x, frame = set_up(self._method(), problem, params)
+        new = call_compiled(_update, method, objective, state.solver, frame, x)
+        return OptStep(new.x, _report(new, state.iter_num + 1, new.gauges.residual, new.aux, new.status))
 
-class _Scheduled(Method):
-    """A method with a fixed L, which a function of the step count resets before each step."""
+    def optimality_fun(self, *args: Any, **kwargs: Any) -> Tree:
+        raise NotImplementedError
 
-    inner: Method
-    schedule: Staged
+    def l2_optimality_error(self, params: Tree, *args: Any, **kwargs: Any) -> Array:
+        """The norm of `optimality_fun`."""
+        return length(self.optimality_fun(params, *args, **kwargs))
 
-    @property
-    def _searches(self) -> bool:
-        return False
+    def attribute_names(self) -> tuple[str, ...]:
+        return tuple(field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
 
-    def _start(self, objective: Objective, state: State) -> State:
-        return self._reset(self.inner._start(objective, state))
-
-    def _reset(self, state: State) -> State:
-        return state.set(L=1 / self.schedule(state.steps))
-
-    def _advance(self, objective: Objective, state: State) -> State:
-        return self._reset(self.inner._advance(objective, state))
-
-
-def _resume_and_step(method: Method, objective: Objective, state: State, x: Tree) -> State:
-    """The caller may have changed the parameters or the data since the last update."""
-    moved = tree.total(jax.tree.map(jnp.not_equal, x, state.point.x)) > 0
-    # A NaN value marks the stored evaluation as stale, so that `begin` keeps only the constants.
-    at = state.at._replace(value=jnp.where(moved, jnp.nan, state.at.value))
-    resumed = begin(method, objective, state.replace(point=objective.point(x), at=at)).replace(
-        steps=state.steps
-    )
-    return method._advance(objective, method._reset(resumed) if isinstance(method, _Scheduled) else resumed)
+    def attribute_values(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, name) for name in self.attribute_names())
 
 
 @dataclasses.dataclass(eq=False)
-class ProximalGradient:
-    """Minimise `fun(params, *args, **kwargs)` plus the penalty behind `prox(x, hyperparams_prox, scaling)`.
-
-    By default it runs `adaptive_rwapg`. A positive or callable `stepsize` runs FISTA, and
-    `acceleration=False` runs ISTA. `maxls`, `decrease_factor`, `implicit_diff_solve`, `jit` and `unroll`
-    are accepted and have no effect.
-    """
-
+class _Function(_Solver):
     fun: Callable[..., Any]
+
+
+@dataclasses.dataclass(eq=False)
+class _WithProx(_Function):
     prox: Callable[..., Tree] = prox_none
+
+
+@dataclasses.dataclass(eq=False)
+class _WithProjection(_Function):
+    projection: Callable[..., Tree]
+
+
+@dataclasses.dataclass(eq=False)
+class _Options:
+    """Dataclass fields run from the last base to the first, so these follow `fun` and the operator."""
+
     value_and_grad: bool | Callable[..., Any] = False
     has_aux: bool = False
     stepsize: Scalar | Callable[[Array], Scalar] = 0.0
@@ -144,110 +184,77 @@ class ProximalGradient:
     jit: bool = True
     unroll: str | bool = "auto"
 
-    def _method(self) -> Method:
-        plain = fista if self.acceleration else ista
-        if callable(self.stepsize):
-            return _Scheduled(plain(1.0), stage(_call_schedule, wrap(self.stepsize), np.int32(0)))
-        if not is_concrete(self.stepsize) or self.stepsize > 0:
-            return plain(1 / self.stepsize)
-        return adaptive_rwapg() if self.acceleration else ista()
 
-    def _parts(self, hyperparams: Any, args: Any, kwargs: Any) -> tuple[_Call, Any]:
-        fun = self.value_and_grad if callable(self.value_and_grad) else self.fun
-        f = _Call(wrap(fun), wrap((args, kwargs)), bool(self.value_and_grad), self.has_aux)
-        return f, custom(jax.tree_util.Partial(_apply_prox, wrap(self.prox), wrap(hyperparams)))
+@dataclasses.dataclass(eq=False)
+class ProximalGradient(_Options, _WithProx):
+    """Minimise `fun(params, *args, **kwargs)` plus the penalty behind `prox(x, hyperparams_prox, scaling)`.
 
-    def _aux(self, f: _Call, x: Tree) -> Tree:
-        return f(x)[1] if self.has_aux else None
+    By default it runs `adaptive_rwapg`, and with `acceleration=False` the same without momentum. A positive or
+    callable `stepsize` runs FISTA or ISTA. `maxls`, `decrease_factor`, `implicit_diff_solve`, `jit` and `unroll`
+    are accepted and have no effect.
+    """
+
+    def _prox(self) -> Callable[..., Tree]:
+        return self.prox
 
     def run(self, init_params: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> OptStep:
         """Solve. `init_params` may be an earlier `OptStep`, to warm-start."""
-        x0 = init_params.state.solver if isinstance(init_params, OptStep) else init_params
-        f, g = self._parts(hyperparams_prox, args, kwargs)
-        options: Any = {
-            "method": self._method(),
-            "tol": self.tol,
-            "has_aux": self.has_aux,
-            "progress": self.verbose,
-        }
-        if self.implicit_diff:
-            solution = minimize(f, x0, g, max_steps=self.maxiter, **options)
-        else:
-            solution, _ = trace(f, x0, g, steps=self.maxiter, **options)
-        return OptStep(
-            solution.x,
-            _report(solution.state, solution.steps, solution.residual, solution.aux, solution.status),
-        )
+        return self._run(init_params, self._problem(hyperparams_prox, args, kwargs))
 
     def init_state(
         self, init_params: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
     ) -> ProxGradState:
-        """The state before the first `update`."""
-        f, g = self._parts(hyperparams_prox, args, kwargs)
-        state, _ = self._method()(Problem(f, g, has_aux=self.has_aux), init_params)
-        return _report(
-            state, state.steps, jnp.full_like(state.L, jnp.inf), self._aux(f, state.x), state.status
-        )
+        """The state before the first `update`. The data may be left out."""
+        return self._init_state(init_params, hyperparams_prox, args, kwargs)
 
     def update(
         self, params: Tree, state: ProxGradState, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
     ) -> OptStep:
         """Take one step."""
-        f, g = self._parts(hyperparams_prox, args, kwargs)
-        method, objective, x = self._method()._setup(Problem(f, g, has_aux=self.has_aux), params)
-        new = call_compiled(_resume_and_step, method, objective, state.solver, x)
-        return OptStep(
-            new.x, _report(new, state.iter_num + 1, new.gauges.residual, self._aux(f, new.x), new.status)
-        )
+        return self._update(params, state, self._problem(hyperparams_prox, args, kwargs))
 
     def optimality_fun(self, sol: Tree, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> Tree:
         """prox(sol - grad fun(sol)) - sol, which is zero at a solution."""
-        f, g = self._parts(hyperparams_prox, args, kwargs)
-        return tree.scale(-1, Problem(f, g, has_aux=self.has_aux).gradient_mapping(sol, 1.0))
-
-    def l2_optimality_error(self, params: Tree, *args: Any, **kwargs: Any) -> Array:
-        """The norm of `optimality_fun`."""
-        return optax.tree.norm(self.optimality_fun(params, *args, **kwargs))
+        return tree.scale(-1, self._problem(hyperparams_prox, args, kwargs).gradient_mapping(sol, 1.0))
 
 
-class ProjectedGradient:
+@dataclasses.dataclass(eq=False)
+class ProjectedGradient(_Options, _WithProjection):
     """`ProximalGradient` with `projection(x, hyperparams_proj)` in place of `prox`."""
 
-    def __init__(
-        self, fun: Callable[..., Any], projection: Callable[..., Tree], *options: Any, **named: Any
-    ) -> None:
-        self.projection = projection
-        self._solver = ProximalGradient(
-            fun, jax.tree_util.Partial(_project, wrap(projection)), *options, **named
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        """The constructor's arguments."""
-        if name not in ProximalGradient.__dataclass_fields__:
-            raise AttributeError(name)
-        return getattr(self._solver, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in ProximalGradient.__dataclass_fields__:
-            setattr(self._solver, name, value)
-        else:
-            super().__setattr__(name, value)
+    def _prox(self) -> Callable[..., Tree]:
+        return make_prox_from_projection(self.projection)
 
     def run(self, init_params: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> OptStep:
-        return self._solver.run(init_params, hyperparams_proj, *args, **kwargs)
+        return self._run(init_params, self._problem(hyperparams_proj, args, kwargs))
 
     def init_state(
         self, init_params: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
     ) -> ProxGradState:
-        return self._solver.init_state(init_params, hyperparams_proj, *args, **kwargs)
+        return self._init_state(init_params, hyperparams_proj, args, kwargs)
 
     def update(
         self, params: Tree, state: ProxGradState, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
     ) -> OptStep:
-        return self._solver.update(params, state, hyperparams_proj, *args, **kwargs)
+        return self._update(params, state, self._problem(hyperparams_proj, args, kwargs))
 
     def optimality_fun(self, sol: Tree, hyperparams_proj: Any = None, *args: Any, **kwargs: Any) -> Tree:
-        return self._solver.optimality_fun(sol, hyperparams_proj, *args, **kwargs)
+        return tree.scale(-1, self._problem(hyperparams_proj, args, kwargs).gradient_mapping(sol, 1.0))
 
-    def l2_optimality_error(self, params: Tree, *args: Any, **kwargs: Any) -> Array:
-        return optax.tree.norm(self.optimality_fun(params, *args, **kwargs))
+
+@dataclasses.dataclass(eq=False)
+class GradientDescent(ProximalGradient):
+    """`ProximalGradient` with no hyperparameters between `params` and the data."""
+
+    def run(self, init_params: Tree, *args: Any, **kwargs: Any) -> OptStep:  # type: ignore[override]
+        return super().run(init_params, None, *args, **kwargs)
+
+    def init_state(self, init_params: Tree, *args: Any, **kwargs: Any) -> ProxGradState:  # type: ignore[override]
+        return super().init_state(init_params, None, *args, **kwargs)
+
+    def update(self, params: Tree, state: ProxGradState, *args: Any, **kwargs: Any) -> OptStep:  # type: ignore[override]
+        return super().update(params, state, None, *args, **kwargs)
+
+    def optimality_fun(self, params: Tree, *args: Any, **kwargs: Any) -> Tree:  # type: ignore[override]
+        """The gradient of `fun`."""
+        return self._problem(None, args, kwargs).gradient(params)

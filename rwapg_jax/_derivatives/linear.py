@@ -1,0 +1,79 @@
+"""Linear solves for derivatives: right, or NaN."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax import tree
+from .._jax.loops import while_loop
+from .._jax.scalars import norms
+from .._jax.tree import Scalar, Tree
+
+Map = Callable[[Tree], Tree]
+
+
+class Tolerances(NamedTuple):
+    """All are relative."""
+
+    aim: float  # the residual for which one solve runs
+    error: float  # the largest last correction that is accepted
+    residual: float  # the largest true residual that is accepted, against the right side and the solution
+
+
+TOLERANCES = {
+    np.dtype("float32"): Tolerances(aim=1e-6, error=3e-3, residual=3e-5),
+    np.dtype("float64"): Tolerances(aim=1e-11, error=1e-7, residual=1e-9),
+}
+_CORRECTION_AIM = 1e-3
+_MAX_CORRECTIONS = 4
+
+
+def or_nan(result: Tree, rhs: Tree, trusted: Scalar) -> Tree:
+    """Zero in gives zero out, so that a lane which the user masks out spoils nothing."""
+    silent = tree.total(jax.tree.map(lambda v: v != 0, rhs)) == 0
+    return jax.tree.map(lambda v: jnp.where(silent, 0, jnp.where(trusted, v, np.nan)), result)
+
+
+class _Refinement(NamedTuple):
+    w: Tree
+    residual: Tree
+    solves: Array
+    verified: Array
+
+
+def refined_solve(
+    matvec: Map,
+    solve: Callable[[Tree, Scalar], Tree],
+    b: Tree,
+    effect: Map,
+    weights: Tree,
+    wanted: Tolerances,
+    go: Array,
+) -> tuple[Tree, Array]:
+    """Solve, and correct by the true residual until a correction is negligible. Also returns whether it was.
+
+    A small residual says little of an ill-conditioned system, but the next correction measures the error.
+
+    Args:
+        solve: takes a right side and a tolerance.
+        effect: what of a solution matters, in the units in which to judge it.
+        weights: brings a residual to those units.
+    """
+
+    def correct(old: _Refinement) -> _Refinement:
+        change = solve(old.residual, jnp.where(old.solves == 0, wanted.aim, _CORRECTION_AIM))
+        w = tree.add(old.w, 1, change)
+        residual = tree.sub(b, matvec(w))
+        effects = norms(change=effect(change), w=effect(w))
+        sizes = norms(residual=tree.times(weights, residual), b=tree.times(weights, b))
+        consistent = sizes.residual <= wanted.residual * (sizes.b + effects.w)
+        settled = (effects.change <= wanted.error * effects.w) | (sizes.residual == 0)
+        return _Refinement(w, residual, old.solves + 1, consistent & settled)
+
+    start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]
+    end = while_loop(lambda now: go & ~now.verified & (now.solves <= _MAX_CORRECTIONS), correct, start)
+    return end.w, end.verified

@@ -1,0 +1,102 @@
+"""What a solution satisfies, where g has an exact prox: x = prox(x - t grad f(x)), with a step t for each entry."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._jax import tree
+from .._jax.tree import Tree
+from .._model.fixed_point import linearise, ruler_at
+from .._model.krylov import conjugate_gradients
+from .._model.metric import measure_curvatures, steps_in
+from .._model.objective import Objective, gradient_step
+from ..prox._combine import envelope
+from .linear import TOLERANCES, Map, or_nan, refined_solve
+
+MAX_PRODUCTS = 20_000
+
+
+class Equation(NamedTuple):
+    """A fixed-point equation at its solution."""
+
+    image: Callable[[Any], Tree]  # the solution's image, as a function of the objective
+    solve: Map  # from a tangent of that image to the tangent of x
+
+
+def conjugated(function: Map) -> Map:
+    """JAX transposes a complex map without conjugating it, and the maps here are adjoints."""
+    return lambda v: jax.tree.map(jnp.conj, function(jax.tree.map(jnp.conj, v)))
+
+
+def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equation:
+    at, wanted = objective.evaluate_at(x), TOLERANCES[objective.precision]
+    fixed_objective, fixed = lax.stop_gradient((objective, at))
+    ruler = ruler_at(
+        fixed_objective, fixed, measure_curvatures(objective, at, witness.metric), witness.metric, witness.L
+    )
+    system = linearise(fixed_objective, fixed, ruler.steps, ruler.natural)
+    root, unit = tree.sqrt(system.boost), system.unit
+    # A prox that forces one step on all entries rounds away its own curvature in those that need a far longer one.
+    resolved = objective.eps * tree.greatest(tree.where_moved(system.boost, x)) <= wanted.error
+    trusted, budget = witness.trusted & resolved, min(20 * tree.size(x) + 100, MAX_PRODUCTS)
+
+    def image(objective: Objective) -> Tree:
+        return objective.prox_gradient(objective.evaluate_at(x), ruler.steps)
+
+    def corrected(rhs: Tree) -> tuple[Tree, Array]:
+        """D w, where (D - D B D) w = D rhs."""
+        w, verified = refined_solve(
+            system.symmetric,
+            lambda b, tol: conjugate_gradients(system.symmetric, b, tol, budget, system.boost, descent=False)[
+                0
+            ],
+            system.D(rhs),
+            lambda w: tree.over(system.D(w), root),
+            root,
+            wanted,
+            trusted,
+        )
+        return system.D(w), verified
+
+    # Each solve ends with one plain sweep. It settles the entries that g holds so firmly that they count for
+    # nothing in the residual.
+    def solve(b: Tree) -> Tree:
+        r = tree.over(b, unit)
+        Dw, verified = corrected(system.B(r))
+        u = tree.add(r, 1, system.D(system.B(tree.add(r, 1, Dw))))
+        return or_nan(tree.times(unit, u), b, verified)
+
+    def solve_adjoint(b: Tree) -> Tree:
+        c = tree.times(unit, b)
+        Dw, verified = corrected(c)
+        return or_nan(tree.over(tree.add(c, 1, system.B(Dw)), unit), b, verified)
+
+    def matvec(u: Tree) -> Tree:
+        """Only higher derivatives apply this, and they need it as a function of the problem."""
+        return tree.sub(
+            u,
+            jax.jvp(lambda x: objective.prox_gradient(objective.evaluate_at(x), ruler.steps), (x,), (u,))[1],
+        )
+
+    def tangent(rhs: Tree) -> Tree:
+        return lax.custom_linear_solve(
+            matvec, rhs, lambda _, b: solve(b), lambda _, b: conjugated(solve_adjoint)(b)
+        )
+
+    return Equation(image, tangent)
+
+
+def lagrangian(objective: Objective, x: Tree, witness: Any) -> Callable[[Objective], Array]:
+    """F at x as a function of the problem. The Moreau envelope of g stands in for g, which brings in the
+    multiplier of a constraint that moves."""
+    steps = steps_in(witness.metric, 1 / witness.L)
+    v = gradient_step(objective.evaluate_at(x), steps)
+
+    def value(objective: Objective) -> Array:
+        penalty = envelope(objective.g, v, steps) if objective.has_value else 0
+        return objective.smooth(objective.point(x)) + objective.number(penalty)
+
+    return value

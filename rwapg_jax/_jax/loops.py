@@ -1,0 +1,69 @@
+"""Loops and branches as the solver needs them.
+
+Each scalar that a loop carries becomes a kernel of its own in XLA, and on small problems launching and
+compiling kernels is most of the cost. So `while_loop` packs them, and an algorithm keeps its named fields.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .scalars import pack, unpack
+from .sharding import varying, varying_axes
+from .tree import Scalar
+
+T = TypeVar("T")
+
+
+class _Packing:
+    """The way between a carry and a list of arrays, in which the scalars of each kind share one."""
+
+    def __init__(self, carry: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(carry)
+        self.dtypes = [jnp.asarray(leaf).dtype for leaf in leaves]
+        self.axes = varying_axes(leaves)
+        self.groups: dict[np.dtype, list[int]] = {}
+        for index, (leaf, dtype) in enumerate(zip(leaves, self.dtypes, strict=True)):
+            if jnp.ndim(leaf) == 0 and (dtype in (bool, np.int32) or jnp.issubdtype(dtype, jnp.floating)):
+                self.groups.setdefault(np.dtype(np.int32) if dtype == bool else dtype, []).append(index)
+        packed = {index for group in self.groups.values() for index in group}
+        self.loose = [index for index in range(len(leaves)) if index not in packed]
+
+    def packed(self, carry: Any) -> list[Any]:
+        leaves = self.structure.flatten_up_to(carry)
+        scalars = [pack([leaves[index] for index in group], dtype) for dtype, group in self.groups.items()]
+        return varying([*scalars, *(leaves[index] for index in self.loose)], self.axes)
+
+    def unpacked(self, arrays: list[Any]) -> Any:
+        leaves = dict(zip(self.loose, arrays[len(self.groups) :], strict=True))
+        for group, array in zip(self.groups.values(), arrays, strict=False):
+            for index, value in zip(group, unpack(array), strict=True):
+                leaves[index] = value != 0 if self.dtypes[index] == bool else value
+        return self.structure.unflatten([leaves[index] for index in range(len(leaves))])
+
+
+def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`. A scalar keeps the type that it starts with, and under `shard_map` the whole carry
+    varies over any axis that a part of it does."""
+    packing = _Packing(start)
+    end = lax.while_loop(
+        lambda arrays: going(packing.unpacked(arrays)),
+        lambda arrays: packing.packed(body(packing.unpacked(arrays))),
+        packing.packed(start),
+    )
+    return packing.unpacked(end)
+
+
+def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds. It carries no derivative in reverse mode.
+
+    It is a loop of no or one turn, because under `vmap` that is skipped when no lane needs it, and a `cond`
+    is not.
+    """
+    if isinstance(condition, bool):
+        return compute() if condition else otherwise
+    return while_loop(lambda carry: carry[0], lambda _: (False, compute()), (condition, otherwise))[1]

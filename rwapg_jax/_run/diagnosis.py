@@ -1,0 +1,92 @@
+"""Evidence that a problem has no solution: a ray along which F falls for ever."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._jax import tree
+from .._jax.matrices import adjoint
+from .._jax.tree import Tree
+from .._model.krylov import conjugate_gradients
+from .._model.objective import Objective
+from .._model.smooth import Evaluation
+from ..losses._linear import LinearLoss
+
+_NEGLIGIBLE = 1e-3  # An entry of a ray below this share of the largest is taken for an error.
+_MAX_PRODUCTS = 200
+
+
+def _cleaned(ray: Tree, weights: Tree) -> Tree:
+    sizes = jax.tree.map(jnp.abs, tree.times(tree.sqrt(weights), ray))
+    floor = _NEGLIGIBLE * tree.greatest(sizes)
+    return jax.tree.map(lambda p, size: jnp.where(size > floor, p, 0), ray, sizes)
+
+
+def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[Tree, Array]:
+    """A point about as far out as this power of the largest float, and the multiple of the ray that it took."""
+    multiple = objective.huge**power / tree.greatest(jax.tree.map(jnp.abs, ray))
+    return tree.add(x, multiple, ray), multiple
+
+
+def is_unbounded(objective: Objective, at: Evaluation) -> Array:
+    """Whether F, which has carried x outwards, goes on falling at its present rate to the end of the floats."""
+    x, ray = at.point.x, _cleaned(at.point.x, None)
+    far, multiple = _far_along(objective, x, ray, 0.4)  # Squares stay in range.
+    fall = objective.value(objective.point(far)) - at.value - objective.penalty(x)
+    slope = tree.dot(at.grad, ray)
+    return (slope < 0) & (fall < _NEGLIGIBLE * multiple * slope)
+
+
+def _unpenalised(objective: Objective, x: Tree) -> Tree:
+    """The entries that g leaves where they are, however long the step."""
+    return jax.tree.map(jnp.equal, objective.g.prox(x, objective.huge**0.4), x)
+
+
+def _saturated(loss: LinearLoss, at: Evaluation) -> tuple[Array, Array]:
+    """The margins that are far out on the loss's flat side, and those that count at all."""
+    counted = loss.weigh(jnp.ones_like(at.point.image)) > 0
+    return loss.saturated(loss.predictor(at.point.image)) & counted, counted
+
+
+def may_be_separable(objective: Objective, at: Evaluation) -> Array:
+    assert isinstance(objective.f, LinearLoss)
+    free = jax.tree.map(lambda free, x: free & (x != 0), _unpenalised(objective, at.point.x), at.point.x)
+    return jnp.any(_saturated(objective.f, at)[0]) & (tree.total(free) > 0)
+
+
+def is_separable(objective: Objective, at: Evaluation) -> Array:
+    """Whether some free direction raises margins and lowers none (Albert and Anderson, 1984).
+
+    The candidate is the part of x that the unsaturated samples do not see.
+    """
+    loss, x = objective.f, at.point.x
+    assert isinstance(loss, LinearLoss)
+    free = jax.tree.map(lambda free, x: free & (x != 0), _unpenalised(objective, x), x)
+    if not objective.exact:  # Only the intercept is known to be free of the other terms.
+        free = loss.join(jax.tree.map(jnp.zeros_like, loss.split(free)[0]), loss.split(free)[1])
+    saturated, counted = _saturated(loss, at)
+
+    def margins(p: Tree) -> Array:
+        return loss.margins(loss.image(tree.where_moved(p, free)))
+
+    def normal(p: Tree) -> Tree:
+        return adjoint(margins, jnp.where(counted & ~saturated, margins(p), 0), p)
+
+    diagonal = loss.diagonal(at.point)
+    weights = None if diagonal is None else jax.tree.map(lambda c: jnp.where(c > 0, c, 1), diagonal)
+    unit = None if weights is None else jax.tree.map(jax.lax.rsqrt, weights)
+    seen, _ = conjugate_gradients(
+        lambda p: tree.times(unit, normal(tree.times(unit, p))),
+        tree.times(unit, normal(x)),
+        objective.eps**0.75,
+        min(2 * tree.size(x) + 20, _MAX_PRODUCTS),
+        descent=False,
+    )
+    ray = tree.where_moved(tree.sub(x, tree.times(unit, seen)), free)
+    gain, slack = jnp.where(counted, margins(ray), 0), objective.eps ** (1 / 3)
+    recedes = jnp.all(jnp.where(saturated, -gain, jnp.abs(gain)) <= slack) & (jnp.max(gain) > 1)
+    ray = _cleaned(ray, weights)
+    stays_free = jax.tree.map(
+        lambda free, p: free | (p == 0), _unpenalised(objective, _far_along(objective, x, ray, 0.3)[0]), ray
+    )
+    return recedes & (tree.total(jax.tree.map(jnp.logical_not, stays_free)) == 0)

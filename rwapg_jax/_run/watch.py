@@ -1,0 +1,137 @@
+"""What the loop notes between inspections, and when it asks for one. A step only suggests that a run is over."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import tree
+from .._jax.scalars import first_of
+from .._jax.tree import Scalar, Tree
+from .._model.accuracy import GOAL_ROUNDINGS, STALL_ROUNDINGS, accuracy, rounding
+from .._model.objective import Objective
+from ..methods._state import State
+from ..status import Status
+
+PROGRESS_EVERY = 200
+FIRST_NEWTON = 128  # A problem that is done by this step would not repay a Newton step.
+_STEADY_STEPS = 16  # The same entries must have been moving for this long, or the step is on the wrong face.
+_IMPROVEMENT = 0.9  # A residual must fall by this factor to count as progress.
+_QUIET_STEPS, _QUIET_SHARE = (
+    40,
+    0.125,
+)  # So many steps at rounding level, plus this share of the run, are a stall.
+_FADING_STEPS = 20  # Curvature that is tiny from the start is only a choice of units.
+
+
+class Reason(enum.IntEnum):
+    """Why an inspection is due. A failure's own status, which is positive, is a reason too."""
+
+    SMALL_RESIDUAL = 0
+    NONE = -1
+    START = -2
+    NEAR_ORIGIN = -3
+    NEWTON = -4
+    RENEWAL = -5
+    PROGRESS = -6
+
+
+class Watch(NamedTuple):
+    reason: Array
+    least_residual: Array  # at the last clear improvement
+    quiet_steps: Array  # at rounding level, since then
+    peak_norm: Array  # the largest ||y|| since the origin was last tried
+    best_value: Array
+    next_inspection: Array  # the step from which a small residual may ask for one
+    next_newton: Array
+    least_decrement: Array
+    moving_entries: Array
+    steady_steps: Array  # since that count changed
+
+    @staticmethod
+    def first(objective: Objective) -> "Watch":
+        zero, count = np.zeros((), objective.dtype), np.int32(0)
+        inf, start = np.full((), np.inf, objective.dtype), np.int32(Reason.START)
+        return Watch(start, inf, count, zero, inf, count, np.int32(FIRST_NEWTON), inf, zero, count)  # type: ignore[arg-type]
+
+
+def keep_best(
+    objective: Objective, state: State, best: Tree, watch: Watch, value: Array
+) -> tuple[Tree, Watch]:
+    """The point of least F. Among values equal to rounding, the later point is the better one."""
+    now = lax.stop_gradient(state.gauges)
+    better = value <= watch.best_value + 4 * objective.eps * jnp.abs(watch.best_value)
+    if not objective.has_value:
+        better = now.residual <= watch.least_residual
+    better &= jnp.isfinite(now.residual + now.norm_y)
+    least = jnp.where(better, jnp.minimum(value, watch.best_value), watch.best_value)
+    return tree.where(better, state.point.x, best), watch._replace(best_value=least)
+
+
+def has_faded(objective: Objective, curvature: Array, norm_y: Array, watch: Watch, steps: Array) -> Array:
+    """Whether x has run outwards until the curvature of f all but underflows, as that of exp(-x) does."""
+    tiny = float(np.finfo(objective.precision).tiny)
+    return (
+        (curvature > 0)
+        & (curvature < tiny**0.7)
+        & (norm_y >= 0.99 * watch.peak_norm)
+        & (steps > _FADING_STEPS)
+    )
+
+
+def _is_small(objective: Objective, tol: Scalar, state: State) -> Array:
+    now = state.gauges
+    if tol is not None:
+        return now.residual <= objective.number(tol)
+    aim = accuracy(objective).aim * (now.least_curvature * now.norm_y + now.gradient_norm)
+    floor = GOAL_ROUNDINGS * rounding(objective, now.L, now.norm_y, now.gradient_norm)
+    return now.scaled_residual <= jnp.maximum(jnp.maximum(aim, floor), objective.inexact_goal(state))
+
+
+def observe(
+    objective: Objective,
+    tol: Scalar,
+    state: State,
+    old: Watch,
+    steps: Array,
+    max_steps: Scalar,
+    *chores: tuple[Scalar, Reason],
+) -> Watch:
+    """The notes after a step. `chores` are further reasons to stop stepping, of the lowest rank."""
+    now = state.gauges
+    improved = now.scaled_residual < _IMPROVEMENT * old.least_residual
+    at_rounding = now.scaled_residual <= STALL_ROUNDINGS * rounding(
+        objective, now.L, now.norm_y, now.gradient_norm
+    )
+    quiet = jnp.where(improved, 0, old.quiet_steps + at_rounding)
+    escaped = (now.norm_y > 1e-2 * objective.huge**0.5) & (now.norm_y > old.peak_norm)
+    vanished = (tol is None) & (now.norm_y < accuracy(objective).aim * old.peak_norm)
+    reason = first_of(
+        (now.status != Status.RUNNING, now.status),
+        (escaped | (state.at.value < -(objective.huge**0.9)), Status.UNBOUNDED),
+        ((quiet > _QUIET_STEPS + steps * _QUIET_SHARE) | objective.is_stuck(state.dual), Status.STALLED),
+        (steps >= max_steps, Status.MAX_STEPS),
+        (vanished, Reason.NEAR_ORIGIN),
+        (_is_small(objective, tol, state) & (steps >= old.next_inspection), Reason.SMALL_RESIDUAL),
+        *chores,
+        otherwise=Reason.NONE,
+    )
+    return old._replace(
+        reason=reason.astype(np.int32),
+        least_residual=jnp.where(improved, now.scaled_residual, old.least_residual),
+        quiet_steps=quiet,
+        peak_norm=jnp.where(vanished, now.norm_y, jnp.maximum(old.peak_norm, now.norm_y)),
+    )
+
+
+def note_face(watch: Watch, state: State) -> tuple[Watch, Array]:
+    """Count the steps for which the default method has moved as many entries. Is a Newton step then due?"""
+    moving = state.own.moving_entries
+    steady = jnp.where(moving == watch.moving_entries, watch.steady_steps + 1, 0)
+    # Rounding keeps the count from settling for good, so the wait for it is no longer than the run so far.
+    settled = (steady >= _STEADY_STEPS) | (state.steps // 2 >= watch.next_newton)
+    return watch._replace(moving_entries=moving, steady_steps=steady), settled & (
+        state.steps >= watch.next_newton
+    )

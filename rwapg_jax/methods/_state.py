@@ -1,0 +1,110 @@
+"""What a method carries between steps, and what it reports of each."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._jax.struct import Struct, brief
+from .._jax.tree import Tree
+from .._model.frame import Frame
+from .._model.probe import CLEAR_ROUNDINGS
+from .._model.smooth import Evaluation, Point
+
+
+class Info(Struct):
+    """One row of history: the numbers after a step. `trace` stacks these."""
+
+    value: Array  # F at the new iterate
+    residual: Array  # the norm of the gradient mapping at the point the step left from
+    L: Array
+    mu: Array
+    alpha: Array
+    theta: Array  # the momentum that made the next extrapolated point
+
+
+class Gauges(NamedTuple):
+    """What every method tells the loop. Lengths and curvatures are in the state's metric, but for `residual`."""
+
+    L: Array
+    mu: Array
+    alpha: Array
+    theta: Array
+    residual: Array  # the Euclidean norm of the last step's gradient mapping
+    scaled_residual: Array
+    norm_y: Array
+    gradient_norm: Array  # over the entries that moved
+    least_curvature: Array  # of f, seen near here
+    status: Array
+
+
+class State(Struct):
+    """What a method carries between steps. Pass it as `x0` to resume or to warm-start.
+
+    Public: `x`, `y`, `v`, `steps`, `L`, `mu`, `alpha`, `status` and `aux`.
+    """
+
+    point: Point
+    at: Evaluation  # f and its gradient at y
+    steps: Array
+    gauges: Gauges
+    own: Any  # the method's own record
+    metric: Tree
+    dual: Tree  # where g has no exact prox
+    frame: Frame
+    aux: Tree = None  # f's second output at x, with `has_aux`
+
+    def set(self, **gauges: Any) -> "State":
+        """A copy with some gauges changed. Each keeps its type."""
+        typed = {name: jnp.asarray(value, getattr(self.gauges, name).dtype) for name, value in gauges.items()}
+        return self.replace(gauges=self.gauges._replace(**typed))
+
+    @property
+    def x(self) -> Tree:
+        """The iterate."""
+        return self.frame.to_user(self.point.x)
+
+    @property
+    def y(self) -> Tree:
+        """The extrapolated point, from which the next step leaves."""
+        return self.frame.to_user(self.at.point.x)
+
+    @property
+    def v(self) -> Tree:
+        """R-WAPG's auxiliary point, in the forms that have one."""
+        return self.frame.to_user(self.own.extra.v.x)
+
+    @property
+    def L(self) -> Array:
+        """The inverse of the step. In a metric, that of the stiffest variable."""
+        return self.gauges.L
+
+    @property
+    def mu(self) -> Array:
+        return self.gauges.mu
+
+    @property
+    def alpha(self) -> Array:
+        return self.gauges.alpha
+
+    @property
+    def status(self) -> Array:
+        """`RUNNING`, or the failure that the method met. Convergence is judged by `minimize` and `trace`."""
+        return self.gauges.status
+
+    def __repr__(self) -> str:
+        if not isinstance(self.steps, jax.Array):
+            return super().__repr__()
+        shown = (f"{name}={brief(getattr(self, name))}" for name in ("x", "steps", "L", "mu"))
+        return f"State({', '.join(shown)})"
+
+
+def least_curvature(old: Array, new: Array, travel: Array, eps: float) -> Array:
+    """Update the least curvature with one measured over a move of `travel` times ||y||.
+
+    It is a running minimum that forgets as the iterate travels, so a far start leaves no mark. Moves of
+    a few roundings say nothing, and are ignored.
+    """
+    relaxed = old + (new - old) * jnp.minimum(travel, 1)
+    return jnp.where((travel > CLEAR_ROUNDINGS * eps) & jnp.isfinite(new), jnp.minimum(new, relaxed), old)

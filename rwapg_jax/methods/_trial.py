@@ -1,0 +1,147 @@
+"""One trial of the default method: the proposal, what is measured of it, and the verdict.
+
+With d = x+ - y the step and s = y+ - y the travel, lengths and curvatures are in the state's metric.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._jax import tree
+from .._jax.scalars import dots, ratios, roots
+from .._jax.tree import Tree
+from .._model.metric import steps_in
+from .._model.objective import Objective, evaluate_trial, value_noise
+from .._model.smooth import Evaluation, Point
+from ._state import State
+
+_LONG_TRAVEL = 0.01  # of ||y||. Over a shorter travel, the values of f cancel.
+_BREGMAN_LIMIT = 0.75  # D_f(y+, y) / (L ||s||^2). It is 1 / 2 at curvature L, and the rest is slack.
+
+
+class Memory(NamedTuple):
+    """What the default method carries beside the gauges."""
+
+    grad_x: Tree  # the gradient at x, interpolated from the gradients at successive y
+    value_x: Array  # f(x), unless f is quadratic
+    rejected_trials: Array  # in a row
+    accepted_trials: Array  # since L last rose
+    restarting: Array  # whether the next step is spent on going back to y = x
+    moving_entries: Array  # how many the last step changed
+    renewal_step: Array  # when the metric is next measured
+
+
+class Measurements(NamedTuple):
+    step: Array  # ||d||
+    plain_step: Array  # the Euclidean norm of the gradient mapping, over L
+    step_square: Array
+    step_curvature: Array  # <d, grad f(x+) - grad f(y)>
+    advance: Array  # <d, x+ - x>
+    linear_change: Tree  # <grad f(y), x+ - x>, unless f is quadratic
+    norm_y: Array
+    push: Array  # the length of the gradient step, over the entries that moved
+    relative_push: Array  # its whole length, over ||y||
+    travel: Array  # ||s|| / ||y||
+    travel_square: Array
+    curvature: Array  # of f along s
+    bregman: Array  # D_f(y+, y)
+    moving_entries: Array
+    root_q: Array  # sqrt(mu / L)
+
+
+class Trial(NamedTuple):
+    x: Point
+    y: Evaluation
+    grad_x: Tree
+    value_x: Array
+    theta: Array
+    dual: Tree
+    seen: Measurements
+
+
+def _measure(
+    objective: Objective, state: State, step: Array, x: Tree, y: Evaluation, grad_x: Tree
+) -> Measurements:
+    state, step, x, y, grad_x = lax.stop_gradient((state, step, x, y, grad_x))
+    W, left = state.metric, state.at
+    d, s, ahead = tree.sub(x, left.point.x), tree.sub(y.point.x, left.point.x), tree.sub(x, state.point.x)
+    Wd, push = tree.times(W, d), tree.scale(step, left.grad)
+    moving = jax.tree.map(lambda v: tree.like(v != 0, v), d)
+    sums = dots(
+        step=(d, Wd),
+        plain_step=(Wd, Wd),
+        step_curvature=(d, tree.sub(grad_x, left.grad)),
+        advance=(Wd, ahead),
+        y=(left.point.x, tree.times(W, left.point.x)),
+        moved_push=(tree.where_moved(push, d), tree.over(push, W)),
+        push=(push, tree.over(push, W)),
+        travel=(s, tree.times(W, s)),
+        travel_curvature=(s, tree.sub(y.grad, left.grad)),
+        moving=(moving, moving),
+        **({} if objective.f.quadratic else {"slope": (s, left.grad), "linear_change": (left.grad, ahead)}),
+    )
+    lengths = roots(
+        step=(sums.step, 1),
+        plain_step=(sums.plain_step, 1),
+        norm_y=(sums.y, 1),
+        push=(sums.moved_push, 1),
+        relative_push=(sums.push, sums.y),
+        travel=(sums.travel, sums.y),
+        curvature=(jnp.abs(sums.travel_curvature), sums.travel),
+        root_q=(state.mu, state.L),
+    )
+    return Measurements(
+        **vars(lengths) | {"curvature": lengths.curvature**2},
+        step_square=sums.step,
+        step_curvature=sums.step_curvature,
+        advance=sums.advance,
+        linear_change=getattr(sums, "linear_change", None),
+        travel_square=sums.travel,
+        bregman=sums.travel_curvature / 2 if objective.f.quadratic else y.value - left.value - sums.slope,
+        moving_entries=sums.moving,
+    )
+
+
+def propose(objective: Objective, state: State) -> Trial:
+    """x+ and y+, with V-FISTA's momentum. A restart proposes x+ = y+ = x."""
+    L, alpha, restarting = lax.stop_gradient((state.L, state.alpha, state.own.restarting))
+    rates = ratios(step=(1, L), theta=(1 - alpha, 1 + alpha))
+    proposal, dual = objective.descend(state.at, steps_in(state.metric, rates.step), state.dual)
+    x = objective.point(tree.where(restarting, state.point.x, proposal))
+    y = evaluate_trial(objective, tree.extrapolate(x, state.point, rates.theta), state.at.point)
+    # x+ lies between x and y+, so its gradient follows by interpolation, exactly if f is quadratic.
+    grad_x = tree.extrapolate(y.grad, state.own.grad_x, jnp.where(restarting, 0, (alpha - 1) / 2))
+    value_x = state.own.value_x if objective.f.quadratic else objective.smooth(lax.stop_gradient(x))
+    seen = _measure(objective, state, rates.step, x.x, y, grad_x)
+    return Trial(x, y, grad_x, lax.stop_gradient(value_x), rates.theta, dual, seen)
+
+
+class Verdict(NamedTuple):
+    """If neither holds, L was too small."""
+
+    accepted: Array
+    uphill: Array  # the momentum may have raised F
+
+
+def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
+    """Gradients judge a trial, since values cancel in short steps. Values only catch a clear rise."""
+    state, seen, after = lax.stop_gradient(state), trial.seen, lax.stop_gradient(trial.y.value)
+    L, before = state.L, state.at.value
+    noise = 16 * objective.eps * (jnp.abs(before) + jnp.abs(after))
+    too_curved = (seen.travel > _LONG_TRAVEL) & (
+        seen.bregman > _BREGMAN_LIMIT * L * seen.travel_square + noise
+    )
+    finite = jnp.isfinite(seen.bregman + seen.step_curvature)
+    fits = finite & (seen.step_curvature <= L * seen.step_square) & ~too_curved
+    # By the proximal inequality F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2.
+    downhill = seen.advance >= seen.step_square / 2
+    if not objective.f.quadratic:
+        # The interpolated gradient proves nothing here, so f is compared too. The prox gives a subgradient of g
+        # at x+, which bounds the change in a convex g.
+        value_x = jnp.where(state.gauges.theta == 0, before, state.own.value_x)
+        change = trial.value_x - value_x - seen.linear_change - L * seen.advance
+        fits &= ~downhill | (change <= value_noise(objective, trial.value_x, value_x, L, seen.norm_y))
+    restarting = state.own.restarting
+    return Verdict(restarting | (fits & downhill), ~restarting & fits & ~downhill)

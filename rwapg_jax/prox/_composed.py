@@ -1,0 +1,164 @@
+"""Penalties with no closed-form prox: g(Kx), total variation and polyhedra. Their dual is solved instead."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import checks, tree
+from .._jax.checks import Rule, checked
+from .._jax.matrices import Function, Matrix, as_operator
+from .._jax.struct import static, unwrap
+from .._jax.tree import Scalar, Tree, like
+from ._base import Penalty, Term, Zero, as_penalty, flat, is_scalar, peak, shrink_factor, spread, weighted
+from ._chains import TotalVariation
+from ._entrywise import L1, box
+
+_ROW_SAMPLES = 4
+
+
+def nearest_in_domain(g: Penalty, x: Tree) -> Tree:
+    """The prox with a vanishing step is the projection onto the domain."""
+    return g.prox(x, float(tree.coarsest(x).tiny) ** 0.5) if g._constrains else x
+
+
+def _term_value(term: Term, x: Tree) -> Array:
+    """h(Kx). An iterative prox meets a constraint only closely, so half of the digits are forgiven."""
+    z = term.K(x)
+    if not term.h._constrains:
+        return term.h(z)
+    eps, inside = float(tree.coarsest(x).eps), nearest_in_domain(term.h, z)
+    samples = [term.K(tree.cast_like(tree.noise(x, seed), x)) for seed in range(_ROW_SAMPLES)]
+
+    def is_close(z: Array, inside: Array, *rows: Array) -> Array:
+        row_size = sum(map(jnp.abs, rows))
+        return jnp.all(jnp.abs(z - inside) <= row_size * (eps**0.5 * peak(x) + eps**1.75))
+
+    close = jax.tree.leaves(jax.tree.map(is_close, z, inside, *samples))
+    return jnp.where(jnp.all(jnp.stack(close)), term.h(inside), jnp.inf)
+
+
+class Composite(Penalty):
+    """A penalty that is known by its `_split`."""
+
+    def _value(self, x: Tree) -> Scalar:
+        exact, terms = self._split(x)
+        return exact(x) + sum(_term_value(term, x) for term in terms)
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        exact, terms = self._split(x)
+        if not terms:
+            return exact._prox_at(x, step)
+        from .._splitting.prox import accurate_prox  # This prox is itself a problem for the solver.
+
+        return accurate_prox(self, x, step)
+
+
+class Composed(Composite):
+    g: Penalty
+    K: Matrix | Function
+
+    @property
+    def has_value(self) -> bool:
+        return self.g.has_value
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.g._constrains
+
+    def _apply(self, x: Tree) -> Tree:
+        if isinstance(self.K, Function):
+            return jax.tree.map(jnp.asarray, unwrap(self.K.function)(unwrap(x)))
+        columns = self.K.shape[1]
+        if isinstance(x, jax.Array) and x.ndim == 2 and len(x) == columns:
+            return self.K.apply(x)
+        if tree.size(x) != columns:
+            raise ValueError(f"K has shape {self.K.shape}, which does not fit x of shape {checks.shapes(x)}")
+        return self.K.apply(flat(x)[0])
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        exact, inner = self.g._split(self._apply(x))
+        terms = [Term(h, lambda x, K=K: K(self._apply(x))) for h, K in inner]  # type: ignore[misc]
+        return Zero(), terms if isinstance(exact, Zero) and terms else [Term(exact, self._apply), *terms]
+
+
+def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
+    """g(Kx), for a convex g.
+
+    >>> from rwapg_jax.prox import l1
+    >>> compose(l1(1.0), jnp.diff)(jnp.array([1.0, 3.0, 2.0])).item()
+    3.0
+
+    Args:
+        K: a dense or sparse matrix, or a linear function of x. A matrix multiplies a 2-D x with a row for each
+            of its columns, and any other x as one long vector.
+    """
+    g = as_penalty(g)
+    if not g.convex:
+        raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
+    return Composed(g, as_operator(K, "K"))
+
+
+def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
+    """The set lower <= Kx <= upper. A bound may be infinite, or equal to the other."""
+    return compose(box(lower, upper), K)
+
+
+def _differences(v: Array) -> tuple[Array, ...]:
+    """Forward differences along each axis, padded with a zero to the shape of v."""
+
+    def along(axis: int) -> Array:
+        padding = [(0, int(index == axis), 0) for index in range(v.ndim)]
+        return lax.pad(jnp.diff(v, axis=axis), np.zeros((), v.dtype), padding)
+
+    return tuple(map(along, range(v.ndim)))
+
+
+class PixelNorms(Penalty):
+    """sum(weight sqrt(a^2 + b^2 + ...)) over a tuple of arrays of one shape."""
+
+    weight: Array
+
+    def _sizes(self, x: tuple[Array, ...]) -> Array:
+        return tree.safe_sqrt(sum(jnp.real(jnp.conj(part) * part) for part in x))
+
+    def _value(self, x: Tree) -> Scalar:
+        return jnp.sum(weighted(spread(self.weight, x[0], "weight"), self._sizes(x)))
+
+    def _prox(self, x: Tree, step: Array) -> Tree:
+        factor = shrink_factor(self._sizes(x), like(step, x[0]) * spread(self.weight, x[0], "weight"))
+        return tuple(factor * part for part in x)
+
+
+class Variation(Composite):
+    weight: Array
+    isotropic: bool = static()
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        leaves = jax.tree.leaves(x)
+        if is_scalar(self.weight) and all(leaf.ndim == 1 and not jnp.iscomplexobj(leaf) for leaf in leaves):
+            return TotalVariation(self.weight), []
+        h = PixelNorms(self.weight) if self.isotropic else L1(self.weight)
+        return Zero(), [
+            Term(h, lambda x, index=index: _differences(jax.tree.leaves(x)[index]))  # type: ignore[misc]
+            for index, leaf in enumerate(leaves)
+            if leaf.ndim
+        ]
+
+
+def tv(weight: Any = 1.0, isotropic: bool = True) -> Penalty:
+    """The total variation of each array in x, by forward differences with none across the edge.
+
+    It sums weight times the Euclidean norm of the differences at each entry (Rudin, Osher and Fatemi, 1992),
+    or their L1 norm if not `isotropic`. The weight is a scalar, or an array that broadcasts to x.
+
+    >>> tv(1.0)(jnp.array([[0.0, 3.0], [4.0, 4.0]])).item()
+    6.0
+    """
+    return checked(Variation(checks.as_floats(weight, "weight"), bool(isotropic)))
