@@ -12,7 +12,7 @@ from ._jax.compiling import call_compiled
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
-from ._run.loop import Loop
+from ._run.run import Loop
 from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg

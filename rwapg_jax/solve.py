@@ -16,7 +16,8 @@ from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
 from ._model.objective import Objective
 from ._run.drive import record, run_to_end
-from ._run.loop import Loop, Run, returns_best
+from ._run.ending import returns_best
+from ._run.run import Loop, Run
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Method, set_up
 from .methods._state import Info

@@ -159,6 +159,26 @@ CATALOGUE = {
         lambda p: prox.orthogonal(prox.nonnegative(), DCT), lambda z, p: [DCT @ z >= 0]
     ),
     "conjugate": Entry(lambda p: prox.conjugate(prox.simplex(p)), lambda z, p: p * cp.max(z)),
+    "elastic_net non-negative": Entry(
+        lambda p: prox.elastic_net(p, 2 * p, nonnegative=True),
+        lambda z, p: (p * (cp.sum(z) + cp.sum_squares(z)), [z >= 0]),
+    ),
+    "group_l1 non-negative": Entry(
+        lambda p: prox.group_l1(p, LABELS, nonnegative=True), lambda z, p: (group_norm(z, [p] * 3), [z >= 0])
+    ),
+    "l1 + box": Entry(
+        lambda p: prox.l1(p) + prox.box(0.1, 2 * p), lambda z, p: (p * cp.norm1(z), [z >= 0.1, z <= 2 * p])
+    ),
+    "l1 + l2_norm + squared_l2": Entry(
+        lambda p: prox.l2_norm(p) + prox.l1(p * WEIGHTS) + prox.squared_l2(p),
+        lambda z, p: p * (WEIGHTS @ cp.abs(z) + cp.norm(z) + cp.sum_squares(z) / 2),
+    ),
+    "nonnegative + l2_ball": Entry(
+        lambda p: prox.l2_ball(p) + prox.nonnegative(), lambda z, p: [z >= 0, cp.norm(z) <= p]
+    ),
+    "tv1d + box": Entry(
+        lambda p: prox.box(-p, 0.2) + prox.tv1d(p), lambda z, p: (p * cp.tv(z), [z >= -p, z <= 0.2]), (12,)
+    ),
     "custom": Entry(
         lambda p: prox.custom(lambda x, t: x - t * p, lambda x: p * x.sum()), lambda z, p: p * cp.sum(z)
     ),

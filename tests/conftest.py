@@ -1,8 +1,12 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
 import pytest
 
+# The tests compile far more than they compute. RWAPG_OPTIMISED=1 runs the code that users get; CI does both.
+jax.config.update("jax_disable_most_optimizations", not os.environ.get("RWAPG_OPTIMISED"))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")

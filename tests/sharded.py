@@ -49,4 +49,18 @@ if not distributed:
     lanes = jax.jit(jax.vmap(solve, (None, None, 0)))(A, b, split(weights, AxisType.Auto))
     assert len(lanes.sharding.device_set) == 4
     assert_allclose(lanes, [solve(A, b, weight) for weight in weights], atol=1e-10)
+
+    def plain(A, b, weight):
+        return rw.minimize(lambda x: ((A @ x - b) ** 2).sum() / 2, np.zeros(450), rw.prox.l1(weight)).x
+
+    def with_slope(weight):
+        return jax.jvp(lambda weight: plain(A, b, weight), (weight,), (1 + 0 * weight,))
+
+    def fused(weight):
+        return rw.minimize(lambda x: ((x - b) ** 2).sum(), 0 * b, rw.prox.compose(rw.prox.l1(weight), jax.numpy.diff)).x
+
+    mesh, spec = jax.make_mesh((4,), ("devices",), (AxisType.Auto,)), PartitionSpec("devices")
+    for lane in (lambda weight: solve(A, b, weight), with_slope, fused):
+        mapped = jax.shard_map(jax.vmap(lane), mesh=mesh, in_specs=spec, out_specs=spec)
+        assert_allclose(jax.jit(mapped)(weights), jax.jit(jax.vmap(lane))(weights), atol=1e-6)
 print("agreed")

@@ -1,5 +1,8 @@
 """Problems, and NumPy transcriptions that share no code with the package."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +19,22 @@ def squares(x, A, b):
 
 def by_dtype(dtype, single, double):
     return single if dtype is np.float32 else double
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the solver's programs that XLA compiles meanwhile."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "solver" in fun_name:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def diabetes():

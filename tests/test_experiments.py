@@ -50,6 +50,15 @@ def test_reproduce(tmp_path, capsys):
     assert rows["lasso 64x128", "Default (ours)"]["reached tol"] == "2/2"
 
 
+def test_a_custom_method_is_compared_and_shows_no_mu(tmp_path, rng):
+    p = Lasso()
+    mine = rw.custom_method(lambda problem, x0: (x0, lambda x: (problem.prox_gradient(x, p.L),) * 2))
+    comparison = rw.experiments.compare(p.problem, rng.normal(size=(2, 10)), {"mine": mine}, tol=0, steps=30)
+    values = comparison.runs["mine"].value
+    assert np.all(np.diff(values) < 0) and values.shape == (2, 31)
+    assert comparison.summary()[0]["last mu"] is None
+
+
 def test_an_unusable_folder_is_refused(tmp_path, capsys):
     (tmp_path / "file").touch()
     with pytest.raises(SystemExit):

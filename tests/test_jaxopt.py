@@ -9,6 +9,7 @@ import jaxopt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import make_regression
 from support import Lasso, quiet, squares
 
 from rwapg_jax.interop import jaxopt as ours
@@ -21,8 +22,15 @@ HYPERPARAMS = {
     "projection_hyperplane": (a, 1.0),
     "projection_halfspace": (a, -9.0),
     "projection_affine_set": (p.A[:3], p.b[:3]),
+    "projection_sparse_simplex": 3,
+    "projection_polyhedron": (p.A[:2], p.b[:2], p.A[2:9], p.b[2:9]),
     "projection_box_section": (0 * a, a, a, 2.0),
 }
+ITERATIVE = {"projection_affine_set": 1e-4, "projection_box_section": 1e-4, "projection_polyhedron": 2e-3}  # in JAXopt
+
+
+def as_jax(value):
+    return value if isinstance(value, int) else jax.numpy.asarray(value)
 
 
 @pytest.mark.parametrize("name", [name for name in ours.__all__ if name.startswith(("prox_", "projection_"))])
@@ -30,9 +38,9 @@ def test_operators(name):
     module = name.split("_")[0]
     arguments = (p.x0, HYPERPARAMS.get(name, 0.6), *[0.7] * (module == "prox"))
     with jax.numpy_rank_promotion("allow"):
-        expected = getattr(getattr(jaxopt, module), name)(*jax.tree.map(jax.numpy.asarray, arguments))
+        expected = getattr(getattr(jaxopt, module), name)(*jax.tree.map(as_jax, arguments))
     assert_allclose(
-        getattr(getattr(ours, module), name)(*arguments), expected, atol=1e-4 if "_se" in name else 1e-12
+        getattr(getattr(ours, module), name)(*arguments), expected, atol=ITERATIVE.get(name, 1e-12)
     )
 
 
@@ -40,8 +48,9 @@ def test_constructor_and_independence():
     def signature(solver):
         return [(field.name, field.default) for field in dataclasses.fields(solver) if field.name != "prox"]
 
-    assert signature(ours.ProximalGradient) == signature(jaxopt.ProximalGradient)
-    code = "import sys, rwapg_jax.interop.jaxopt, jax; assert 'jaxopt' not in sys.modules; "
+    for name in ("ProximalGradient", "GradientDescent"):
+        assert signature(getattr(ours, name)) == signature(getattr(jaxopt, name))
+    code = "import sys, jax; from rwapg_jax.interop.jaxopt.prox import prox_lasso; assert 'jaxopt' not in sys.modules; "
     code += "assert not jax.config.x64_enabled"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
@@ -113,3 +122,35 @@ def test_projected_gradient():
     )
     assert solver.l2_optimality_error(result.params, 2.0, *p.args) < 1e-7 and solver.maxiter == 3000
     assert solver.run(result, 2.0, *p.args).state.iter_num <= 1
+
+
+@pytest.mark.parametrize("acceleration", [True, False])
+def test_ten_updates_from_a_state_that_saw_no_data(acceleration, dtype):
+    def fun(w, data):
+        return jax.numpy.mean((data[0] @ w - data[1]) ** 2) / 2
+
+    data = make_regression(n_samples=10, n_features=3, random_state=0)
+    solver = ours.ProximalGradient(fun, ours.prox_lasso, acceleration=acceleration)
+    x = np.zeros(3)
+    state = solver.init_state(x)
+    for _ in range(10):
+        x, state = solver.update(x, state, hyperparams_prox=10.0, data=data)
+    assert state.iter_num == 10 and state.error < 0.02 and solver.l2_optimality_error(x, 10.0, data) < 0.02
+
+
+def test_gradient_descent():
+    solver = ours.GradientDescent(squares, tol=1e-9, maxiter=2000)
+    assert_allclose(solver.run(p.x0, p.A, b=p.b).params, np.linalg.lstsq(*p.args)[0], atol=1e-8)
+    assert_allclose(solver.optimality_fun(p.x0, *p.args), p.grad(p.x0))
+
+
+@pytest.mark.slow
+def test_projected_gradient_on_a_polyhedron():
+    import cvxpy as cp
+
+    (A, b, G, h), z = HYPERPARAMS["projection_polyhedron"], cp.Variable(10)
+    cp.Problem(cp.Minimize(cp.sum_squares(p.A @ z - 3 * a.sum())), [A @ z == b, G @ z <= h]).solve(cp.CLARABEL)
+    solver = ours.ProjectedGradient(squares, ours.projection_polyhedron, tol=1e-5)
+    params, state = solver.run(p.x0, (A, b, G, h), p.A, 3 * a.sum())
+    assert state.status == 0
+    assert_allclose(params, z.value, atol=1e-4)

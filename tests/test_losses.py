@@ -16,6 +16,7 @@ rng = np.random.default_rng(0)
 A = rng.normal(size=(30, 8)) * (rng.uniform(size=(30, 8)) < 0.6)
 REAL, LABELS, WEIGHTS = A[:, 0] + rng.normal(size=30) + 1, rng.integers(3, size=30), rng.integers(3, size=30)
 SIGNS, ONE_HOT, TWO = np.where(REAL > 1, 1, -1), np.eye(3)[LABELS], np.c_[REAL, LABELS]
+DEFAULT = rw.adaptive_rwapg()
 MODELS = {
     "least_squares": (REAL, lambda z: cp.square(z - REAL) / 2),
     "least_squares, two targets": (TWO, lambda z: cp.sum(cp.square(z - TWO), axis=1) / 2),
@@ -100,11 +101,14 @@ def test_quadratic():
 
 
 @pytest.mark.parametrize(
-    "method", [rw.adaptive_rwapg(), rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__
+    "method", [DEFAULT, rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__
 )
 def test_a_step_has_one_product_each_way(method):
     state, step = method(rw.Problem(losses.logistic(A, SIGNS), rw.prox.l1(1.0)), np.zeros(8))
-    assert str(jax.make_jaxpr(step)(state)).count("dot_general") == 2
+    (call,) = jax.make_jaxpr(step)(state).eqns
+    # The default's rare renewal of its metric is in a loop of its own.
+    kept = [eqn for eqn in call.params["jaxpr"].eqns if not (method is DEFAULT and eqn.primitive.name == "while")]
+    assert str(kept).count("dot_general") == 2
 
 
 def test_label_codings_agree():

@@ -1,9 +1,16 @@
+import pickle
+from pathlib import Path
+
+import chex
 import equinox as eqx
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
+from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose, assert_array_equal
 from support import METHODS, Lasso, every_method, squares, states
 
@@ -12,7 +19,7 @@ import rwapg_jax as rw
 p = Lasso()
 
 
-def train(optimiser, params, f, steps, cached=False, **extra):
+def train(optimiser, params, f, steps, cached=False, state=None, **extra):
     def step(carry, _):
         params, state = carry
         if cached:
@@ -22,7 +29,8 @@ def train(optimiser, params, f, steps, cached=False, **extra):
         updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=f, **extra)
         return (optax.apply_updates(params, updates), state), rw.eval_params(state)
 
-    return jax.jit(lambda params: jax.lax.scan(step, (params, optimiser.init(params)), length=steps))(params)
+    start = params, optimiser.init(params) if state is None else state
+    return jax.jit(lambda start: jax.lax.scan(step, start, length=steps))(start)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -89,3 +97,93 @@ def test_training_a_network_drops_the_useless_inputs(rng):
     fitted = rw.eval_params(state)
     assert f(fitted) < 0.02 * np.sum(targets**2)
     assert_array_equal(np.any(fitted.layers[0].weight, axis=0), [1, 1, 0, 0, 0, 0])
+
+
+def descend(optimiser, params, steps, state=None):
+    """Steps on gradients alone."""
+    state, update = optimiser.init(params) if state is None else state, jax.jit(optimiser.update)
+    for _ in range(steps):
+        updates, state = update(p.grad(np.asarray(params)), state, params)
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def test_an_injected_schedule_gives_the_updates_of_sgd():
+    rate = optax.warmup_cosine_decay_schedule(0.0, 0.01, 2, 8)
+    ours = optax.inject_hyperparams(lambda lr: rw.as_optax(rw.ista(L=1 / lr)))(rate)
+    assert_allclose(descend(ours, p.x0, 7)[0], descend(optax.sgd(rate), p.x0, 7)[0], atol=1e-12)
+
+
+def test_multi_steps():
+    optimiser = rw.as_optax(rw.fista(p.L), p.g)
+    assert_allclose(descend(optax.MultiSteps(optimiser, 2), p.x0, 6)[0], descend(optimiser, p.x0, 3)[0])
+
+
+def test_tree_map_params_and_an_empty_group():
+    params, ours = {"w": jnp.ones(3), "c": jnp.ones(2)}, rw.as_optax(g=p.g)
+    marked = optax.tree_map_params(ours, lambda _: "leaf", ours.init(params))
+    assert marked.x == marked.vectors["metric"] == {"w": "leaf", "c": "leaf"} and marked.count == 0
+    split = optax.partition({"ours": ours, "sgd": optax.sgd(0.5)}, {"w": "sgd", "c": "sgd"})
+    assert_array_equal(split.update(params, split.init(params), params)[0]["w"], -0.5)
+
+
+def test_a_train_state_is_saved_and_restored(tmp_path):
+    import orbax.checkpoint as ocp
+
+    def step(state):
+        return state.apply_gradients(grads={"w": p.grad(np.asarray(state.params["w"]))})
+
+    first = TrainState.create(apply_fn=None, params={"w": jnp.asarray(p.x0)}, tx=rw.as_optax(rw.fista(p.L), p.g))
+    saved = step(step(first))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", saved)
+        checkpointer.wait_until_finished()
+        copies = [
+            checkpointer.restore(tmp_path / "run", first),
+            flax.serialization.from_bytes(first, flax.serialization.to_bytes(saved)),
+            saved.replace(opt_state=pickle.loads(pickle.dumps(saved.opt_state))),
+        ]
+    for copy in copies:
+        assert_allclose(rw.eval_params(step(copy).opt_state)["w"], states(rw.fista(p.L), p.problem, p.x0, 3)[-1].x)
+
+
+STORED = {
+    "default": rw.adaptive_rwapg(),
+    "fista": rw.fista(p.L),
+    "m_fista": rw.m_fista(),
+    "estimating": every_method(p.L, p.mu)["estimating"],
+}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_states_stored_in_format_1_open_and_go_on(name):
+    """The files hold params and a state after five steps on this LASSO. They must never be written again."""
+    optimiser, folder = rw.as_optax(STORED[name], p.g), Path(__file__).with_name("stored")
+    params, state = pickle.loads((folder / f"optax-1-{name}.pickle").read_bytes())
+    template = p.x0, optimiser.init(p.x0)
+    restored = flax.serialization.from_bytes(template, (folder / f"optax-1-{name}.msgpack").read_bytes())
+    chex.assert_trees_all_equal(restored, (params, state))
+    assert state.count == 5
+    (_, state), _ = train(optimiser, params, squares, 3000, state=state, A=p.A, b=p.b)
+    assert_allclose(p.F(np.asarray(rw.eval_params(state))), p.F(p.minimiser()), rtol=1e-7)
+    with pytest.raises(ValueError, match="version 2"):
+        optimiser.update(params, state._replace(version=np.int32(2)), params)
+
+
+def test_an_nnx_optimizer(rng):
+    model = nnx.Linear(10, 1, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
+    optimiser = nnx.Optimizer(model, rw.as_optax(g=p.g), wrt=nnx.Param)
+    graph = nnx.graphdef(model)
+
+    def f(model):
+        return jnp.sum((model(p.A)[:, 0] - p.b) ** 2) / 2
+
+    @nnx.jit
+    def step(model, optimiser):
+        value, grads = nnx.value_and_grad(f)(model)
+        optimiser.update(model, grads, value=value, grad=grads, value_fn=lambda w: f(nnx.merge(graph, w)))
+
+    for _ in range(200):
+        step(model, optimiser)
+    (kernel,) = jax.tree.leaves(rw.eval_params(optimiser.opt_state))
+    assert_allclose(kernel[:, 0], p.minimiser(), atol=1e-7)

@@ -13,6 +13,7 @@ from sklearn.isotonic import isotonic_regression
 
 from rwapg_jax import prox
 
+ITERATIVE = ("compose", "polyhedron", "tv")  # test_composite.py has these.
 P, LANES = 0.7, 8
 STEPS = np.array([0.05, 0.3, 0.3, 1.0, 1.0, 2.3, 4.0, 0.6])
 everything = pytest.mark.parametrize("name", CATALOGUE)
@@ -35,7 +36,7 @@ def batched(name):
 
 
 def test_every_public_operator_is_listed():
-    assert set(prox.__all__) - set(CATALOGUE) == {"Penalty", "separable", "moreau_envelope"}
+    assert set(prox.__all__) - set(CATALOGUE) == {"Penalty", "separable", "moreau_envelope", *ITERATIVE}
 
 
 @convex
@@ -52,6 +53,20 @@ def test_against_cvxpy(name):
         least = cp.Problem(objective, constraints).solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
         assert_allclose(ours, z.value, atol=2e-4)
         assert_allclose(step * value + np.sum((ours - x) ** 2) / 2, least, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [n for n, entry in CATALOGUE.items() if entry.build(P)._takes_steps])
+def test_a_step_for_each_entry_is_the_prox_in_that_metric(name):
+    """A point is its own prox with the step 1, once the subgradient that the steps imply is added."""
+    g, x = CATALOGUE[name].build(P), points(name)[0]
+
+    @jax.jit
+    def both(g, x, steps):
+        steps = g._usable(steps)
+        z = g._prox_at(x, steps)
+        return z, g.prox(z + 1e-3 * (x - z) / steps, 1e-3)
+
+    assert_allclose(*both(g, x, 10 ** points(name, 3)[0]), atol=1e-9)
 
 
 @pytest.mark.parametrize("name", [name for name, entry in CATALOGUE.items() if entry.candidates])

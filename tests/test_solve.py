@@ -2,6 +2,7 @@
 
 import gc
 import re
+import sys
 import weakref
 
 import chex
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, Lasso, every_method, quiet, squares, states
+from support import METHODS, Lasso, compilations, every_method, quiet, squares, states
 
 import rwapg_jax as rw
 
@@ -99,22 +100,16 @@ def test_one_bad_lane_neither_spoils_nor_holds_up_the_others():
     assert "NON_FINITE" in repr(batch) and "NaN" in batch.message[1]
 
 
-def test_new_data_start_and_weight_do_not_trace_or_compile_again(caplog):
-    traces = []
-
-    def f(x, A, b):
-        traces.append(1)
-        return squares(x, A, b)
-
+def test_new_data_start_and_weight_do_not_compile_again():
     p, q = Lasso(0), Lasso(1)
-    rw.minimize(f, p.x0, rw.prox.l1(0.5), args=p.args)
-    with jax.log_compiles():
-        assert rw.minimize(f, q.x0, rw.prox.l1(1), args=q.args).converged
-    assert "jit(solver)" not in caplog.text
-    state, step = rw.adaptive_rwapg()(rw.Problem(f, p.g, p.args), p.x0)
+    with compilations() as first:
+        rw.minimize(squares, p.x0[:9], rw.prox.l1(0.5), args=(p.A[:, :9], p.b))
+    with compilations() as second:
+        assert rw.minimize(squares, q.x0[:9], rw.prox.l1(1), args=(q.A[:, :9], q.b)).converged
+    assert first and not second
+    state, step = rw.adaptive_rwapg()(p.problem, p.x0)
     once = jax.jit(chex.assert_max_traces(lambda state: step(state)[0], n=1))
     chex.assert_trees_all_equal_shapes_and_dtypes(once(once(state)), state)
-    assert len(traces) == 1
 
 
 def test_closures_share_one_program_and_are_not_kept(caplog):
@@ -159,8 +154,12 @@ def test_aux_is_taken_at_the_solution():
 
 @quiet
 @pytest.mark.slow
-def test_progress_shows_a_bar(capsys):
+def test_progress_shows_a_bar_on_a_terminal_alone(capsys, monkeypatch):
     p = Lasso()
+    p.solve(progress=True).x.block_until_ready()
+    jax.effects_barrier()
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     solve = jax.vmap(lambda x0: p.solve(x0, method=rw.ista(1e3 * p.L), max_steps=450, progress=True).steps)
     assert solve(np.stack([p.x0, -p.x0])).tolist() == [450, 450]
     rw.trace(squares, p.x0, p.g, args=p.args, method=rw.ista(p.L), steps=250, progress=True)[

@@ -81,10 +81,10 @@ def test_a_sparse_matrix_with_a_few_heavy_columns(rng):
 
 
 def test_newton_steps_cut_the_tail_of_a_matrix_free_problem(rng):
-    A = rng.normal(size=(40, 12)) * np.logspace(0, -3, 12)
+    A = rng.normal(size=(40, 12)) * np.logspace(0, -3, 12) @ np.linalg.qr(rng.normal(size=(12, 12)))[0]
     loss, g = least_squares(lambda v: A @ v, A @ np.ones(12)), rw.prox.l1(1e-8)
     fast, plain = (
-        rw.minimize(loss, np.zeros(12), g, method=rw.adaptive_rwapg(working_set=on)) for on in (True, False)
+        rw.minimize(loss, np.zeros(12), g, method=rw.adaptive_rwapg(newton=on)) for on in (True, False)
     )
     assert fast.converged and plain.converged and fast.steps < plain.steps / 5
     assert_allclose(fast.x, plain.x, atol=1e-7)
@@ -137,3 +137,20 @@ def test_lambda_max_fits_unpenalised_entries_first():
     rest = b - A[:, 0] * (A[:, 0] @ b) / (A[:, 0] @ A[:, 0])
     top = rw.lambda_max(least_squares(A, b), rw.prox.l1(np.r_[0, np.full(19, 2.0)]))
     assert_allclose(top, np.abs(A.T @ rest).max() / 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["least_squares", "logistic"])
+def test_a_text_like_matrix(name, dtype, rng):
+    words = np.minimum(rng.zipf(1.2, size=(600, 40)), 5000) - 1
+    counts = scipy.sparse.csr_array((np.ones(words.size), (np.arange(words.size) // 40, words.ravel())), (600, 5000))
+    A = scipy.sparse.csr_array(counts * np.log(601 / (1 + (counts > 0).sum(0))))
+    y = A @ (rng.normal(size=5000) * (np.arange(5000) < 200)) + rng.normal(size=600) > 0
+    loss = getattr(rw.losses, name)(A, y, intercept=True)
+    for ratio in (0.3, 0.03):
+        weight = ratio * float(rw.lambda_max(loss))
+        solution = rw.minimize(loss, loss.zeros(), rw.prox.l1(weight))
+        w = np.asarray(solution.x[0], float)
+        z = A @ w + float(solution.x[1])
+        slopes = (z if name == "least_squares" else 1 / (1 + np.exp(-z))) - y
+        assert solution.converged and violation(A.T @ slopes, w, weight) < by_dtype(dtype, 3e-3, 1e-8) * weight

@@ -47,7 +47,7 @@ def _given(objective: Objective, tangent: Objective) -> list[Any]:
     slope of sqrt at 0, it is NaN."""
     leaves = jax.tree.structure(objective).flatten_up_to(tangent)
     return [
-        None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf for leaf in leaves
+        None if isinstance(leaf, SymbolicZero) or jax.typeof(leaf).dtype == jax.dtypes.float0 else leaf for leaf in leaves
     ]
 
 
@@ -88,7 +88,8 @@ def _solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
 def _point_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Tree:
     equation = _conditions(objective).fixed_point_equation(objective, x, witness)
     rhs = _along(equation.image, objective, tangents, witness.trusted)
-    return _spoiled(equation.solve(rhs), tangents, witness.trusted)
+    # This also makes every leaf depend on the tangents, without which JAX cannot transpose the solve.
+    return equation.solve(_spoiled(rhs, tangents, witness.trusted))
 
 
 @functools.partial(_solution_point.defjvp, symbolic_zeros=True)

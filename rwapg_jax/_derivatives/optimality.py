@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax import tree
+from .._jax.jacobians import Mode
 from .._jax.tree import Tree
 from .._model.fixed_point import linearise, ruler_at
 from .._model.krylov import conjugate_gradients
 from .._model.metric import measure_curvatures, steps_in
-from .._model.objective import Objective, gradient_step
+from .._model.objective import Objective, gradient_step, prox_mode
 from ..prox._combine import envelope
 from .linear import TOLERANCES, Map, or_nan, refined_solve
 
@@ -26,9 +27,33 @@ class Equation(NamedTuple):
     solve: Map  # from a tangent of that image to the tangent of x
 
 
-def conjugated(function: Map) -> Map:
+def _conjugated(function: Map) -> Map:
     """JAX transposes a complex map without conjugating it, and the maps here are adjoints."""
     return lambda v: jax.tree.map(jnp.conj, function(jax.tree.map(jnp.conj, v)))
+
+
+@jax.custom_jvp
+def _only_once(x: Tree) -> Array:
+    return jnp.ones((), tree.real_dtype(x))
+
+
+@_only_once.defjvp
+def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError("A second derivative of a solution needs forward mode, which f or the prox does not have.")
+
+
+def tangent_map(objective: Objective, step: Map, x: Tree, solve: Map, solve_adjoint: Map) -> Map:
+    """The inverse of I - step'(x), as a linear map that JAX can transpose and differentiate."""
+    primal = objective.primal(x)
+    forward = objective.f.second_order(primal) is prox_mode(objective.g, primal) is Mode.FORWARD
+
+    def matvec(u: Tree) -> Tree:
+        """Only higher derivatives apply this, and they need it as a function of the problem."""
+        return tree.sub(u, jax.jvp(step, (x,), (u,))[1]) if forward else tree.scale(_only_once(x), u)
+
+    return lambda rhs: lax.custom_linear_solve(
+        matvec, rhs, lambda _, b: solve(b), lambda _, b: _conjugated(solve_adjoint)(b)
+    )
 
 
 def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equation:
@@ -48,17 +73,14 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
 
     def corrected(rhs: Tree) -> tuple[Tree, Array]:
         """D w, where (D - D B D) w = D rhs."""
-        w, verified = refined_solve(
-            system.symmetric,
-            lambda b, tol: conjugate_gradients(system.symmetric, b, tol, budget, system.boost, descent=False)[
-                0
-            ],
-            system.D(rhs),
-            lambda w: tree.over(system.D(w), root),
-            root,
-            wanted,
-            trusted,
-        )
+
+        def solve(b: Tree, tol: Any) -> Tree:
+            return conjugate_gradients(system.symmetric, b, tol, budget, system.boost, descent=False)[0]
+
+        def effect(w: Tree) -> Tree:
+            return tree.over(system.D(w), root)
+
+        w, verified = refined_solve(system.symmetric, solve, system.D(rhs), effect, root, wanted, trusted)
         return system.D(w), verified
 
     # Each solve ends with one plain sweep. It settles the entries that g holds so firmly that they count for
@@ -74,19 +96,10 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
         Dw, verified = corrected(c)
         return or_nan(tree.over(tree.add(c, 1, system.B(Dw)), unit), b, verified)
 
-    def matvec(u: Tree) -> Tree:
-        """Only higher derivatives apply this, and they need it as a function of the problem."""
-        return tree.sub(
-            u,
-            jax.jvp(lambda x: objective.prox_gradient(objective.evaluate_at(x), ruler.steps), (x,), (u,))[1],
-        )
+    def step(x: Tree) -> Tree:
+        return objective.prox_gradient(objective.evaluate_at(x), ruler.steps)
 
-    def tangent(rhs: Tree) -> Tree:
-        return lax.custom_linear_solve(
-            matvec, rhs, lambda _, b: solve(b), lambda _, b: conjugated(solve_adjoint)(b)
-        )
-
-    return Equation(image, tangent)
+    return Equation(image, tangent_map(objective, step, x, solve, solve_adjoint))
 
 
 def lagrangian(objective: Objective, x: Tree, witness: Any) -> Callable[[Objective], Array]:

@@ -23,7 +23,7 @@ from .._model.objective import gradient_step
 from .._splitting.dual import dual_steps
 from ..prox._combine import Conjugate, envelope
 from .linear import Tolerances, or_nan, refined_solve
-from .optimality import Equation, conjugated
+from .optimality import Equation, tangent_map
 
 # An iterative prox leaves rows that are all but active, so the system is nearly singular, and known less well.
 _TOLERANCES = {
@@ -99,14 +99,7 @@ def fixed_point_equation(objective: Any, pair: Tree, witness: Any) -> Equation:
         Dy, verified = corrected(c, effect)
         return or_nan(tree.over(tree.add(c, 1, _flip(system.B(Dy))), unit), b, verified)
 
-    def matvec(d: Tree) -> Tree:
-        return tree.sub(d, jax.jvp(lambda pair: _mapped(objective, pair, steps, sigma), (pair,), (d,))[1])
-
-    def tangent(rhs: Tree) -> Tree:
-        return lax.custom_linear_solve(
-            matvec, rhs, lambda _, b: solve(b), lambda _, b: conjugated(solve_adjoint)(b)
-        )
-
+    tangent = tangent_map(objective, lambda pair: _mapped(objective, pair, steps, sigma), pair, solve, solve_adjoint)
     return Equation(lambda objective: _mapped(objective, pair, steps, sigma), tangent)
 
 

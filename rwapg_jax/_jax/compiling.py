@@ -1,7 +1,10 @@
 """Compile each distinct program once, and soon."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +19,8 @@ _CACHE_SIZE = 256  # A solve outside jit has about four programs.
 # at no cost in run time, the second for code that runs a few times on short vectors.
 _PLAIN_EMITTERS = ("xla_cpu_use_fusion_emitters", False)
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
+
+_ahead: weakref.WeakKeyDictionary[Any, threading.Thread] = weakref.WeakKeyDictionary()
 
 
 def is_eager() -> bool:
@@ -33,6 +38,20 @@ def _jitted(function: Callable[..., Tree], structure: Any, static: Any, options:
     return jax.jit(solver, compiler_options=dict(options) or None)
 
 
+@contextlib.contextmanager
+def _unchecked() -> Iterator[None]:
+    """NaN and inf are ordinary values in a solver's guarded branches, and are reported through its status."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def _program(function: Callable[..., Tree], inputs: Tree, brief: bool, static: Any) -> tuple[Any, list[Any]]:
+    leaves, structure = jax.tree.flatten(inputs)
+    own_program = is_eager() and jax.default_backend() == "cpu"
+    options = filter(_is_known, [_PLAIN_EMITTERS, *[_UNOPTIMISED] * brief] if own_program else [])
+    return _jitted(function, structure, tuple(static.items()), tuple(options)), leaves
+
+
 def call_compiled(
     function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable
 ) -> Tree:
@@ -41,14 +60,29 @@ def call_compiled(
     Args:
         brief: whether the call does so little work that optimising it would cost more than it saves.
     """
-    leaves, structure = jax.tree.flatten(inputs)
-    wanted = (
-        [_PLAIN_EMITTERS, *[_UNOPTIMISED] * brief] if is_eager() and jax.default_backend() == "cpu" else []
-    )
-    options = tuple(option for option in wanted if _is_known(option))
-    # NaN and inf are ordinary values in a solver's guarded branches, and are reported through its status.
-    with jax.debug_nans(False), jax.debug_infs(False):
-        return _jitted(function, structure, tuple(static.items()), options)(*leaves)
+    jitted, leaves = _program(function, inputs, brief, static)
+    if (compiling := _ahead.get(jitted)) is not None:
+        compiling.join()
+    with _unchecked():
+        return jitted(*leaves)
+
+
+def compile_ahead(function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable) -> None:
+    """Start on what `call_compiled` will need, so that XLA works while Python traces the next program."""
+    jitted, leaves = _program(function, inputs, brief, static)
+    if jitted in _ahead or jax.config.values["jax_disable_jit"]:
+        return
+    with _unchecked():
+        lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
+
+    def compile_() -> None:
+        # JAX files the result under the thread's settings. An error is left for the call itself to raise.
+        with _unchecked(), jax.enable_x64(wide), contextlib.suppress(Exception):
+            lowered.compile()
+
+    thread = threading.Thread(target=compile_)
+    thread.start()
+    _ahead[jitted] = thread
 
 
 @functools.cache

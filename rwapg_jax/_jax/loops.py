@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from .programs import opened
 from .scalars import pack, unpack
 from .sharding import varying, varying_axes
 from .tree import Scalar
@@ -58,6 +59,14 @@ def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
     return packing.unpacked(end)
 
 
+def pinned(values: T, changing: Array) -> T:
+    """The same values, which XLA must now take to change with every turn of a loop. It would otherwise move work
+    on them out of the loop, and do it even if the loop is skipped."""
+    if varying_axes((values, changing)):  # A barrier would give them all the same type.
+        return values
+    return lax.optimization_barrier((values, changing))[0]
+
+
 def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds. It carries no derivative in reverse mode.
 
@@ -66,4 +75,10 @@ def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """
     if isinstance(condition, bool):
         return compute() if condition else otherwise
-    return while_loop(lambda carry: carry[0], lambda _: (False, compute()), (condition, otherwise))[1]
+    traced, result = jax.make_jaxpr(lambda: compute(), return_shape=True)()
+
+    def turn(carry: tuple[Array, T]) -> tuple[bool, T]:
+        leaves = jax.core.eval_jaxpr(opened(traced), [], *pinned(list(traced.consts), carry[0]))
+        return False, jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+    return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]

@@ -7,8 +7,8 @@ needs no Newton step or large working set never waits for one to compile.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .compiling import call_compiled, is_eager
-from .loops import while_loop
+from .compiling import call_compiled, compile_ahead, is_eager
+from .loops import pinned, while_loop
 from .tree import Tree
 
 DONE = -1
@@ -25,6 +25,12 @@ class Stage(NamedTuple):
     brief: bool = False  # as in `call_compiled`
 
 
+def expect(stages: Sequence[Stage], context: Tree, carry: Any) -> None:
+    """Note that these stages are all but sure to be reached."""
+    for stage in stages if is_eager() else ():
+        compile_ahead(stage.run, context, carry, brief=stage.brief, **dict(stage.options))
+
+
 def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
     """Run until `carry.task` is `DONE`. One turn takes the stages in the order given."""
     if is_eager():
@@ -38,11 +44,12 @@ def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
         for stage in stages:
 
             def run(carry: Any, stage: Stage = stage) -> Any:
-                return stage.run(context, carry, **dict(stage.options))
+                return stage.run(context, carry if stage.always else pinned(carry, carry.task), **dict(stage.options))
 
-            carry = (
-                run(carry) if stage.always else while_loop(lambda c, k=stage.task: c.task == k, run, carry)
-            )  # type: ignore[misc]
+            def is_due(carry: Any, task: int = stage.task) -> Any:
+                return carry.task == task
+
+            carry = run(carry) if stage.always else while_loop(is_due, run, carry)
         return carry
 
     return while_loop(lambda carry: carry.task != DONE, turn, carry)

@@ -62,12 +62,22 @@ def size(a: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(a))
 
 
-def least(a: Tree) -> Array:
-    return functools.reduce(jnp.minimum, [jnp.min(leaf, initial=np.inf) for leaf in jax.tree.leaves(a)])
-
-
 def greatest(a: Tree) -> Array:
-    return functools.reduce(jnp.maximum, [jnp.max(leaf, initial=-np.inf) for leaf in jax.tree.leaves(a)])
+    """The greatest entry, with no derivative. It is found twice over, because XLA makes four kernels of a single
+    reduction and one of a pair."""
+
+    def of_leaf(leaf: Array) -> Array:
+        starts = np.array(-np.inf, leaf.dtype), np.array(np.inf, leaf.dtype)
+        high, low = lax.reduce(
+            (leaf, -leaf), starts, lambda u, v: (lax.max(u[0], v[0]), lax.min(u[1], v[1])), range(leaf.ndim)
+        )
+        return lax.max(high, -low)
+
+    return functools.reduce(jnp.maximum, map(of_leaf, map(jnp.asarray, jax.tree.leaves(lax.stop_gradient(a)))))
+
+
+def least(a: Tree) -> Array:
+    return -greatest(jax.tree.map(operator.neg, a))
 
 
 def positions(a: Tree) -> Tree:
@@ -138,6 +148,9 @@ def dot(a: Tree, b: Tree) -> Array:
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Several inner products of trees of one shape, in one pass. They carry no derivative."""
+    if len(pairs) == 1:  # Twice over, as in `greatest`.
+        plus, minus = dots(*pairs, (pairs[0][0], scale(-1, pairs[0][1])))
+        return [lax.max(plus, -minus)]
     dtype = real_dtype(pairs)
     terms = [
         [leaf.astype(dtype) for leaf in jax.tree.leaves(jax.tree.map(_product, *pair))] for pair in pairs

@@ -89,10 +89,17 @@ def prox_jacobian(g: Penalty, v: Tree, steps: Tree) -> Map:
     """The Jacobian of the prox at v, in the scaled variables, where it is symmetric."""
     unit = tree.sqrt(steps)
 
-    def scaled_prox(shift: Tree) -> Tree:
-        return tree.over(g._prox_at(tree.add(v, 1, tree.times(unit, shift)), steps), unit)
+    jacobian = symmetric_jacobian(lambda v: g._prox_at(v, steps), v, prox_mode(g, v))
 
-    return symmetric_jacobian(scaled_prox, tree.zeros_like(v), prox_mode(g, v))
+    def product(u: Tree) -> Tree:
+        """An entry that passes unchanged must do so exactly: its rounding would look like curvature."""
+        plain = tree.times(unit, u)
+        moved = jacobian(plain)
+        return jax.tree.map(
+            lambda u, a, b, scaled: jnp.where(a == b, u, scaled), u, plain, moved, tree.over(moved, unit)
+        )
+
+    return product
 
 
 def linearise(

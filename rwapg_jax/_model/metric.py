@@ -45,10 +45,8 @@ def _row_sizes(apply: Callable[[Tree], Tree], x: Tree) -> Tree:
     a diagonal or banded operator is measured exactly.
     """
     count = min(PROBES, tree.size(x))
-    bucket, noise = (
-        jax.tree.map(lambda place: (place % count).astype(np.int32), tree.positions(x)),
-        tree.noise(x),
-    )
+    bucket = jax.tree.map(lambda place: (place % count).astype(np.int32), tree.positions(x))
+    noise = tree.noise(x) if count < tree.size(x) else tree.filled(x, 1)
 
     def probe(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         k, sizes = carry
@@ -125,10 +123,9 @@ def yardstick(curvatures: Tree, at: Evaluation, L: Array) -> Tree:
     Where f is flat but not level, the weight is so small that the slope shows whatever its units.
     """
     filled = _with_flat_filled(curvatures, L)
-    squares = jax.tree.map(
-        lambda c, x, u: c * jnp.abs(x) ** 2 + jnp.abs(u * x), curvatures, at.point.x, at.grad
-    )
-    energy = tree.total(squares)
+    sizes = jax.tree.map(jnp.abs, at.point.x)
+    forces = jax.tree.map(lambda c, size, u: c * size + jnp.abs(u), curvatures, sizes, at.grad)
+    energy = dots(energy=(forces, sizes)).energy
 
     def weight(c: Array, fill: Array, u: Array) -> Array:
         by_slope = jnp.abs(u) * (jnp.abs(u) / tree.like(energy, c))

@@ -16,7 +16,7 @@ from .._jax.staging import Staged, stage
 from .._jax.struct import Struct, is_opaque, static
 from .._jax.tree import Scalar, Tree
 from ..prox._base import Custom, Penalty, spread
-from ..prox._combine import Weighted
+from ..prox._combine import Weighted, is_nonnegative
 from .smooth import Evaluation, Point, Smooth
 
 
@@ -108,6 +108,11 @@ class Objective(Struct):
     @property
     def has_value(self) -> bool:
         return self.g.has_value
+
+    @property
+    def is_bounded_below(self) -> bool:
+        """Whether that is known from the kinds of f and g."""
+        return self.f.nonnegative and is_nonnegative(self.g)
 
     def number(self, value: Scalar) -> Array:
         return jnp.asarray(value, self.dtype)

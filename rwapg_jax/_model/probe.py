@@ -40,10 +40,23 @@ def blank_probe(objective: Objective) -> Probe:
     return Probe(*[objective.number(1)] * 4)
 
 
+def _lengths(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Array, Array]:
+    root = tree.sqrt(metric)
+    sizes = norms(x=tree.times(root, at.point.x), grad=tree.over(at.grad, root))
+    return objective.number(sizes.x), objective.number(sizes.grad)
+
+
 def unmeasured(objective: Objective, at: Evaluation) -> Probe:
     """For a method that brings its own L."""
-    sizes = norms(x=at.point.x, grad=at.grad)
-    return Probe(*map(objective.number, (sizes.x, sizes.grad, 0, 1)))
+    return Probe(*_lengths(objective, at, None), objective.number(0), objective.number(1))
+
+
+def from_curvatures(objective: Objective, at: Evaluation, metric: Tree, curvatures: Tree) -> Probe:
+    """Where each variable's curvature is known, the greatest serves. If f has none, the step is as long as x."""
+    norm_x, slope = _lengths(objective, at, metric)
+    stiffest = objective.number(tree.greatest(tree.over(curvatures, metric)))
+    flat_L = jnp.where(slope > 0, slope, 1) / jnp.where(norm_x > 0, norm_x, 1)
+    return Probe(norm_x, slope, stiffest, jnp.where(stiffest > 0, stiffest, flat_L))
 
 
 def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Array) -> Tree:
@@ -66,8 +79,7 @@ def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Ar
 def probe(objective: Objective, at: Evaluation, metric: Tree) -> Probe:
     objective, at, metric = lax.stop_gradient((objective, at, metric))
     x, root = at.point.x, tree.sqrt(metric)
-    sizes = norms(x=tree.times(root, x), grad=tree.over(at.grad, root))
-    norm_x, gradient_norm = objective.number(sizes.x), objective.number(sizes.grad)
+    norm_x, gradient_norm = _lengths(objective, at, metric)
     reach, slope = jnp.where(norm_x > 0, norm_x, 1), jnp.where(gradient_norm > 0, gradient_norm, 1)
     scales = ratios(long_step=(reach, slope), flat_L=(slope, reach), per_slope=(1, slope))
     direction = _direction(

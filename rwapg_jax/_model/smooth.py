@@ -46,6 +46,7 @@ class Smooth(Checked):
 
     # Whether f is known to be quadratic, so that its curvature is the same everywhere.
     quadratic: ClassVar[bool] = False
+    nonnegative: ClassVar[bool] = False
 
     def __call__(self, x: Tree) -> Array:
         x = checks.variable(x, "x")
@@ -117,7 +118,7 @@ class Function(Smooth):
         return self.staged.output[1] is not None
 
     def aux(self, x: Tree) -> Tree:
-        return self.staged(x)[1]
+        return self.staged(x)[1] if self.has_aux else None
 
 
 def _call_f(has_aux: bool, owner: Tree, x: Tree) -> tuple[Array, Tree]:

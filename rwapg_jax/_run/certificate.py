@@ -57,7 +57,7 @@ def measure_defect(
         own_gradient=tree.over(moved, own),
         plain=mapping,
     )
-    level = rounding(objective, L, sizes.own_x, sizes.own_gradient + cancellation(L, at.value))
+    level = rounding(objective, L, sizes.own_x, sizes.own_gradient)
     residual, norm_x, gradient_norm, plain = map(
         objective.number, (sizes.residual, sizes.x, sizes.gradient, sizes.plain)
     )
@@ -99,25 +99,46 @@ def _resolves(objective: Objective, ruler: Ruler) -> Array:
     return objective.eps * tree.greatest(tree.over(ruler.natural, ruler.steps)) <= accuracy(objective).promise
 
 
+def _scale(ruler: Ruler, defect: Defect) -> Array:
+    return defect.norm_x + defect.gradient_norm / ruler.L
+
+
+def _noise(objective: Objective, ruler: Ruler, defect: Defect, value: Array) -> Array:
+    """A residual that may be rounding alone."""
+    load = defect.gradient_norm + cancellation(ruler.L, value)
+    return STALL_ROUNDINGS * rounding(objective, ruler.L, defect.norm_x, load)
+
+
 def certify(
     objective: Objective, ruler: Ruler, defect: Defect, value: Array, distance: Array, decrement: Array
 ) -> Verdict:
     """Apply the default rule. `distance` and `decrement` are the Newton step's length, and the fall in F that
     it predicts to first order; or bounds on them."""
-    wanted, scale, size = accuracy(objective), defect.norm_x + defect.gradient_norm / ruler.L, jnp.abs(value)
-    noise = STALL_ROUNDINGS * rounding(
-        objective, ruler.L, defect.norm_x, defect.gradient_norm + cancellation(ruler.L, value)
-    )
-    close_in_x = distance <= wanted.promise * scale
-    close_in_F = decrement <= wanted.value * size + noise**2 / ruler.L
+    wanted, scale, size = accuracy(objective), _scale(ruler, defect), jnp.abs(value)
+    noise = _noise(objective, ruler, defect, value)
+    # Rounding in the linear solve cannot excuse a step shorter than the gradient's own.
+    distance = jnp.maximum(distance, defect.residual / ruler.L)
+    # As far as the damping alone held the step back, F may go on falling at this slope for the length of x.
+    slope = damping(objective) * ruler.L * distance
+    gain = decrement + jnp.fmin(slope * distance / decrement, 1) * slope * scale
+    allowed, blur = wanted.value * size, noise**2 / ruler.L
+    close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | (size <= _VANISHING * decrement))
     # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
-    accurate = (close_in_x & (close_in_F | (size <= _VANISHING * decrement))) | (
-        close_in_F & (defect.residual <= noise)
-    )
+    level = (defect.residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
+    accurate = close | level
     if not objective.g.convex:  # Longer steps cannot then uncover what rounding hid.
         accurate &= _resolves(objective, ruler)
     on_aim = is_small(objective, ruler, defect) & (distance <= _AIM_SLACK * wanted.aim * scale)
     return Verdict(accurate & (on_aim | defect.at_rounding), accurate)
+
+
+def may_be_at_a_kink(objective: Objective, ruler: Ruler, defect: Defect, value: Array) -> Array:
+    """A Newton step sees no kink of g, and so can promise a fall that is not there. It may be doubted if the
+    residual is rounding, and by convexity could not hide much."""
+    hidden = defect.residual * _scale(ruler, defect)
+    return (defect.residual <= _noise(objective, ruler, defect, value)) & (
+        hidden <= accuracy(objective).promise * jnp.abs(value)
+    )
 
 
 def certify_by_bound(

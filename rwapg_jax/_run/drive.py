@@ -1,5 +1,7 @@
 """The two drivers: to the end for `minimize`, and a fixed number of recorded steps for `trace`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,21 +9,21 @@ from jax import Array, lax
 
 from .._jax import progress, tree
 from .._jax.compiling import call_compiled
-from .._jax.loops import once_if, while_loop
+from .._jax.loops import once_if
 from .._jax.sharding import varying, varying_axes
-from .._jax.stages import run_stages
+from .._jax.stages import Stage, expect, run_stages
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from ..losses._linear import LinearLoss
 from ..methods._start import begin
 from ..methods._state import Info, State
 from ..status import Status
-from .loop import Loop, Run, open_at_point, open_run, stages_of, take_step
+from .loop import stages_of, take_step
+from .run import Loop, Run, open_at_point, open_run
 from .watch import PROGRESS_EVERY, Reason
 
-_BRIEF_VECTOR = (
-    20_000  # Unoptimised code takes under a millisecond for the passes of an inspection over so many.
-)
+# Unoptimised code takes under a millisecond for the passes of an inspection over so many entries.
+_BRIEF_VECTOR = 20_000
 _BRIEF_DATA = 2_000_000
 
 
@@ -57,7 +59,10 @@ def run_to_end(
         run = call_compiled(_open_at_state, loop, start, frame, brief=brief)
     else:
         run = call_compiled(open_at_point, loop, x, frame, steps, known_curvature, brief=brief)
-    return run_stages(stages_of(loop, brief), loop, run)
+    stages = stages_of(loop, brief)
+    if not tiers:
+        expect(stages[-1:], loop, run)
+    return run_stages(stages, loop, run)
 
 
 def _inspect_if_due(loop: Loop, run: Run) -> Run:
@@ -71,10 +76,10 @@ def _inspect_if_due(loop: Loop, run: Run) -> Run:
         now = frozen
         for stage in stages_of(loop):
 
-            def apply(carry: Run, stage: Tree = stage) -> Run:
+            def apply(carry: Run, stage: Stage = stage) -> Run:
                 return notes(stage.run(loop, carry._replace(state=frozen.state, best=frozen.best)))
 
-            now = apply(now) if stage.always else while_loop(lambda c, k=stage.task: c.task == k, apply, now)  # type: ignore[misc]
+            now = apply(now) if stage.always else once_if(now.task == stage.task, partial(apply, now), now)
         return now._replace(watch=now.watch._replace(reason=np.int32(Reason.NONE)))  # type: ignore[arg-type]
 
     checked = once_if(frozen.watch.reason != Reason.NONE, inspected, notes(frozen))

@@ -61,11 +61,21 @@ class _Search(NamedTuple):
     done: Array
 
 
+def _try(objective: Objective, at: Evaluation, ruler: Ruler, argument: Tree) -> tuple[Evaluation, Array, Array]:
+    """The prox of `argument`, the change in F there, and F's slope there along the move."""
+    z = objective.g._prox_at(argument, ruler.steps)
+    new, move = objective.evaluate_at(z), tree.sub(z, at.point.x)
+    slopes = dots(g=(tree.over(tree.sub(argument, z), ruler.steps), move), f=(new.grad, move))
+    # Without g's value, its subgradient at z bounds its change.
+    rise = objective.penalty(z) - objective.penalty(at.point.x) if objective.has_value else slopes.g
+    return new, new.value - at.value + rise, slopes.f + slopes.g
+
+
 def line_search(
     objective: Objective, at: Evaluation, ruler: Ruler, defect: Defect, direction: Direction, wanted: Array
 ) -> Landing:
     """Follow prox(v + length change). Where the full step passes a kink, bisect on the sign of F's slope."""
-    x, v, penalty = at.point.x, gradient_step(at, ruler.steps), objective.penalty(at.point.x)
+    v, penalty = gradient_step(at, ruler.steps), objective.penalty(at.point.x)
     size = jnp.abs(at.value) + (
         jnp.abs(penalty) if objective.has_value else defect.norm_x * direction.distance
     )
@@ -74,14 +84,7 @@ def line_search(
     noise = 8 * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(at.value)) + blur))
 
     def trial(old: _Search) -> _Search:
-        argument = tree.add(v, old.length, direction.change)
-        z = objective.g._prox_at(argument, ruler.steps)
-        new, move = objective.evaluate_at(z), tree.sub(z, x)
-        subgradient = tree.over(tree.sub(argument, z), ruler.steps)
-        slopes = dots(g=(subgradient, move), f=(new.grad, move))
-        # Without g's value, its subgradient at z bounds its change.
-        change = new.value - at.value + (objective.penalty(z) - penalty if objective.has_value else slopes.g)
-        slope = slopes.f + slopes.g
+        new, change, slope = _try(objective, at, ruler, tree.add(v, old.length, direction.change))
         better = jnp.isfinite(slope) & (change < old.change)
         short = better & (slope < 0)
         low, high = jnp.where(short, old.length, old.low), jnp.where(short, old.high, old.length)
@@ -96,3 +99,10 @@ def line_search(
         lambda now: ~now.done, trial, _Search(at, noise, one, 0 * one, one, np.int32(0), ~wanted)
     )  # type: ignore[arg-type]
     return Landing(end.best, end.change < noise, end.change < -noise, end.trials == 1, end.trials)
+
+
+def turns_uphill(objective: Objective, at: Evaluation, ruler: Ruler, direction: Direction, fall: Array) -> Array:
+    """Whether F is rising again at the point where the step should have lowered it by `fall`."""
+    argument = tree.add(gradient_step(at, ruler.steps), fall / direction.decrement, direction.change)
+    _, change, slope = _try(objective, at, ruler, argument)
+    return (change > 0) & (slope > 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._jax import tree
 from .._jax.scalars import first_of
 from .._jax.tree import Scalar, Tree
-from .._model.accuracy import GOAL_ROUNDINGS, STALL_ROUNDINGS, accuracy, rounding
+from .._model.accuracy import GOAL_ROUNDINGS, STALL_ROUNDINGS, accuracy, cancellation, rounding
 from .._model.objective import Objective
 from ..methods._state import State
 from ..status import Status
@@ -18,11 +18,10 @@ from ..status import Status
 PROGRESS_EVERY = 200
 FIRST_NEWTON = 128  # A problem that is done by this step would not repay a Newton step.
 _STEADY_STEPS = 16  # The same entries must have been moving for this long, or the step is on the wrong face.
+_WELL_CONDITIONED = 1.5  # steps times alpha: by then the momentum has gained a factor of e^5
 _IMPROVEMENT = 0.9  # A residual must fall by this factor to count as progress.
-_QUIET_STEPS, _QUIET_SHARE = (
-    40,
-    0.125,
-)  # So many steps at rounding level, plus this share of the run, are a stall.
+# So many steps at rounding level, plus this share of the run, are a stall.
+_QUIET_STEPS, _QUIET_SHARE = 40, 0.125
 _FADING_STEPS = 20  # Curvature that is tiny from the start is only a choice of units.
 
 
@@ -81,6 +80,11 @@ def has_faded(objective: Objective, curvature: Array, norm_y: Array, watch: Watc
     )
 
 
+def is_far_out(objective: Objective, norm: Array) -> Array:
+    """Whether squares are about to overflow."""
+    return norm > 1e-2 * objective.huge**0.5
+
+
 def _is_small(objective: Objective, tol: Scalar, state: State) -> Array:
     now = state.gauges
     if tol is not None:
@@ -102,11 +106,10 @@ def observe(
     """The notes after a step. `chores` are further reasons to stop stepping, of the lowest rank."""
     now = state.gauges
     improved = now.scaled_residual < _IMPROVEMENT * old.least_residual
-    at_rounding = now.scaled_residual <= STALL_ROUNDINGS * rounding(
-        objective, now.L, now.norm_y, now.gradient_norm
-    )
+    load = now.gradient_norm + (cancellation(now.L, state.at.value) if tol is None else 0)
+    at_rounding = now.scaled_residual <= STALL_ROUNDINGS * rounding(objective, now.L, now.norm_y, load)
     quiet = jnp.where(improved, 0, old.quiet_steps + at_rounding)
-    escaped = (now.norm_y > 1e-2 * objective.huge**0.5) & (now.norm_y > old.peak_norm)
+    escaped = is_far_out(objective, now.norm_y) & (now.norm_y > old.peak_norm)
     vanished = (tol is None) & (now.norm_y < accuracy(objective).aim * old.peak_norm)
     reason = first_of(
         (now.status != Status.RUNNING, now.status),
@@ -130,8 +133,8 @@ def note_face(watch: Watch, state: State) -> tuple[Watch, Array]:
     """Count the steps for which the default method has moved as many entries. Is a Newton step then due?"""
     moving = state.own.moving_entries
     steady = jnp.where(moving == watch.moving_entries, watch.steady_steps + 1, 0)
-    # Rounding keeps the count from settling for good, so the wait for it is no longer than the run so far.
-    settled = (steady >= _STEADY_STEPS) | (state.steps // 2 >= watch.next_newton)
-    return watch._replace(moving_entries=moving, steady_steps=steady), settled & (
-        state.steps >= watch.next_newton
-    )
+    # A well-conditioned run will soon end by itself, and rounding can keep the count from settling. Either wait
+    # lasts no longer than the run so far.
+    suits = (steady >= _STEADY_STEPS) & (state.steps * state.alpha < _WELL_CONDITIONED)
+    due = state.steps >= jnp.where(suits, watch.next_newton, 2 * watch.next_newton)
+    return watch._replace(moving_entries=moving, steady_steps=steady), due

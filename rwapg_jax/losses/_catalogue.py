@@ -30,7 +30,7 @@ def _xlogx(p: Array) -> Array:
 
 class LeastSquares(LinearLoss):
     target_name = "b"
-    quadratic = True
+    quadratic = nonnegative = True
 
     def terms(self, z: Array) -> Array:
         residual = z - self.target
@@ -58,6 +58,7 @@ class Huber(LinearLoss):
     delta: Scalar
 
     target_name = "b"
+    nonnegative = True
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -162,6 +163,8 @@ def logistic(
 
 
 class SquaredHinge(Binary):
+    nonnegative = True
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         demand = "all 0/1, all -1/+1 or booleans"

@@ -15,7 +15,7 @@ from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame, centre
 from .._model.metric import measure_curvatures, renewed_metric, steps_in, usable_metric
 from .._model.objective import Objective
-from .._model.probe import Probe, blank_probe, probe, unmeasured
+from .._model.probe import Probe, blank_probe, from_curvatures, probe, unmeasured
 from .._model.smooth import Evaluation
 from ..losses._linear import LinearLoss
 from ..status import Status
@@ -83,13 +83,20 @@ def blank_state(method: Algorithm, objective: Objective, x: Tree, frame: Frame) 
     )
 
 
+def _remeasure(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array, Probe]:
+    curvatures = measure_curvatures(objective, at, metric)
+    metric, changed = renewed_metric(objective, curvatures, metric)
+    return metric, changed, from_curvatures(objective, at, metric, curvatures)
+
+
 def fresh_state(method: Algorithm, objective: Objective, x: Tree, frame: Frame, metric: Tree = None) -> State:
     """The first state at a point. `metric` is kept if it still fits."""
     at = objective.evaluate_at(method.entry(objective, x))
     metric = method.first_metric(objective, x) if metric is None else metric
     if method.measures(objective):
-        metric, _ = renewed_metric(objective, measure_curvatures(objective, at, metric), metric)
-    seen = probe(objective, at, metric) if method.probes else unmeasured(objective, at)
+        metric, _, seen = _remeasure(objective, at, metric)
+    else:
+        seen = probe(objective, at, metric) if method.probes else unmeasured(objective, at)
     return first_state(method, objective, at, seen, metric, frame)
 
 
@@ -191,10 +198,7 @@ def step_once(method: Algorithm, objective: Objective, state: State) -> State:
         fixed_objective, fixed = lax.stop_gradient((objective, state))
 
         def measure() -> tuple[Tree, Array, Probe]:
-            at = fixed_objective.evaluate(fixed.point)
-            curvatures = measure_curvatures(fixed_objective, at, fixed.metric)
-            metric, changed = renewed_metric(fixed_objective, curvatures, fixed.metric)
-            return metric, changed, probe(fixed_objective, at, metric)
+            return _remeasure(fixed_objective, fixed_objective.evaluate(fixed.point), fixed.metric)
 
         metric, changed, seen = once_if(due, measure, (fixed.metric, np.False_, blank_probe(objective)))
         state = noted_metric(method, objective, state, metric, due, changed, seen)

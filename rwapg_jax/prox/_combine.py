@@ -13,8 +13,8 @@ from .._jax import checks, tree
 from .._jax.checks import Checked, Rule, checked, parameter, scalar
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
-from ._base import Penalty, Term, as_penalty, is_scalar, spread, within_rounding
-from ._entrywise import SquaredL2
+from ._base import Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
+from ._entrywise import ElasticNet, SquaredL2
 
 
 def _is_penalty(node: Any) -> bool:
@@ -205,6 +205,13 @@ class Weighted(Scaled):
     def _prox(self, x: Tree, step: Tree) -> Tree:
         least = float(tree.coarsest(x).tiny) ** 0.5 if self._constrains else 0
         return self.g._prox_at(x, tree.scale(self.factor + jnp.where(self.factor == 0, least, 0), step))
+
+
+def is_nonnegative(g: Penalty) -> bool:
+    """Whether that is known from the kind of g."""
+    if isinstance(g, Separable):
+        return all(map(is_nonnegative, g._members))
+    return is_nonnegative(g.g) if isinstance(g, Scaled) else isinstance(g, Zero | Norm | Set | ElasticNet | SquaredL2)
 
 
 def scale(g: Any, factor: Scalar) -> Penalty:

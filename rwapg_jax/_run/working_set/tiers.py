@@ -17,7 +17,7 @@ from ..._jax.compiling import call_compiled
 from ..._jax.matrices import Dense, Matrix, Sparse
 from ..._jax.scalars import first_of, norms
 from ..._jax.selection import best_within
-from ..._jax.stages import DONE, Stage, run_stages
+from ..._jax.stages import DONE, Stage, expect, run_stages
 from ..._jax.tree import Tree
 from ..._model.accuracy import accuracy
 from ..._model.frame import on_coefficients
@@ -26,7 +26,7 @@ from ..._model.objective import Objective
 from ..._model.smooth import Point
 from ...losses._linear import LinearLoss
 from ...methods._adaptive import AdaptiveRwapg
-from ..loop import Loop
+from ..run import Loop
 from .penalties import Grouped, Lasso, by_rows, with_intercept
 from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
 from .refine import Constants, refine
@@ -275,4 +275,6 @@ def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Searc
     """A better start, with the steps spent on it."""
     survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
     rounds = [Stage(k, _round, (("tier", tier),)) for k, tier in enumerate(tiers, 1)]
-    return run_stages([survey, *rounds], loop, call_compiled(_open, loop, x, brief=brief))
+    search = call_compiled(_open, loop, x, brief=brief)
+    expect(rounds[:1], loop, search)
+    return run_stages([survey, *rounds], loop, search)

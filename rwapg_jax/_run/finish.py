@@ -1,0 +1,74 @@
+"""The Newton step within a run: it settles whether a point is a solution, and the default method takes it."""
+
+import jax.numpy as jnp
+
+from .._jax import tree
+from .._jax.loops import once_if
+from .._model.accuracy import accuracy
+from .._model.fixed_point import Ruler
+from ..methods._adaptive import AdaptiveRwapg
+from ..prox._base import Zero
+from ..status import Status
+from . import certificate
+from .certificate import Verdict
+from .ending import conclude
+from .newton import Direction, line_search, newton_direction, turns_uphill
+from .run import Loop, Run, Task, ruler_for, size_of_F
+from .watch import Reason, is_far_out
+
+_PAUSE = 3  # A step that did not pay is followed by this many times its cost in plain steps.
+_KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
+
+
+def _verdict(loop: Loop, run: Run, ruler: Ruler, direction: Direction) -> Verdict:
+    objective, defect, size = loop.objective, run.defect, size_of_F(loop.objective, run.outcome)
+    assert defect is not None
+    verdict = certificate.certify(objective, ruler, defect, size, direction.distance, direction.decrement)
+    if loop.tol is not None:
+        return verdict._replace(reached=verdict.reached & False)
+    if isinstance(objective.g, Zero) or not objective.g.convex:
+        return verdict
+    doubted = (run.watch.reason == Status.STALLED) & ~verdict.accurate
+    doubted &= certificate.may_be_at_a_kink(objective, ruler, defect, size)
+    fall = _KINK_REACH * accuracy(objective).value * jnp.abs(size)
+    accurate = once_if(
+        doubted, lambda: turns_uphill(objective, run.outcome.at, ruler, direction, fall), verdict.accurate
+    )
+    return verdict._replace(accurate=accurate)
+
+
+def _jump(loop: Loop, run: Run, ruler: Ruler, direction: Direction, verdict: Verdict) -> Run:
+    """Search along the step, and go on from where it lands if that is progress. Its products count as steps."""
+    objective, watch = loop.objective, run.watch
+    assert run.defect is not None and isinstance(loop.method, AdaptiveRwapg)
+    wanted = ~verdict.reached & (run.steps < loop.max_steps) & (watch.reason != Reason.NEAR_ORIGIN)
+    landing = line_search(objective, run.outcome.at, ruler, run.defect, direction, wanted)
+    cost = jnp.where(wanted, jnp.minimum(direction.products + landing.trials, loop.max_steps - run.steps), 0)
+    converging = landing.whole & (landing.fell | (direction.decrement < watch.least_decrement / 2))
+    progressed = landing.accepted & (converging | landing.fell) & ~is_far_out(objective, direction.distance)
+    state = tree.where(progressed, loop.method.jump(run.state, landing.at), run.state)
+    state = state.replace(steps=state.steps + cost)
+    watch = watch._replace(
+        least_decrement=jnp.where(progressed, direction.decrement, watch.least_decrement),
+        next_newton=state.steps + jnp.where(progressed, 1, _PAUSE) * cost,
+        next_inspection=watch.next_inspection + cost,
+        steady_steps=0 * cost,
+        quiet_steps=jnp.where(progressed, 0, watch.quiet_steps),
+    )
+    run = conclude(loop, run._replace(state=state, steps=run.steps + cost, watch=watch), verdict)
+    # The outcome is of the point before the step, so a run that moved must go on, if only to an inspection.
+    again = progressed & (converging | (run.outcome.status != Status.RUNNING))
+    outcome = run.outcome._replace(status=jnp.where(progressed, Status.RUNNING, run.outcome.status))
+    watch = run.watch._replace(reason=jnp.where(again, Reason.NEWTON, run.watch.reason))
+    return run._replace(outcome=outcome, watch=watch, task=jnp.where(again, Task.INSPECT, run.task))
+
+
+def newton(loop: Loop, run: Run) -> Run:
+    at, ruler = run.outcome.at, ruler_for(loop, run, run.outcome.at)
+    assert run.defect is not None
+    # In exact arithmetic n products would do. The run so far shows how many a large problem needs.
+    budget = jnp.maximum(20 + 4 * min(tree.size(at.grad), 40), run.state.steps // 2)
+    direction = newton_direction(loop.objective, at, ruler, run.defect, budget)
+    verdict = _verdict(loop, run, ruler, direction)
+    run = run._replace(watch=run.watch._replace(next_inspection=run.steps + direction.products))
+    return _jump(loop, run, ruler, direction, verdict) if loop.jumps else conclude(loop, run, verdict)
