@@ -1,7 +1,6 @@
-"""The cost of a step and the memory on a large dense problem, and a large sparse one.
+"""The cost of a step and the memory on a large dense problem, and large sparse ones against coordinate descent.
 
-python benchmarks/large.py dense
-python benchmarks/large.py sparse
+python benchmarks/large.py dense|sparse|text|steps
 """
 
 import resource
@@ -12,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from harness import milliseconds, seconds
+from harness import header, milliseconds, row, seconds
+from problems import reviews, zipf_text
 
 import rwapg_jax as rw
 
@@ -62,30 +62,43 @@ def sparse_problem(stored, m=20_000, n=200_000):
     return A, A @ w + 0.1 * rng.normal(size=m)
 
 
+def against_peers(name, A, b, ratios):
+    from sparse_models import measure  # Only now, so that the peers do not count towards the memory.
+
+    for (kind, target), pair in zip([("LASSO", b), ("logistic", 1.0 * (b > 0))], ratios, strict=True):
+        for ratio, support, ours, _, peers in measure(kind, A, target, pair, scipy.sparse.csc_matrix(A)):
+            times = [milliseconds(*result) for result in peers.values()]
+            speed = min(elapsed for elapsed, _ in peers.values()) / ours
+            row(f"{name} {kind}, {ratio}", support, milliseconds(ours), *times, f"{speed:.1f}×")
+
+
+def sparse_header():
+    header("Problem (ms)", "Non-zeros", "Ours", "celer", "skglm", "scikit-learn", "Fastest peer / ours")
+
+
+def text():
+    sparse_header()
+    against_peers("Zipf", *zipf_text()[:2], [(0.1, 0.03), (0.2, 0.05)])
+    against_peers("reviews", *reviews()[:2], [(0.1, 0.03), (0.1, 0.03)])
+
+
 def sparse():
     A, b = sparse_problem(2 * 10**6)
     loss = rw.losses.least_squares(A, b)
     solution = rw.minimize(loss, loss.zeros(), rw.prox.l1(0.01 * rw.lambda_max(loss)))
     print(f"{solution.message} Peak memory of the process: {peak_bytes() / 1e9:.2f} GB")
+    sparse_header()
+    against_peers("Uniform", A, b, [(0.1, 0.01), (0.5, 0.3)])
 
-    from sparse_models import measure  # Only now, so that the peers do not count towards the memory.
 
-    for ratio, support, ours, compile_time, peers in measure(
-        "LASSO", A, b, (0.1, 0.01), scipy.sparse.csc_matrix(A)
-    ):
-        times = ", ".join(f"{peer} {milliseconds(*result)}" for peer, result in peers.items())
-        print(
-            f"{ratio} λ_max, {support} non-zeros (ms): ours {milliseconds(ours)}, {times}; "
-            f"compile {milliseconds(compile_time)}"
-        )
-    costs = []
+def steps():
     for stored in (2 * 10**5, 2 * 10**6, 2 * 10**7):
         loss = rw.losses.least_squares(*sparse_problem(stored))
-        costs.append(step_seconds(lambda k, loss=loss: take_steps(loss, 0.01, k)))
-        print(f"A step with {stored:,} stored entries: {milliseconds(costs[-1])} ms")
+        cost = step_seconds(lambda k, loss=loss: take_steps(loss, 0.01, k))
+        print(f"A step with {stored:,} stored entries: {milliseconds(cost)} ms")
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    {"dense": dense, "sparse": sparse}[sys.argv[1]]()
+    {"dense": dense, "sparse": sparse, "text": text, "steps": steps}[sys.argv[1]]()

@@ -26,7 +26,8 @@ HYPERPARAMS = {
     "projection_polyhedron": (p.A[:2], p.b[:2], p.A[2:9], p.b[2:9]),
     "projection_box_section": (0 * a, a, a, 2.0),
 }
-ITERATIVE = {"projection_affine_set": 1e-4, "projection_box_section": 1e-4, "projection_polyhedron": 2e-3}  # in JAXopt
+# JAXopt solves these only roughly. CVXPY checks ours closely, here and in test_prox.py.
+ITERATIVE = {"projection_affine_set": 1e-4, "projection_box_section": 1e-4, "projection_polyhedron": 5e-3}
 
 
 def as_jax(value):

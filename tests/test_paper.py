@@ -186,7 +186,7 @@ def test_the_default_matches_its_description():
     """The manual's step on a quadratic f, with the gradient at x+ taken directly."""
     p = Lasso()
     run = states(rw.adaptive_rwapg(), p.problem, p.x0, 60)
-    outcomes, restart = set(), False
+    outcomes, restart, rejected = set(), False, 0
     for old, new in zip(run, run[1:], strict=False):
         x, y, L, alpha = np.asarray(old.x), np.asarray(old.y), float(old.L), float(old.alpha)
         z = p.T(y, L)
@@ -196,7 +196,7 @@ def test_the_default_matches_its_description():
         if restart:
             outcome, expected = "restart", (x, x, L)
         elif (p.grad(z) - p.grad(y)) @ d > L * d @ d or rose:
-            outcome, expected = "reject", (x, y, 2 * L)
+            outcome, expected = "reject", (x, y, (2 + 2 * rejected**2) * L)
         elif d @ (z - x) < d @ d / 2:
             outcome, expected = "uphill", (x, y, L)
         else:
@@ -204,7 +204,7 @@ def test_the_default_matches_its_description():
         assert_allclose(np.r_[new.x, new.y, new.L], np.r_[expected], atol=1e-10)
         assert p.F(np.asarray(new.x)) <= p.F(x) + 1e-13
         outcomes.add(outcome)
-        restart = outcome == "uphill"
+        restart, rejected = outcome == "uphill", (rejected + 1) * (outcome == "reject")
     assert outcomes == {"restart", "reject", "uphill", "accept"}
 
 

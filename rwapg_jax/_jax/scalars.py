@@ -18,11 +18,14 @@ from .tree import Scalar, Tree
 
 def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
     """`jnp.stack` for scalars, written as selections because XLA will not fuse a long concatenation."""
-    first, *others = (lax.convert_element_type(value, dtype) for value in values)
-    size = len(others) + 1
-    packed = lax.broadcast(first, (size,))
-    for index, value in enumerate(others, 1):
-        packed = lax.select(np.arange(size) == index, lax.broadcast(value, (size,)), packed)
+    first, *others = values
+    return repack(lax.broadcast(lax.convert_element_type(first, dtype), (len(others) + 1,)), dict(enumerate(others, 1)))
+
+
+def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
+    for index, value in changes.items():
+        value = lax.broadcast(lax.convert_element_type(value, packed.dtype), packed.shape)
+        packed = lax.select(np.arange(len(packed)) == index, value, packed)
     return packed
 
 

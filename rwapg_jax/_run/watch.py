@@ -22,6 +22,7 @@ _WELL_CONDITIONED = 1.5  # steps times alpha: by then the momentum has gained a 
 _IMPROVEMENT = 0.9  # A residual must fall by this factor to count as progress.
 # So many steps at rounding level, plus this share of the run, are a stall.
 _QUIET_STEPS, _QUIET_SHARE = 40, 0.125
+_CLEAR_FALL = 16  # roundings of F
 _FADING_STEPS = 20  # Curvature that is tiny from the start is only a choice of units.
 
 
@@ -43,6 +44,7 @@ class Watch(NamedTuple):
     quiet_steps: Array  # at rounding level, since then
     peak_norm: Array  # the largest ||y|| since the origin was last tried
     best_value: Array
+    value_at_progress: Array  # F when it last fell clearly
     next_inspection: Array  # the step from which a small residual may ask for one
     next_newton: Array
     least_decrement: Array
@@ -53,7 +55,7 @@ class Watch(NamedTuple):
     def first(objective: Objective) -> "Watch":
         zero, count = np.zeros((), objective.dtype), np.int32(0)
         inf, start = np.full((), np.inf, objective.dtype), np.int32(Reason.START)
-        return Watch(start, inf, count, zero, inf, count, np.int32(FIRST_NEWTON), inf, zero, count)  # type: ignore[arg-type]
+        return Watch(start, inf, count, zero, inf, inf, count, np.int32(FIRST_NEWTON), inf, zero, count)  # type: ignore[arg-type]
 
 
 def keep_best(
@@ -66,7 +68,13 @@ def keep_best(
         better = now.residual <= watch.least_residual
     better &= jnp.isfinite(now.residual + now.norm_y)
     least = jnp.where(better, jnp.minimum(value, watch.best_value), watch.best_value)
-    return tree.where(better, state.point.x, best), watch._replace(best_value=least)
+    # A method that overshoots can gain in F for long after its residual has stopped falling.
+    fell = least + _CLEAR_FALL * objective.eps * jnp.abs(least) < watch.value_at_progress
+    return tree.where(better, state.point.x, best), watch._replace(
+        best_value=least,
+        value_at_progress=jnp.where(fell, least, watch.value_at_progress),
+        quiet_steps=jnp.where(fell, 0, watch.quiet_steps),
+    )
 
 
 def has_faded(objective: Objective, curvature: Array, norm_y: Array, watch: Watch, steps: Array) -> Array:
