@@ -103,7 +103,7 @@ def usable_metric(objective: Objective, weights: Tree) -> Tree:
     """Any positive weights as a metric that the prox can use."""
     floor = 1e3 / objective.huge  # Below it a step would overflow.
     relative = jax.tree.map(lambda w: jnp.maximum(w, floor), tree.scale(1 / tree.greatest(weights), weights))
-    return jax.tree.map(jnp.reciprocal, objective.g._usable(jax.tree.map(jnp.reciprocal, relative)))
+    return inverse(objective.g._usable(inverse(relative)))
 
 
 def renewed_metric(
@@ -136,6 +136,11 @@ def yardstick(curvatures: Tree, at: Evaluation, L: Array) -> Tree:
     return jax.tree.map(weight, curvatures, filled, at.grad)
 
 
+def inverse(metric: Tree) -> Tree:
+    """A loop forms this once, and then has no division for each entry."""
+    return jax.tree.map(jnp.reciprocal, metric)
+
+
 def steps_in(metric: Tree, step: Scalar) -> Tree:
     """The step for each entry, where the stiffest takes `step`."""
-    return step if metric is None else jax.tree.map(lambda w: tree.like(step, w) / w, metric)
+    return step if metric is None else tree.scale(step, inverse(metric))

@@ -1,12 +1,14 @@
 """The Newton step within a run: it settles whether a point is a solution, and the default method takes it."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._jax import tree
 from .._jax.loops import once_if
 from .._model.accuracy import accuracy
 from .._model.fixed_point import Ruler
 from ..methods._adaptive import AdaptiveRwapg
+from ..methods._state import State
 from ..prox._base import Zero
 from ..status import Status
 from . import certificate
@@ -14,9 +16,8 @@ from .certificate import Verdict
 from .ending import conclude
 from .newton import Direction, line_search, newton_direction, turns_uphill
 from .run import Loop, Run, Task, ruler_for, size_of_F
-from .watch import Reason, is_far_out
+from .watch import Reason, is_far_out, next_checkpoint
 
-_PAUSE = 3  # A step that did not pay is followed by this many times its cost in plain steps.
 _KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
 
 
@@ -37,6 +38,11 @@ def _verdict(loop: Loop, run: Run, ruler: Ruler, direction: Direction) -> Verdic
     return verdict._replace(accurate=accurate)
 
 
+def _plain_gain(state: State, steps: Array) -> Array:
+    """About what F would fall in so many steps, with the momentum that a jump gives up."""
+    return state.gauges.scaled_residual**2 / state.L * steps * jnp.minimum(1 / (3 * state.alpha), steps)
+
+
 def _jump(loop: Loop, run: Run, ruler: Ruler, direction: Direction, verdict: Verdict) -> Run:
     """Search along the step, and go on from where it lands if that is progress. Its products count as steps."""
     objective, watch = loop.objective, run.watch
@@ -44,13 +50,14 @@ def _jump(loop: Loop, run: Run, ruler: Ruler, direction: Direction, verdict: Ver
     wanted = ~verdict.reached & (run.steps < loop.max_steps) & (watch.reason != Reason.NEAR_ORIGIN)
     landing = line_search(objective, run.outcome.at, ruler, run.defect, direction, wanted)
     cost = jnp.where(wanted, jnp.minimum(direction.products + landing.trials, loop.max_steps - run.steps), 0)
-    converging = landing.whole & (landing.fell | (direction.decrement < watch.least_decrement / 2))
-    progressed = landing.accepted & (converging | landing.fell) & ~is_far_out(objective, direction.distance)
+    converging = landing.whole & ((landing.fall > 0) | (direction.decrement < watch.least_decrement / 2))
+    pays = landing.fall > jnp.where(watch.reason == Status.STALLED, 0, _plain_gain(run.state, cost))
+    progressed = landing.accepted & (converging | pays) & ~is_far_out(objective, direction.distance)
     state = tree.where(progressed, loop.method.jump(run.state, landing.at), run.state)
     state = state.replace(steps=state.steps + cost)
     watch = watch._replace(
         least_decrement=jnp.where(progressed, direction.decrement, watch.least_decrement),
-        next_newton=state.steps + jnp.where(progressed, 1, _PAUSE) * cost,
+        next_newton=jnp.where(progressed, state.steps + cost, next_checkpoint(state.steps)),
         next_inspection=watch.next_inspection + cost,
         steady_steps=0 * cost,
         quiet_steps=jnp.where(progressed, 0, watch.quiet_steps),

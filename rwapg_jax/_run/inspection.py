@@ -45,7 +45,7 @@ def _with_curvatures(loop: Loop, run: Run, at: Evaluation) -> Run:
     needed = (
         (loop.steers and loop.method.measures(objective) and _renews(loop, run))
         | _wants_newton(loop, run)
-        | (loop.tol is None and run.watch.reason != Reason.PROGRESS)
+        | (loop.tol is None and run.watch.reason != Reason.PAUSE)
     ) & (run.unmeasured | (not objective.f.quadratic))
     curvatures = once_if(needed, lambda: measure_curvatures(objective, at, run.state.metric), run.curvatures)
     return run._replace(curvatures=curvatures, unmeasured=run.unmeasured & ~needed)
@@ -98,7 +98,7 @@ def inspect(loop: Loop, run: Run) -> Run:
     run, verdict, plausible = _judged(loop, run._replace(outcome=outcome))
 
     residual = run.outcome.residual
-    chore = (reason == Reason.PROGRESS) | (reason == Reason.RENEWAL)
+    chore = (reason == Reason.PAUSE) | (reason == Reason.RENEWAL)
     sound = jnp.isfinite(size_of_F(objective, outcome) + residual) & ~chore
     if not objective.has_value:  # Only an output of the prox is known to be feasible.
         sound &= (run.state.steps > 0) | (residual == 0)

@@ -29,12 +29,11 @@ def take_step(loop: Loop, run: Run) -> Run:
     if best is not None:
         best, watch = keep_best(objective, state, best, watch, method.value(objective, seen))
     if loop.jumps:
-        watch, due = note_face(watch, seen)
-        chores.append((due, Reason.NEWTON))
+        watch, chores = note_face(watch, seen)
     if loop.steers:
         chores.append((method.wants_metric(objective, seen), Reason.RENEWAL))
     if loop.shows and loop.steers:
-        chores.append((steps % PROGRESS_EVERY == 0, Reason.PROGRESS))
+        chores.append((steps % PROGRESS_EVERY == 0, Reason.PAUSE))
     watch = observe(objective, loop.tol, seen, watch, steps, loop.max_steps, *chores)
     return run._replace(state=state, best=best, watch=watch, steps=steps)
 

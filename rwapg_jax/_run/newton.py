@@ -46,7 +46,7 @@ def newton_direction(
 class Landing(NamedTuple):
     at: Evaluation
     accepted: Array
-    fell: Array  # whether F fell by more than rounding
+    fall: Array  # in F, beyond rounding
     whole: Array  # whether the step was taken in full
     trials: Array
 
@@ -98,7 +98,7 @@ def line_search(
     end = while_loop(
         lambda now: ~now.done, trial, _Search(at, noise, one, 0 * one, one, np.int32(0), ~wanted)
     )  # type: ignore[arg-type]
-    return Landing(end.best, end.change < noise, end.change < -noise, end.trials == 1, end.trials)
+    return Landing(end.best, end.change < noise, -end.change - noise, end.trials == 1, end.trials)
 
 
 def turns_uphill(objective: Objective, at: Evaluation, ruler: Ruler, direction: Direction, fall: Array) -> Array:

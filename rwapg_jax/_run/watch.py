@@ -35,7 +35,7 @@ class Reason(enum.IntEnum):
     NEAR_ORIGIN = -3
     NEWTON = -4
     RENEWAL = -5
-    PROGRESS = -6
+    PAUSE = -6  # for a progress bar, or to keep in step with other lanes
 
 
 class Watch(NamedTuple):
@@ -137,12 +137,16 @@ def observe(
     )
 
 
-def note_face(watch: Watch, state: State) -> tuple[Watch, Array]:
-    """Count the steps for which the default method has moved as many entries. Is a Newton step then due?"""
-    moving = state.own.moving_entries
+def next_checkpoint(steps: Array) -> Array:
+    """The next power of two. Lanes of a batch wait for each other, so they should all pause at the same steps."""
+    return jnp.int32(1) << jnp.minimum(32 - lax.clz(steps), 30)
+
+
+def note_face(watch: Watch, state: State) -> tuple[Watch, list[tuple[Scalar, Reason]]]:
+    """Count the steps for which the default method has moved as many entries, and see if a Newton step is due."""
+    moving, due = state.own.moving_entries, state.steps >= watch.next_newton
     steady = jnp.where(moving == watch.moving_entries, watch.steady_steps + 1, 0)
-    # A well-conditioned run will soon end by itself, and rounding can keep the count from settling. Either wait
-    # lasts no longer than the run so far.
-    suits = (steady >= _STEADY_STEPS) & (state.steps * state.alpha < _WELL_CONDITIONED)
-    due = state.steps >= jnp.where(suits, watch.next_newton, 2 * watch.next_newton)
-    return watch._replace(moving_entries=moving, steady_steps=steady), due
+    ends_soon = (state.steps < 2 * FIRST_NEWTON) & (state.steps * state.alpha > _WELL_CONDITIONED)
+    later = jnp.where(due, next_checkpoint(state.steps), watch.next_newton)
+    chores = [(due & (steady >= _STEADY_STEPS) & ~ends_soon, Reason.NEWTON), (due, Reason.PAUSE)]
+    return watch._replace(moving_entries=moving, steady_steps=steady, next_newton=later), chores

@@ -38,7 +38,6 @@ _GAUGES = {
     "status": "status",
 }
 _MEMORY = {
-    "value_x": "value_x",
     "rejected_trials": "rejected_trials",
     "accepted_trials": "accepted_trials",
     "restarting": "restarting",

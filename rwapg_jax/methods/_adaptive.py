@@ -70,14 +70,11 @@ def advance(objective: Objective, state: State, trial: Trial, verdict: Verdict) 
     measured = accepted & ~memory.restarting
     curvature = least_curvature(old.least_curvature, seen.curvature, seen.travel, objective.eps)
     curvature = jnp.where(measured, curvature, old.least_curvature)
-    point, at, grad_x, value_x = tree.where(
-        accepted,
-        (trial.x, trial.y, trial.grad_x, trial.value_x),
-        (state.point, state.at, state.own.grad_x, memory.value_x),
+    point, at, grad_x = tree.where(
+        accepted, (trial.x, trial.y, trial.grad_x), (state.point, state.at, state.own.grad_x)
     )
     memory = memory._replace(
         grad_x=grad_x,
-        value_x=value_x,
         rejected_trials=rejected,
         accepted_trials=jnp.where(accepted | verdict.uphill, memory.accepted_trials + 1, 0),
         restarting=restart,
@@ -116,9 +113,8 @@ class AdaptiveRwapg(Builtin):
 
     def start(self, objective: Objective, state: State) -> State:
         zero = jnp.zeros((), np.int32)
-        value = lax.stop_gradient(state.at.value)
         memory = Memory(
-            state.at.grad, value, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL
+            state.at.grad, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL
         )
         return state.replace(own=memory).set(mu=state.gauges.least_curvature * _SHARE)
 
@@ -135,7 +131,7 @@ class AdaptiveRwapg(Builtin):
     def jump(self, state: State, at: Evaluation) -> State:
         """Go on from a better point, with no momentum."""
         memory = state.own._replace(
-            grad_x=at.grad, value_x=at.value, rejected_trials=0 * state.steps, restarting=state.steps < 0
+            grad_x=at.grad, rejected_trials=0 * state.steps, restarting=state.steps < 0
         )
         return state.replace(point=at.point, at=at, own=memory).set(theta=0)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._jax import tree
 from .._jax.scalars import dots, ratios, roots
 from .._jax.tree import Tree
-from .._model.metric import steps_in
+from .._model.metric import inverse, steps_in
 from .._model.objective import Objective, evaluate_trial, value_noise
 from .._model.smooth import Evaluation, Point
 from ._state import State
@@ -25,7 +25,6 @@ class Memory(NamedTuple):
     """What the default method carries beside the gauges."""
 
     grad_x: Tree  # the gradient at x, interpolated from the gradients at successive y
-    value_x: Array  # f(x), unless f is quadratic
     rejected_trials: Array  # in a row
     accepted_trials: Array  # since L last rose
     restarting: Array  # whether the next step is spent on going back to y = x
@@ -39,7 +38,6 @@ class Measurements(NamedTuple):
     step_square: Array
     step_curvature: Array  # <d, grad f(x+) - grad f(y)>
     advance: Array  # <d, x+ - x>
-    linear_change: Tree  # <grad f(y), x+ - x>, unless f is quadratic
     norm_y: Array
     push: Array  # the length of the gradient step, over the entries that moved
     relative_push: Array  # its whole length, over ||y||
@@ -55,7 +53,6 @@ class Trial(NamedTuple):
     x: Point
     y: Evaluation
     grad_x: Tree
-    value_x: Array
     theta: Array
     dual: Tree
     seen: Measurements
@@ -68,39 +65,42 @@ def _measure(
     W, left = state.metric, state.at
     d, s, ahead = tree.sub(x, left.point.x), tree.sub(y.point.x, left.point.x), tree.sub(x, state.point.x)
     Wd, push = tree.times(W, d), tree.scale(step, left.grad)
+    scaled_push = tree.times(inverse(W), push)
     moving = jax.tree.map(lambda v: tree.like(v != 0, v), d)
-    sums = dots(
-        step=(d, Wd),
-        plain_step=(Wd, Wd),
-        step_curvature=(d, tree.sub(grad_x, left.grad)),
+    # Two passes are quicker than one that runs out of registers.
+    of_step = dots(
+        square=(d, Wd),
+        plain=(Wd, Wd),
+        curvature=(d, tree.sub(grad_x, left.grad)),
         advance=(Wd, ahead),
-        y=(left.point.x, tree.times(W, left.point.x)),
-        moved_push=(tree.where_moved(push, d), tree.over(push, W)),
-        push=(push, tree.over(push, W)),
-        travel=(s, tree.times(W, s)),
-        travel_curvature=(s, tree.sub(y.grad, left.grad)),
         moving=(moving, moving),
-        **({} if objective.f.quadratic else {"slope": (s, left.grad), "linear_change": (left.grad, ahead)}),
+        push=(tree.where_moved(push, d), scaled_push),
+    )
+    of_y = dots(
+        square=(left.point.x, tree.times(W, left.point.x)),
+        push=(push, scaled_push),
+        travel=(s, tree.times(W, s)),
+        curvature=(s, tree.sub(y.grad, left.grad)),
+        **({} if objective.f.quadratic else {"slope": (s, left.grad)}),
     )
     lengths = roots(
-        step=(sums.step, 1),
-        plain_step=(sums.plain_step, 1),
-        norm_y=(sums.y, 1),
-        push=(sums.moved_push, 1),
-        relative_push=(sums.push, sums.y),
-        travel=(sums.travel, sums.y),
-        curvature=(jnp.abs(sums.travel_curvature), sums.travel),
+        step=(of_step.square, 1),
+        plain_step=(of_step.plain, 1),
+        norm_y=(of_y.square, 1),
+        push=(of_step.push, 1),
+        relative_push=(of_y.push, of_y.square),
+        travel=(of_y.travel, of_y.square),
+        curvature=(jnp.abs(of_y.curvature), of_y.travel),
         root_q=(state.mu, state.L),
     )
     return Measurements(
         **vars(lengths) | {"curvature": lengths.curvature**2},
-        step_square=sums.step,
-        step_curvature=sums.step_curvature,
-        advance=sums.advance,
-        linear_change=getattr(sums, "linear_change", None),
-        travel_square=sums.travel,
-        bregman=sums.travel_curvature / 2 if objective.f.quadratic else y.value - left.value - sums.slope,
-        moving_entries=sums.moving,
+        step_square=of_step.square,
+        step_curvature=of_step.curvature,
+        advance=of_step.advance,
+        travel_square=of_y.travel,
+        bregman=of_y.curvature / 2 if objective.f.quadratic else y.value - left.value - of_y.slope,
+        moving_entries=of_step.moving,
     )
 
 
@@ -113,9 +113,8 @@ def propose(objective: Objective, state: State) -> Trial:
     y = evaluate_trial(objective, tree.extrapolate(x, state.point, rates.theta), state.at.point)
     # x+ lies between x and y+, so its gradient follows by interpolation, exactly if f is quadratic.
     grad_x = tree.extrapolate(y.grad, state.own.grad_x, jnp.where(restarting, 0, (alpha - 1) / 2))
-    value_x = state.own.value_x if objective.f.quadratic else objective.smooth(lax.stop_gradient(x))
     seen = _measure(objective, state, rates.step, x.x, y, grad_x)
-    return Trial(x, y, grad_x, lax.stop_gradient(value_x), rates.theta, dual, seen)
+    return Trial(x, y, grad_x, rates.theta, dual, seen)
 
 
 class Verdict(NamedTuple):
@@ -138,10 +137,11 @@ def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
     # By the proximal inequality F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2.
     downhill = seen.advance >= seen.step_square / 2
     if not objective.f.quadratic:
-        # The interpolated gradient proves nothing here, so f is compared too. The prox gives a subgradient of g
-        # at x+, which bounds the change in a convex g.
-        value_x = jnp.where(state.gauges.theta == 0, before, state.own.value_x)
-        change = trial.value_x - value_x - seen.linear_change - L * seen.advance
-        fits &= ~downhill | (change <= value_noise(objective, trial.value_x, value_x, L, seen.norm_y))
+        # The interpolated gradient proves nothing here. But x+ lies between x and y+, so by convexity
+        # F(x+) - F(x) <= D_f(y+, y) / (1 + theta) - L <d, x+ - x>. With no momentum to blame, L takes the blame.
+        limit = (1 + lax.stop_gradient(trial.theta)) * L * seen.advance
+        descends = seen.bregman <= limit + value_noise(objective, before, after, L, seen.norm_y)
+        has_momentum = state.gauges.theta > 0
+        fits, downhill = fits & (descends | has_momentum), downhill & descends
     restarting = state.own.restarting
     return Verdict(restarting | (fits & downhill), ~restarting & fits & ~downhill)
