@@ -12,7 +12,7 @@ from ._jax.compiling import call_compiled
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
-from ._run.run import Loop
+from ._run.run import Loop, Start
 from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
@@ -87,7 +87,7 @@ def _sweep(loop: Loop, start: Tree, frame: Frame, lambdas: Array) -> Solution:
                 usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
             )
         rest = loop.replace(objective=objective.scaled(factor), max_steps=loop.max_steps - spent)
-        solution = solve(rest, x, Frame(), 0, curvature)
+        solution = solve(rest, Start(x, least_curvature=curvature), Frame())
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(solution.status <= Status.STALLED, lax.stop_gradient(solution.x), x)
         return following, solution.replace(

@@ -17,7 +17,7 @@ from ._model.frame import Frame
 from ._model.objective import Objective
 from ._run.drive import record, run_to_end
 from ._run.ending import returns_best
-from ._run.run import Loop, Run
+from ._run.run import Loop, Run, Start
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Method, set_up
 from .methods._state import Info
@@ -67,7 +67,7 @@ def minimize(
         Outside `jit`, a run that does not converge also raises a `ConvergenceWarning`.
     """
     loop, start, frame = prepare(Problem(f, g, args, has_aux=has_aux), x0, method, tol, max_steps)
-    return finish(solve(loop.replace(shows=bool(progress)), start, frame), loop.objective, frame)
+    return finish(solve(loop.replace(shows=bool(progress)), Start(start), frame), loop.objective, frame)
 
 
 @on_any_mesh
@@ -165,18 +165,16 @@ def _exits(objective: Objective, frame: Frame, x: Tree, last: Tree) -> tuple[Tre
     return frame.uncentred(x), objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
 
 
-def solve(
-    loop: Loop, start: Tree, frame: Frame, steps: Scalar = 0, known_curvature: Scalar = 0.0
-) -> Solution:
+def solve(loop: Loop, start: Start, frame: Frame) -> Solution:
     """Run to the end. Under a transformation, the result has implicit derivatives."""
     objective = loop.objective
     if is_eager():
-        run = run_to_end(loop, start, frame, steps, known_curvature)
+        run = run_to_end(loop, start, frame)
         x, value = run.outcome.at.point.x, run.outcome.value
     else:
         from ._derivatives.implicit import Witness, solution_point, solution_value
 
-        run = call_compiled(run_to_end, *lax.stop_gradient((loop, start, frame, steps, known_curvature)))
+        run = call_compiled(run_to_end, *lax.stop_gradient((loop, start, frame)))
         state = run.state
         witness = Witness(run.outcome.accurate, state.L, state.metric, state.dual)
         unknowns = solution_point(objective, objective.unknowns(run.outcome.at.point.x, state.dual), witness)

@@ -115,18 +115,18 @@ class Sparse(Matrix):
     def shape(self) -> tuple[int, ...]:
         return self.size
 
+    def _zeros(self, axis: int, v: Array) -> Array:
+        return jnp.zeros((self.size[axis], *v.shape[1:]), jnp.result_type(self.dtype, v))
+
     def apply(self, w: Array) -> Array:
-        return self.chunks.times(w, self.size[0])
+        return self.chunks.add_product(self._zeros(0, w), w)
 
     def adjoint(self, u: Array, w: Array) -> Array:
-        return self.chunks.mapped(jnp.conj).transposed_times(u)
+        # Without the barrier, XLA would work out an entry of u again each time that it is gathered.
+        return self.chunks.mapped(jnp.conj).add_transposed_product(self._zeros(1, u), lax.optimization_barrier(u))
 
     def column_squares(self, weights: Array) -> Array:
-        return self.chunks.mapped(_square).transposed_times(weights)
-
-    def columns(self, index: Array, wanted: Array, room: int) -> "Sparse":
-        """The columns at `index`, empty unless `wanted`. Those must fill no more than `room` chunks."""
-        return Sparse(self.chunks.columns(index, wanted, room), (self.size[0], index.size))
+        return self.replace(chunks=self.chunks.mapped(_square)).adjoint(weights, weights)
 
 
 def _call_linear(function: Any, w: Tree) -> Array:

@@ -30,7 +30,7 @@ def _bisect(keys: Array, excess: Callable[[Array], Array]) -> Array:
     return while_loop(lambda carry: carry[0] < carry[1], halve, (jnp.min(keys), jnp.max(keys)))[0]
 
 
-def best_within(scores: Array, costs: Array, most: int, budget: int) -> Array:
+def best_within(scores: Array, costs: Array, most: Array, budget: Array) -> Array:
     """Marks the highest scores, up to `most` of them and a total cost of `budget`. It may leave 3% unused."""
     keys = _ordered_bits(scores.astype(np.float32))
 

@@ -22,10 +22,6 @@ def _gather(v: Array, index: Array) -> Array:
     return v.at[index].get(**_TRUSTED)
 
 
-def _scatter(values: Array, index: Array, length: int) -> Array:
-    return jnp.zeros((length, *values.shape[index.ndim :]), values.dtype).at[index].add(values, **_TRUSTED)
-
-
 class Chunks(NamedTuple):
     """Entries may repeat. Padding is a zero in range."""
 
@@ -45,14 +41,14 @@ class Chunks(NamedTuple):
     def _entries_for(self, v: Array) -> Array:
         return self.entries[(...,) + (None,) * (v.ndim - 1)]
 
-    def times(self, w: Array, rows: int) -> Array:
+    def add_product(self, total: Array, w: Array) -> Array:
         terms = self._entries_for(w) * _gather(w, self.column)[None]
-        return _scatter(terms.reshape(-1, *w.shape[1:]), self.row.ravel(), rows)
+        return total.at[self.row.ravel()].add(terms.reshape(-1, *w.shape[1:]), **_TRUSTED)
 
-    def transposed_times(self, u: Array) -> Array:
+    def add_transposed_product(self, total: Array, u: Array) -> Array:
         entries = self._entries_for(u)
         sums: Any = sum(entries[k] * _gather(u, self.row[k]) for k in range(CHUNK))
-        return _scatter(sums, self.column, len(self.offsets) - 1)
+        return total.at[self.column].add(sums, **_TRUSTED)
 
     def columns(self, index: Array, wanted: Array, room: int) -> "Chunks":
         offsets = jnp.pad(jnp.cumsum(jnp.where(wanted, self.lengths[index], 0), dtype=np.int32), (1, 0))

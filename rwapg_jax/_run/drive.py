@@ -1,6 +1,7 @@
 """The two drivers: to the end for `minimize`, and a fixed number of recorded steps for `trace`."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,14 @@ from .._jax.compiling import call_compiled
 from .._jax.loops import once_if
 from .._jax.sharding import varying, varying_axes
 from .._jax.stages import Stage, expect, run_stages
-from .._jax.tree import Scalar, Tree
+from .._jax.tree import Tree
 from .._model.frame import Frame
 from ..losses._linear import LinearLoss
 from ..methods._start import begin
 from ..methods._state import Info, State
 from ..status import Status
 from .loop import stages_of, take_step
-from .run import Loop, Run, open_at_point, open_run
+from .run import Loop, Run, Start, open_at_point, open_run
 from .watch import PROGRESS_EVERY, Reason
 
 # Unoptimised code takes under a millisecond for the passes of an inspection over so many entries.
@@ -40,25 +41,23 @@ def _point_of(state: State, frame: Frame) -> Tree:
     return frame.adopt(state.point.x, state.frame)
 
 
-def run_to_end(
-    loop: Loop, start: Tree, frame: Frame, steps: Scalar = 0, known_curvature: Scalar = 0.0
-) -> Run:
-    """From a point or a state, with `steps` already spent."""
-    resumes = isinstance(start, State)
-    x = start.point.x if resumes else start
-    brief, tiers = _is_small(loop, x), ()
+def run_to_end(loop: Loop, start: Start, frame: Frame) -> Run:
+    """`start.x` may be a state."""
+    resumes = isinstance(start.x, State)
+    x = start.x.point.x if resumes else start.x
+    brief = _is_small(loop, x)
+    tiers: tuple[Any, ...] = ()
     if isinstance(loop.objective.f, LinearLoss):
         from .working_set import tiers as working_sets  # A plain f need not wait for this import.
 
         tiers = working_sets.plan(loop, x)
     if tiers:
-        x = call_compiled(_point_of, start, frame, brief=brief) if resumes else x
-        search = working_sets.presolve(loop, x, tiers, brief)
-        x, steps, known_curvature, resumes = search.point.x, search.steps, search.known_curvature, False
+        x = call_compiled(_point_of, start.x, frame, brief=brief) if resumes else x
+        start, resumes = working_sets.presolve(loop, x, tiers, brief), False
     if resumes:
-        run = call_compiled(_open_at_state, loop, start, frame, brief=brief)
+        run = call_compiled(_open_at_state, loop, start.x, frame, brief=brief)
     else:
-        run = call_compiled(open_at_point, loop, x, frame, steps, known_curvature, brief=brief)
+        run = call_compiled(open_at_point, loop, start, frame, brief=brief)
     stages = stages_of(loop, brief)
     if not tiers:
         expect(stages[-1:], loop, run)

@@ -12,18 +12,17 @@ from ..methods._state import State
 from ..prox._base import Zero
 from ..status import Status
 from . import certificate
-from .certificate import Verdict
+from .certificate import Defect, Verdict
 from .ending import conclude
 from .newton import Direction, line_search, newton_direction, turns_uphill
-from .run import Loop, Run, Task, ruler_for, size_of_F
+from .run import Loop, Run, Task, defect_at, ruler_for, size_of_F
 from .watch import Reason, is_far_out, next_checkpoint
 
 _KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
 
 
-def _verdict(loop: Loop, run: Run, ruler: Ruler, direction: Direction) -> Verdict:
-    objective, defect, size = loop.objective, run.defect, size_of_F(loop.objective, run.outcome)
-    assert defect is not None
+def _verdict(loop: Loop, run: Run, ruler: Ruler, defect: Defect, direction: Direction) -> Verdict:
+    objective, size = loop.objective, size_of_F(loop.objective, run.outcome)
     verdict = certificate.certify(objective, ruler, defect, size, direction.distance, direction.decrement)
     if loop.tol is not None:
         return verdict._replace(reached=verdict.reached & False)
@@ -43,12 +42,12 @@ def _plain_gain(state: State, steps: Array) -> Array:
     return state.gauges.scaled_residual**2 / state.L * steps * jnp.minimum(1 / (3 * state.alpha), steps)
 
 
-def _jump(loop: Loop, run: Run, ruler: Ruler, direction: Direction, verdict: Verdict) -> Run:
+def _jump(loop: Loop, run: Run, ruler: Ruler, defect: Defect, direction: Direction, verdict: Verdict) -> Run:
     """Search along the step, and go on from where it lands if that is progress. Its products count as steps."""
     objective, watch = loop.objective, run.watch
-    assert run.defect is not None and isinstance(loop.method, AdaptiveRwapg)
+    assert isinstance(loop.method, AdaptiveRwapg)
     wanted = ~verdict.reached & (run.steps < loop.max_steps) & (watch.reason != Reason.NEAR_ORIGIN)
-    landing = line_search(objective, run.outcome.at, ruler, run.defect, direction, wanted)
+    landing = line_search(objective, run.outcome.at, ruler, defect, direction, wanted)
     cost = jnp.where(wanted, jnp.minimum(direction.products + landing.trials, loop.max_steps - run.steps), 0)
     converging = landing.whole & ((landing.fall > 0) | (direction.decrement < watch.least_decrement / 2))
     pays = landing.fall > jnp.where(watch.reason == Status.STALLED, 0, _plain_gain(run.state, cost))
@@ -72,10 +71,10 @@ def _jump(loop: Loop, run: Run, ruler: Ruler, direction: Direction, verdict: Ver
 
 def newton(loop: Loop, run: Run) -> Run:
     at, ruler = run.outcome.at, ruler_for(loop, run, run.outcome.at)
-    assert run.defect is not None
+    defect = defect_at(loop, run, ruler) if run.defect is None else run.defect
     # In exact arithmetic n products would do. The run so far shows how many a large problem needs.
     budget = jnp.maximum(20 + 4 * min(tree.size(at.grad), 40), run.state.steps // 2)
-    direction = newton_direction(loop.objective, at, ruler, run.defect, budget)
-    verdict = _verdict(loop, run, ruler, direction)
+    direction = newton_direction(loop.objective, at, ruler, defect, budget)
+    verdict = _verdict(loop, run, ruler, defect, direction)
     run = run._replace(watch=run.watch._replace(next_inspection=run.steps + direction.products))
-    return _jump(loop, run, ruler, direction, verdict) if loop.jumps else conclude(loop, run, verdict)
+    return _jump(loop, run, ruler, defect, direction, verdict) if loop.jumps else conclude(loop, run, verdict)

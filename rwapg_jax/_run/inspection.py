@@ -1,5 +1,6 @@
 """Judge the point that would be returned now, from a gradient taken at that very point."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,7 @@ from ..status import Status
 from . import certificate
 from .certificate import Verdict
 from .ending import conclude, returns_best
-from .run import Loop, Outcome, Run, ruler_for, size_of_F
+from .run import Loop, Outcome, Run, defect_at, ruler_for, size_of_F
 from .watch import Reason
 
 
@@ -69,27 +70,28 @@ def _with_current_state(loop: Loop, run: Run, at: Evaluation) -> Run:
 def _judged(loop: Loop, run: Run) -> tuple[Run, Verdict, Scalar]:
     """The run with its residual; the verdict; and whether a Newton step might yet show a solution."""
     objective, state, at, plausible = loop.objective, run.state, run.outcome.at, False
-    if run.defect is not None:
-        ruler, (exact_part, tilted) = ruler_for(loop, run, at), objective.exact_part(at, state.dual)
-        L = loop.method.supported_L(state)
-        defect = certificate.measure_defect(exact_part, at, tilted, ruler, state, L)
-        run, residual = run._replace(defect=defect), defect.plain_residual
     if loop.tol is not None:
         residual, verdict = certificate.meets_tol(objective, loop.tol, at, state)
-    elif objective.exact:
-        size = size_of_F(objective, run.outcome)
-        verdict = certificate.certify_by_bound(objective, ruler, defect, size, run.known_curvature)
-        plausible = certificate.is_small(objective, ruler, defect) | defect.at_rounding
-        plausible |= run.watch.reason == Status.STALLED
     else:
-        verdict = certificate.certify_with_dual(objective, at, ruler, defect, state)
+        ruler = ruler_for(loop, run, at)
+        defect = defect_at(loop, run, ruler)
+        residual = defect.plain_residual
+        if objective.exact:
+            run, size = run._replace(defect=defect), size_of_F(objective, run.outcome)
+            verdict = certificate.certify_by_bound(objective, ruler, defect, size, run.known_curvature)
+            plausible = certificate.is_small(objective, ruler, defect) | defect.at_rounding
+            plausible |= run.watch.reason == Status.STALLED
+        else:
+            verdict = certificate.certify_with_dual(objective, at, ruler, defect, state)
     outcome = run.outcome._replace(residual=residual)
     return run._replace(outcome=outcome, known_curvature=0 * run.known_curvature), verdict, plausible
 
 
 def inspect(loop: Loop, run: Run) -> Run:
     objective, reason = loop.objective, run.watch.reason
-    at = objective.evaluate_at(_candidate(loop, run))
+    stale, x = run.evaluated is None or ~run.evaluated, _candidate(loop, run)
+    at = once_if(stale, lambda: objective.evaluate_at(x), run.outcome.at)
+    run = run._replace(evaluated=jax.tree.map(jnp.zeros_like, run.evaluated))
     if run.curvatures is not None:
         run = _with_curvatures(loop, run, at)
     if loop.steers:

@@ -20,6 +20,7 @@ from .tableau import Tableau, Weights, optimise
 PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
 LARGEST_WHOLE = 400  # up to this many columns, all of them make the last working set
 _MAX_HALVINGS = 40
+_GRAM_ROWS = 1024
 
 
 def pivots_apply(loss: LinearLoss, g: Tree, x: Tree) -> bool:
@@ -47,9 +48,20 @@ class Model(NamedTuple):
 
 
 def _gram(A: Array) -> Array:
-    """A'A. XLA multiplies faster with the summed axis last, which pays for a copy while A fits in cache."""
-    A, axis = (lax.optimization_barrier(A.T), 1) if A.size <= 2**18 else (A, 0)
-    return lax.dot_general(A, A, (((axis,), (axis,)), ((), ())), "highest")
+    """A'A. XLA multiplies faster with the summed axis last, which pays for a copy that stays in cache."""
+
+    def of_rows(rows: Array) -> Array:
+        columns = lax.optimization_barrier(rows.T)
+        return lax.dot_general(columns, columns, (((1,), (1,)), ((), ())), "highest")
+
+    blocks, rest = divmod(len(A), _GRAM_ROWS)
+    if blocks < 2 or jax.device_count() > 1:  # Slicing rows that are sharded would gather them.
+        return of_rows(A)
+
+    def add_block(k: Array, total: Array) -> Array:
+        return total + of_rows(lax.dynamic_slice_in_dim(A, k * _GRAM_ROWS, _GRAM_ROWS))
+
+    return lax.fori_loop(0, blocks, add_block, of_rows(A[len(A) - rest :]))
 
 
 def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Model:

@@ -5,6 +5,7 @@ support and the worst violators, and solves on those columns in the smallest tie
 only a start: the general solver checks it on the full problem, and finishes whatever is left.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,27 +15,28 @@ from jax import Array
 
 from ..._jax import progress, tree
 from ..._jax.compiling import call_compiled
-from ..._jax.matrices import Dense, Matrix, Sparse
+from ..._jax.matrices import Matrix, Sparse
 from ..._jax.scalars import first_of, norms
-from ..._jax.selection import best_within
 from ..._jax.stages import DONE, Stage, expect, run_stages
 from ..._jax.tree import Tree
 from ..._model.accuracy import accuracy
 from ..._model.frame import on_coefficients
 from ..._model.metric import steps_in
 from ..._model.objective import Objective
-from ..._model.smooth import Point
+from ..._model.smooth import Evaluation, Point
 from ...losses._linear import LinearLoss
 from ...methods._adaptive import AdaptiveRwapg
-from ..run import Loop
+from ..run import Loop, Start
+from .columns import BLOCK, Tier, best_columns, taken
 from .penalties import Grouped, Lasso, by_rows, with_intercept
-from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply, strongest
+from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply
 from .refine import Constants, refine
 
 _FULL = 0.8  # the share of a tier that the support may fill
-_GROWTH = 4  # from one tier to the next
-_MOST_TIERS = 4
-_LEAST_CHUNKS = 256
+# The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are often
+# the heavy ones.
+_SPARSE_SHARES = ((1 / 64, 1 / 24), (1 / 16, 1 / 2), (1 / 3, 1 / 2))
+_LEAST_SPARSE = 100  # columns in a tier
 _LARGEST_DENSE = 64  # Up to this many columns, pivoting pays even where no weight is zero.
 _MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
 _MAX_REFINING = 2000  # A subproblem that needs more steps needs the general solver's Newton finish.
@@ -43,14 +45,11 @@ _CLOSELY, _ROUGHLY = 0.003, 0.02
 _SURVEY = 0
 
 
-class Tier(NamedTuple):
-    columns: int
-    chunks: int = 0  # of a sparse matrix
-    pivots: bool = False
-
-
 class Search(NamedTuple):
     point: Point
+    smooth: Array  # f and its gradient at the last survey
+    grad: Tree
+    curvatures: Tree  # at the start
     task: Array  # a tier's number from 1, or the survey
     steps: Array
     rounds: Array
@@ -92,13 +91,9 @@ def _plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
         return ()
     if isinstance(A, Sparse):
         stored = len(A.chunks.column)
-        # A step also costs a few passes over the rows, so far smaller tiers would gain nothing.
-        rooms = [int(stored / 2.5 / _GROWTH**k) for k in reversed(range(_MOST_TIERS))]
-        return tuple(
-            Tier(min(room * 3 * n // (2 * stored), room, n), room)
-            for room in rooms
-            if room >= max(_LEAST_CHUNKS, m // 8, stored / n)
-        )
+        sizes = [(int(n * columns), math.ceil(stored * entries)) for columns, entries in _SPARSE_SHARES]
+        whole_blocks = [(columns, room + -room % min(BLOCK, room)) for columns, room in sizes]
+        return tuple(Tier(*size) for size in whole_blocks if size[0] >= _LEAST_SPARSE)
     size = 5 * PIVOT_SIZES[-1] if tiers else PIVOT_SIZES[-1]
     while 3 * size <= n:
         tiers.append(Tier(size))
@@ -116,7 +111,7 @@ def _open(loop: Loop, x: Tree) -> Search:
     point = tree.where(
         (objective.value(origin) < objective.value(point)) & (loop.max_steps > 0), origin, point
     )
-    curvatures = jax.tree.map(lambda c, v: tree.like(c, v), loss.diagonal(point), x)
+    curvatures = jax.tree.map(lambda c, v: tree.like(jnp.nan_to_num(c, posinf=0), v), loss.diagonal(point), x)
     stiffest = tree.greatest(curvatures)
     metric = jax.tree.map(
         lambda c: jnp.where(c > 0, jnp.maximum(c / stiffest, 1e3 / objective.huge), 1).astype(c.dtype),
@@ -125,18 +120,21 @@ def _open(loop: Loop, x: Tree) -> Search:
     zero, count, L = objective.number(0), jnp.int32(0), objective.number(stiffest)
     scores = jnp.zeros(len(loss.split(x)[0]), np.float32)
     return Search(
-        point,
-        count + _SURVEY,
-        count,
-        count,
-        metric,
-        scores,
-        zero + np.inf,
-        zero + np.inf,
-        zero,
-        count + 1,
-        Constants(2 * L, L),
-        zero,
+        point=point,
+        smooth=zero,
+        grad=tree.zeros_like(x),
+        curvatures=curvatures,
+        task=count + _SURVEY,
+        steps=count,
+        rounds=count,
+        metric=metric,
+        scores=scores,
+        value=zero + np.inf,
+        residual=zero + np.inf,
+        share=zero,
+        lowest_tier=count + 1,
+        constants=Constants(2 * L, L),
+        known_curvature=zero,
     )
 
 
@@ -189,6 +187,8 @@ def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
     task = jnp.where(going, task, DONE).astype(np.int32)
     value, residual, share = map(objective.number, (value, sizes.residual, share))
     return old._replace(
+        smooth=at.value,
+        grad=at.grad,
         task=task,
         scores=scores.astype(np.float32),
         value=value,
@@ -196,27 +196,6 @@ def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
         share=share,
         lowest_tier=task,
     )
-
-
-def _columns(loss: LinearLoss, scores: Array, tier: Tier) -> tuple[LinearLoss, Array]:
-    """The loss on the chosen columns, and their places. A place past the end is an empty column."""
-    if isinstance(loss.A, Dense):
-        index = strongest(scores, tier.columns)
-        return loss.replace(A=loss.A.columns(index)), index
-    assert isinstance(loss.A, Sparse)
-    chosen = best_within(scores, loss.A.chunks.lengths, tier.columns, tier.chunks)
-    slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, tier.columns)
-    index = (
-        jnp.full(tier.columns, len(scores), np.int32)
-        .at[slots]
-        .set(jnp.arange(len(scores), dtype=np.int32), mode="drop")
-    )
-    means = None if loss.means is None else _taken(loss.means, index, 0)
-    return loss.replace(A=loss.A.columns(index, index < len(scores), tier.chunks), means=means), index
-
-
-def _taken(values: Array, index: Array, otherwise: float) -> Array:
-    return jnp.take(values, index, axis=0, fill_value=otherwise)
 
 
 def _solve_part(
@@ -246,11 +225,13 @@ def _round(loop: Loop, search: Search, tier: Tier) -> Search:
     if tier.pivots and tier.columns == len(w):
         whole = loop.objective.replace(g=with_intercept(penalty, loss))
         return _solve_part(loop, search, whole, point, search.metric, tier, np.True_)
-    part, index = _columns(loss, search.scores, tier)
+    assert isinstance(loss.A, Matrix)
+    A, index = best_columns(loss.A, search.scores, tier)
+    part = loss.replace(A=A, means=None if loss.means is None else taken(loss.means, index, 0))
     objective = loop.objective.replace(f=part, g=with_intercept(penalty.take(index), loss))
     start, metric = (
-        Point(loss.join(_taken(w, index, 0), intercept), point.image),
-        loss.join(_taken(weights, index, 1), intercept_weight),
+        Point(loss.join(taken(w, index, 0), intercept), point.image),
+        loss.join(taken(weights, index, 1), intercept_weight),
     )
     complete = jnp.max(search.scores.at[index].set(0, mode="drop")) <= 0
     search = _solve_part(loop, search, objective, start, metric, tier, complete)
@@ -271,10 +252,11 @@ def plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
     return found[0]
 
 
-def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Search:
-    """A better start, with the steps spent on it."""
+def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Start:
     survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
     rounds = [Stage(k, _round, (("tier", tier),)) for k, tier in enumerate(tiers, 1)]
     search = call_compiled(_open, loop, x, brief=brief)
     expect(rounds[:1], loop, search)
-    return run_stages([survey, *rounds], loop, search)
+    end = run_stages([survey, *rounds], loop, search)
+    at, curvatures = Evaluation(end.point, end.smooth, end.grad), end.curvatures
+    return Start(end.point.x, end.steps, end.known_curvature, at, curvatures if loop.objective.f.quadratic else None)
