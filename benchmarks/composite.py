@@ -21,7 +21,7 @@ from harness import loosest, milliseconds, seconds
 import rwapg_jax as rw
 
 ACCURACY = 1e-6
-TOLERANCES = 10.0 ** np.arange(0, -6.1, -0.25)
+TOLERANCES = 10.0 ** np.arange(-0.75, -6.1, -0.125)
 CAMERA = skimage.data.camera() / 255  # CC0, by Lav Varshney
 
 
@@ -97,7 +97,9 @@ def deblur(weight=2e-3):
         return seconds(lambda: run(start, sigma, found[sigma])), found[sigma], sigma, found[sigma] < limit
 
     def gradient_step(v, tau):
-        return scipy.fft.irfft2((scipy.fft.rfft2(v.reshape(y.shape)) + tau * blurred_y) / (1 + tau * transfer**2))
+        return scipy.fft.irfft2(
+            (scipy.fft.rfft2(v.reshape(y.shape)) + tau * blurred_y) / (1 + tau * transfer**2)
+        )
 
     class Misfit(pyproximal.ProxOperator):
         """Its prox is exact by the FFT, which is PyProximal's best case. The box goes to the dual."""
@@ -119,12 +121,18 @@ def deblur(weight=2e-3):
         return np.clip(x, 0, 1), u
 
     peers = {
-        "Condat-Vũ": (lambda pair, *rest: condat_vu(*pair, y, *rest), (y, (0 * y, 0 * y)), (0.1, 0.03, 0.3, 1.0)),
+        "Condat-Vũ": (
+            lambda pair, *rest: condat_vu(*pair, y, *rest),
+            (y, (0 * y, 0 * y)),
+            (0.1, 0.03, 0.3, 1.0),
+        ),
         "PyProximal": (primal_dual, (y, np.zeros(3 * n)), (0.1, 0.3, 0.03)),
     }
     for name, peer in peers.items():
         elapsed, steps, sigma, reached = best_of(*peer)
-        print(f"  {name}: {milliseconds(elapsed, reached)} ms in {steps} steps at sigma {sigma}; {elapsed / ours:.1f}×")
+        print(
+            f"  {name}: {milliseconds(elapsed, reached)} ms in {steps} steps at sigma {sigma}; {elapsed / ours:.1f}×"
+        )
 
 
 def distance(x, y):
@@ -141,7 +149,9 @@ def denoise(weight=0.1, patience=60):
         steps, start = 2 * steps, time.perf_counter()
         x = skimage.restoration.denoise_tv_chambolle(y, weight, eps=0, max_num_iter=steps)
         elapsed, left = time.perf_counter() - start, error(x)
-    print(f"  Chambolle: {milliseconds(elapsed, left <= ACCURACY)} ms, {left:.1e} off after {steps} steps; {elapsed / ours:.1f}×")
+    print(
+        f"  Chambolle: {milliseconds(elapsed, left <= ACCURACY)} ms, {left:.1e} off after {steps} steps; {elapsed / ours:.1f}×"
+    )
 
 
 def portfolios(lanes=256, n=100):
@@ -186,7 +196,9 @@ def portfolios(lanes=256, n=100):
         "Clarabel": lambda tol: loop(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol),
         "OSQP": lambda tol: loop(cp.OSQP, eps_abs=tol, eps_rel=tol),
     }
-    runs = {name: loosest(way, error, 10.0 ** np.arange(-2, -10.1, -1), ACCURACY) for name, way in ways.items()}
+    runs = {
+        name: loosest(way, error, 10.0 ** np.arange(-1, -10.1, -1), ACCURACY) for name, way in ways.items()
+    }
     for name, (elapsed, _, reached) in runs.items():
         print(f"Portfolios, {name}: {milliseconds(elapsed, reached)} ms; {elapsed / runs['ours'][0]:.1f}×")
 
@@ -195,7 +207,9 @@ def scaling():
     """The first five steps of denoising one tiled image, so that every size needs the same inner steps."""
     for side in (160, 506, 1600):
         y = jnp.asarray(noisy(np.tile(CAMERA[::4, ::4], (13, 13))[:side, :side], 0.1))
-        solve = jax.jit(lambda y: rw.minimize(distance, y, rw.prox.tv(0.1), args=(y,), tol=0.0, max_steps=5).x)
+        solve = jax.jit(
+            lambda y: rw.minimize(distance, y, rw.prox.tv(0.1), args=(y,), tol=0.0, max_steps=5).x
+        )
         compiled = solve.lower(y).compile()
         memory = compiled.memory_analysis().temp_size_in_bytes
         print(f"{y.size:,} pixels: {milliseconds(seconds(lambda: compiled(y)))} ms, {memory / 1e6:,.0f} MB")  # noqa: B023

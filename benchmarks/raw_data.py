@@ -45,14 +45,22 @@ def estimators(kind, penalty, rows):
     if kind == "least_squares":
         return {
             "LARS": lambda tol: linear_model.LassoLars(1 / rows),
-            "coordinate descent": lambda tol: linear_model.Lasso(1 / rows, tol=tol, precompute=True, max_iter=10**6),
+            "coordinate descent": lambda tol: linear_model.Lasso(
+                1 / rows, tol=tol, precompute=True, max_iter=10**6
+            ),
         }
     if penalty == "ridge":
         return {
             s: lambda tol, s=s: linear_model.LogisticRegression(solver=s, tol=tol, max_iter=10_000)
             for s in ("newton-cholesky", "newton-cg")
         }
-    options = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 1e5, "max_iter": 1000, "random_state": 0}
+    options = {
+        "l1_ratio": 1,
+        "solver": "liblinear",
+        "intercept_scaling": 1e5,
+        "max_iter": 1000,
+        "random_state": 0,
+    }
     return {"liblinear": lambda tol: linear_model.LogisticRegression(tol=tol, **options)}
 
 
@@ -80,7 +88,9 @@ def losses():
     speeds, costs = [], []
     for name, kind, penalty, A, y, error in cases():
         mean, sd = A.mean(0), A.std(0)
-        raw_data, scaled = jax.device_put(((A, y, 1.0), (standardise(A), y, sd ** -(1 + (penalty == "ridge")))))
+        raw_data, scaled = jax.device_put(
+            ((A, y, 1.0), (standardise(A), y, sd ** -(1 + (penalty == "ridge"))))
+        )
         steps, ours = on_defaults(functools.partial(as_loss, kind, penalty, *raw_data), error)
         _, by_hand = on_defaults(
             functools.partial(as_loss, kind, penalty, *scaled),
@@ -102,21 +112,29 @@ def losses():
         speeds.append(peer / ours)
         costs.append(ours / by_hand)
     print(f"\n{geometric_mean(speeds):.1f}× scikit-learn by geometric mean.")
-    print(f"Over the time standardised: {geometric_mean(costs):.2f}× by geometric mean, {max(costs):.2f}× at worst.")
+    print(
+        f"Over the time standardised: {geometric_mean(costs):.2f}× by geometric mean, {max(costs):.2f}× at worst."
+    )
 
 
 def plain():
     header("Plain f (ms)", "Steps", "Ours", "JAXopt", "JAXopt / ours")
     speeds = []
     for name, kind, penalty, A, y, error in cases():
-        f, x0, data = functools.partial(plain_f, kind), (jnp.zeros(A.shape[1]), jnp.zeros(())), jax.device_put((A, y))
+        f, x0, data = (
+            functools.partial(plain_f, kind),
+            (jnp.zeros(A.shape[1]), jnp.zeros(())),
+            jax.device_put((A, y)),
+        )
         g = rw.prox.separable((PENALTIES[penalty](1.0), None))
         solve = jax.jit(lambda data, f=f, x0=x0, g=g: rw.minimize(f, x0, g, args=data))
         steps, ours = on_defaults(functools.partial(solve, data), error)
 
         @jax.jit
         def peer(data, tol, f=f, x0=x0, g=g):
-            solver = jaxopt.ProximalGradient(f, lambda x, _, t: g.prox(x, t), tol=tol, maxiter=100_000, maxls=60)
+            solver = jaxopt.ProximalGradient(
+                f, lambda x, _, t: g.prox(x, t), tol=tol, maxiter=100_000, maxls=60
+            )
             return solver.run(x0, None, *data).params
 
         compiled = functools.partial(peer.lower(data, 1.0).compile(), data)

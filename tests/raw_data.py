@@ -76,6 +76,8 @@ def lasso_optimum(name, weight=1.0):
     v, c = cp.Variable(len(sd)), cp.Variable()
     z, unit = (A - mean) / sd @ v + c, 1.0 if kind == "logistic" else y.std()
     fit = cp.sum(cp.logistic(z)) - y @ z if kind == "logistic" else cp.sum_squares(z - y / unit) / 2
-    cp.Problem(cp.Minimize(fit + weight / unit * cp.norm1(v / sd))).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    cp.Problem(cp.Minimize(fit + weight / unit * cp.norm1(v / sd))).solve(
+        cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11
+    )
     w = unit * v.value / sd
     return value(kind, A, y, (w, unit * c.value - mean @ w), l1=weight)

@@ -57,7 +57,9 @@ if not distributed:
         return jax.jvp(lambda weight: plain(A, b, weight), (weight,), (1 + 0 * weight,))
 
     def fused(weight):
-        return rw.minimize(lambda x: ((x - b) ** 2).sum(), 0 * b, rw.prox.compose(rw.prox.l1(weight), jax.numpy.diff)).x
+        return rw.minimize(
+            lambda x: ((x - b) ** 2).sum(), 0 * b, rw.prox.compose(rw.prox.l1(weight), jax.numpy.diff)
+        ).x
 
     mesh, spec = jax.make_mesh((4,), ("devices",), (AxisType.Auto,)), PartitionSpec("devices")
     for lane in (lambda weight: solve(A, b, weight), with_slope, fused):

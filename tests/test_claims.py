@@ -30,7 +30,9 @@ def misfit(A, x):
 def test_a_column_in_any_units(as_loss, dtype):
     for column in [*COLUMNS.values(), *[(1.7e18, 1e16)] * (dtype is np.float64)]:
         A = design(*column)
-        f, args = (losses.least_squares(A, b, intercept=True), ()) if as_loss else (raw_data.least_squares, (A, b))
+        f, args = (
+            (losses.least_squares(A, b, intercept=True), ()) if as_loss else (raw_data.least_squares, (A, b))
+        )
         solution = rw.minimize(f, (np.zeros(2), 0.0), prox.separable((prox.l1(0.0), None)), args=args)
         assert solution.converged, column
         assert_allclose(misfit(A, solution.x), BEST, rtol=by_dtype(dtype, 1e-4, 1e-6))

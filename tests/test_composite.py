@@ -72,7 +72,9 @@ def test_the_prox_on_its_own(isotropic):
 def test_trend_filtering_of_a_real_series(order, dtype):
     y, z = raw_data.frame("datasets", "sunspot.year")["value"].to_numpy(), cp.Variable(289)
     weight = 30.0 * 3**order
-    solution = rw.minimize(distance, y, prox.compose(prox.l1(weight), lambda x: jnp.diff(x, order)), args=(y,))
+    solution = rw.minimize(
+        distance, y, prox.compose(prox.l1(weight), lambda x: jnp.diff(x, order)), args=(y,)
+    )
     cost = cp.sum_squares(z - y) / 2 + weight * cp.norm1(cp.diff(z, order))
     agrees(solution, dtype, z, cost)
 
@@ -100,7 +102,9 @@ def test_overlapping_groups_on_a_pytree(dtype):
 
 
 @slow
-@pytest.mark.parametrize("zero_sum", [prox.hyperplane(np.ones(10), 0), prox.polyhedron(np.ones((1, 10)), 0, 0)])
+@pytest.mark.parametrize(
+    "zero_sum", [prox.hyperplane(np.ones(10), 0), prox.polyhedron(np.ones((1, 10)), 0, 0)]
+)
 def test_a_lasso_that_sums_to_zero_on_raw_data(zero_sum, dtype):
     A, y, _ = raw_data.load("diabetes")
     loss, z = rw.losses.least_squares(A, y, intercept=True), cp.Variable(10)
@@ -167,7 +171,9 @@ def test_the_derivative_in_a_weight_is_that_of_the_exact_prox():
         solution = rw.minimize(squares, p.x0, build(weight), args=p.args)
         return solution.x @ p.x0 + solution.value
 
-    ours, exact = (jax.jit(jax.grad(outputs, 1), static_argnums=0)(build, 0.7) for build in (fused, prox.tv1d))
+    ours, exact = (
+        jax.jit(jax.grad(outputs, 1), static_argnums=0)(build, 0.7) for build in (fused, prox.tv1d)
+    )
     assert_allclose(ours, exact, rtol=1e-5)
 
 

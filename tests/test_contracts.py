@@ -52,7 +52,9 @@ def test_a_sum_over_lanes_follows_their_number():
 def test_new_closures_over_jitted_functions_and_custom_rules_compile_once():
     def solve(c):
         def f(x):
-            return jax.nn.logsumexp(x) + jnp.sum((x - c) ** 2 - jax.scipy.special.xlogy(c, 2 + jax.nn.relu(x)))
+            return jax.nn.logsumexp(x) + jnp.sum(
+                (x - c) ** 2 - jax.scipy.special.xlogy(c, 2 + jax.nn.relu(x))
+            )
 
         return rw.minimize(f, jnp.ones(3), rw.prox.custom(lambda x, step: jax.nn.relu(x - step)))
 
@@ -115,7 +117,9 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (jnp.exp(-x),) * 2, lambda y, cotangent: (-y * cotangent,))
 
 
-@pytest.mark.parametrize("model", [reverse_only, pytest.param(decay, marks=pytest.mark.slow)], ids=["rule", "ode"])
+@pytest.mark.parametrize(
+    "model", [reverse_only, pytest.param(decay, marks=pytest.mark.slow)], ids=["rule", "ode"]
+)
 def test_an_f_with_only_a_reverse_rule(model):
     def outputs(y):
         solution = rw.minimize(lambda rate: (model(rate) - y) ** 2 + 3 * y, 0.5, tol=1e-9)
@@ -234,13 +238,17 @@ def test_a_custom_method_in_trace_path_and_compare():
     assert_allclose(history.value[-1], p.F(p.minimiser()))
     fits = rw.path(squares, [2.0, p.weight], x0=p.x0, args=p.args, method=method)
     assert_allclose(fits.x[1], p.minimiser(), atol=1e-8)
-    assert not p.solve(method=rw.custom_method(lambda problem, x0: (x0, lambda x: (x, x))), max_steps=99).converged
+    assert not p.solve(
+        method=rw.custom_method(lambda problem, x0: (x0, lambda x: (x, x))), max_steps=99
+    ).converged
 
 
 BAD = {
     "build must be a function": lambda: rw.custom_method(3),
     "must return a pair": lambda: Lasso().solve(method=rw.custom_method(lambda problem, x0: x0)),
-    "a state like the one": lambda: Lasso().solve(method=rw.custom_method(lambda _, x0: (x0, lambda x: (x[1:], x)))),
+    "a state like the one": lambda: Lasso().solve(
+        method=rw.custom_method(lambda _, x0: (x0, lambda x: (x[1:], x)))
+    ),
 }
 
 

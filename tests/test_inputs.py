@@ -47,14 +47,18 @@ def test_counts_with_an_exposure(rng):
     y = rng.poisson(exposure * np.exp(0.3 * A[:, 0] - 1))
     loss = losses.poisson(A, y, offset=np.log(exposure), intercept=True)
     fit = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(A, y / exposure, exposure)
-    assert_allclose(np.r_[rw.minimize(loss, loss.zeros(), prox.l1(0.0)).x], np.r_[fit.coef_, fit.intercept_], 1e-6)
+    assert_allclose(
+        np.r_[rw.minimize(loss, loss.zeros(), prox.l1(0.0)).x], np.r_[fit.coef_, fit.intercept_], 1e-6
+    )
     top = np.abs(A.T @ (exposure * y.sum() / exposure.sum() - y)).max()
     assert_allclose(rw.lambda_max(loss), top)
     g = prox.l1(top / 10)
     assert rw.duality_gap(loss, rw.minimize(loss, loss.zeros(), g).x, g) < 1e-7
 
 
-@pytest.mark.parametrize("name", ["least_squares", "huber", "logistic", "squared_hinge", "poisson", "multinomial"])
+@pytest.mark.parametrize(
+    "name", ["least_squares", "huber", "logistic", "squared_hinge", "poisson", "multinomial"]
+)
 def test_an_offset_is_a_column_with_a_fixed_weight(name, rng):
     A, y, build = rng.normal(size=(9, 3)), np.arange(9) % 2, getattr(losses, name)
     x = rng.normal(size=(3, 2) if name == "multinomial" else 3)

@@ -150,7 +150,9 @@ def test_projected_gradient_on_a_polyhedron():
     import cvxpy as cp
 
     (A, b, G, h), z = HYPERPARAMS["projection_polyhedron"], cp.Variable(10)
-    cp.Problem(cp.Minimize(cp.sum_squares(p.A @ z - 3 * a.sum())), [A @ z == b, G @ z <= h]).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cp.sum_squares(p.A @ z - 3 * a.sum())), [A @ z == b, G @ z <= h]).solve(
+        cp.CLARABEL
+    )
     solver = ours.ProjectedGradient(squares, ours.projection_polyhedron, tol=1e-5)
     params, state = solver.run(p.x0, (A, b, G, h), p.A, 3 * a.sum())
     assert state.status == 0

@@ -100,14 +100,14 @@ def test_quadratic():
         assert_allclose(rw.Problem(loss).gradient_mapping(x, 1.0), symmetric @ x + c)
 
 
-@pytest.mark.parametrize(
-    "method", [DEFAULT, rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__
-)
+@pytest.mark.parametrize("method", [DEFAULT, rw.free_rwapg(), rw.m_fista()], ids=lambda m: type(m).__name__)
 def test_a_step_has_one_product_each_way(method):
     state, step = method(rw.Problem(losses.logistic(A, SIGNS), rw.prox.l1(1.0)), np.zeros(8))
     (call,) = jax.make_jaxpr(step)(state).eqns
     # The default's rare renewal of its metric is in a loop of its own.
-    kept = [eqn for eqn in call.params["jaxpr"].eqns if not (method is DEFAULT and eqn.primitive.name == "while")]
+    kept = [
+        eqn for eqn in call.params["jaxpr"].eqns if not (method is DEFAULT and eqn.primitive.name == "while")
+    ]
     assert str(kept).count("dot_general") == 2
 
 

@@ -133,7 +133,9 @@ def test_a_train_state_is_saved_and_restored(tmp_path):
     def step(state):
         return state.apply_gradients(grads={"w": p.grad(np.asarray(state.params["w"]))})
 
-    first = TrainState.create(apply_fn=None, params={"w": jnp.asarray(p.x0)}, tx=rw.as_optax(rw.fista(p.L), p.g))
+    first = TrainState.create(
+        apply_fn=None, params={"w": jnp.asarray(p.x0)}, tx=rw.as_optax(rw.fista(p.L), p.g)
+    )
     saved = step(step(first))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", saved)
@@ -144,7 +146,9 @@ def test_a_train_state_is_saved_and_restored(tmp_path):
             saved.replace(opt_state=pickle.loads(pickle.dumps(saved.opt_state))),
         ]
     for copy in copies:
-        assert_allclose(rw.eval_params(step(copy).opt_state)["w"], states(rw.fista(p.L), p.problem, p.x0, 3)[-1].x)
+        assert_allclose(
+            rw.eval_params(step(copy).opt_state)["w"], states(rw.fista(p.L), p.problem, p.x0, 3)[-1].x
+        )
 
 
 STORED = {

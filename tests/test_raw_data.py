@@ -46,7 +46,9 @@ def test_the_six_data_sets_as_losses(dtype):
 @pytest.mark.parametrize("name", raw_data.RIDGE_OPTIMA)
 def test_each_data_set_as_it_comes(name, as_loss, dtype):
     A, y, kind = raw_data.load(name)
-    f, args = (getattr(rw.losses, kind)(A, y, intercept=True), ()) if as_loss else (raw_data.PLAIN[kind], (A, y))
+    f, args = (
+        (getattr(rw.losses, kind)(A, y, intercept=True), ()) if as_loss else (raw_data.PLAIN[kind], (A, y))
+    )
     excused = name == "longley" and dtype is np.float32 and not as_loss
     for g, l1, l2 in [(prox.squared_l2(1.0), 0, 1), (prox.l1(1.0), 1, 0)]:
         solution = rw.minimize(f, (np.zeros(A.shape[1]), 0.0), prox.separable((g, None)), args=args)
@@ -122,7 +124,9 @@ def rescaled_problems(rng, lanes, m=30, n=4):
     """LASSOs with a known solution, each variable in units of its own, and columns far off centre."""
     Z, unit = rng.normal(size=(lanes, m, n)), 10 ** rng.uniform(-6, 9, (lanes, 1, n))
     A = (Z + rng.uniform(-30, 30, (lanes, 1, n)) * (rng.uniform(size=(lanes, 1, n)) < 0.5)) * unit
-    b = np.einsum("lij,lj->li", Z, rng.choice([-2, -1, 0, 1, 2], (lanes, n))) + 0.5 * rng.normal(size=(lanes, m))
+    b = np.einsum("lij,lj->li", Z, rng.choice([-2, -1, 0, 1, 2], (lanes, n))) + 0.5 * rng.normal(
+        size=(lanes, m)
+    )
     return A, b + 3, 4 * unit[:, 0]
 
 
@@ -138,13 +142,20 @@ def exact_lasso(A, b, weights):
     slope[on] = -np.linalg.solve(Z[:, on].T @ Z[:, on], (lam * np.sign(v))[on])
     clear = np.all(np.where(on, np.abs(v) > 0.02, np.abs(Z.T @ (c - Z @ v)) < 0.9 * lam))
     slopes = np.r_[slope / sd, -mean / sd @ slope]
-    return np.sum((Z @ v - c) ** 2) / 2 + lam @ np.abs(v), slopes, np.r_[1 / sd, 1 + np.abs(mean / sd).sum()], clear
+    return (
+        np.sum((Z @ v - c) ** 2) / 2 + lam @ np.abs(v),
+        slopes,
+        np.r_[1 / sd, 1 + np.abs(mean / sd).sum()],
+        clear,
+    )
 
 
 OTHERS = {"free": rw.free_rwapg(), "fista": rw.fista(), "no metric": rw.adaptive_rwapg(metric=False)}
 
 
-@pytest.mark.parametrize("name", ["plain", *(pytest.param(n, marks=pytest.mark.slow) for n in ["loss", *OTHERS])])
+@pytest.mark.parametrize(
+    "name", ["plain", *(pytest.param(n, marks=pytest.mark.slow) for n in ["loss", *OTHERS])]
+)
 def test_no_choice_of_units_makes_a_claim_or_a_gradient_wrong(name, dtype, rng):
     data = [v.astype(dtype) for v in rescaled_problems(rng, 100)]
 
@@ -160,7 +171,9 @@ def test_no_choice_of_units_makes_a_claim_or_a_gradient_wrong(name, dtype, rng):
         return jax.jvp(fit, (1.0,), (1.0,), has_aux=True)
 
     xs, slopes, converged = map(np.asarray, jax.jit(jax.vmap(solve))(*data))
-    for x, slope, A, b, weights in zip(*(v[converged].astype(float) for v in (xs, slopes, *data)), strict=True):
+    for x, slope, A, b, weights in zip(
+        *(v[converged].astype(float) for v in (xs, slopes, *data)), strict=True
+    ):
         best, exact, unit, clear = exact_lasso(A, b, weights)
         value = raw_data.value("least_squares", A, b, (x[:-1], x[-1]), weights)
         assert value <= best * (1 + by_dtype(dtype, 1e-4, 1e-8))

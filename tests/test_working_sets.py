@@ -143,7 +143,9 @@ def test_lambda_max_fits_unpenalised_entries_first():
 @pytest.mark.parametrize("name", ["least_squares", "logistic"])
 def test_a_text_like_matrix(name, dtype, rng):
     words = np.minimum(rng.zipf(1.2, size=(600, 40)), 5000) - 1
-    counts = scipy.sparse.csr_array((np.ones(words.size), (np.arange(words.size) // 40, words.ravel())), (600, 5000))
+    counts = scipy.sparse.csr_array(
+        (np.ones(words.size), (np.arange(words.size) // 40, words.ravel())), (600, 5000)
+    )
     A = scipy.sparse.csr_array(counts * np.log(601 / (1 + (counts > 0).sum(0))))
     y = A @ (rng.normal(size=5000) * (np.arange(5000) < 200)) + rng.normal(size=600) > 0
     loss = getattr(rw.losses, name)(A, y, intercept=True)
@@ -153,4 +155,6 @@ def test_a_text_like_matrix(name, dtype, rng):
         w = np.asarray(solution.x[0], float)
         z = A @ w + float(solution.x[1])
         slopes = (z if name == "least_squares" else 1 / (1 + np.exp(-z))) - y
-        assert solution.converged and violation(A.T @ slopes, w, weight) < by_dtype(dtype, 3e-3, 1e-8) * weight
+        assert (
+            solution.converged and violation(A.T @ slopes, w, weight) < by_dtype(dtype, 3e-3, 1e-8) * weight
+        )

@@ -47,7 +47,8 @@ def _given(objective: Objective, tangent: Objective) -> list[Any]:
     slope of sqrt at 0, it is NaN."""
     leaves = jax.tree.structure(objective).flatten_up_to(tangent)
     return [
-        None if isinstance(leaf, SymbolicZero) or jax.typeof(leaf).dtype == jax.dtypes.float0 else leaf for leaf in leaves
+        None if isinstance(leaf, SymbolicZero) or jax.typeof(leaf).dtype == jax.dtypes.float0 else leaf
+        for leaf in leaves
     ]
 
 

@@ -39,7 +39,9 @@ def _only_once(x: Tree) -> Array:
 
 @_only_once.defjvp
 def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError("A second derivative of a solution needs forward mode, which f or the prox does not have.")
+    raise TypeError(
+        "A second derivative of a solution needs forward mode, which f or the prox does not have."
+    )
 
 
 def tangent_map(objective: Objective, step: Map, x: Tree, solve: Map, solve_adjoint: Map) -> Map:

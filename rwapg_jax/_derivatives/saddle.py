@@ -20,7 +20,7 @@ from .._model.fixed_point import Linearisation, in_scaled_variables, prox_jacobi
 from .._model.krylov import minimal_residual
 from .._model.metric import measure_curvatures, steps_in
 from .._model.objective import gradient_step
-from .._splitting.dual import dual_steps
+from .._splitting.steps import dual_steps
 from ..prox._combine import Conjugate, envelope
 from .linear import Tolerances, or_nan, refined_solve
 from .optimality import Equation, tangent_map
@@ -99,7 +99,9 @@ def fixed_point_equation(objective: Any, pair: Tree, witness: Any) -> Equation:
         Dy, verified = corrected(c, effect)
         return or_nan(tree.over(tree.add(c, 1, _flip(system.B(Dy))), unit), b, verified)
 
-    tangent = tangent_map(objective, lambda pair: _mapped(objective, pair, steps, sigma), pair, solve, solve_adjoint)
+    tangent = tangent_map(
+        objective, lambda pair: _mapped(objective, pair, steps, sigma), pair, solve, solve_adjoint
+    )
     return Equation(lambda objective: _mapped(objective, pair, steps, sigma), tangent)
 
 

@@ -67,7 +67,9 @@ def call_compiled(
         return jitted(*leaves)
 
 
-def compile_ahead(function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable) -> None:
+def compile_ahead(
+    function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable
+) -> None:
     """Start on what `call_compiled` will need, so that XLA works while Python traces the next program."""
     jitted, leaves = _program(function, inputs, brief, static)
     if jitted in _ahead or jax.config.values["jax_disable_jit"]:

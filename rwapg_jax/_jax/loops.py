@@ -69,12 +69,12 @@ def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
     return packing.unpacked(end)
 
 
-def pinned(values: T, changing: Array) -> T:
-    """The same values, which XLA must now take to change with every turn of a loop. It would otherwise move work
-    on them out of the loop, and do it even if the loop is skipped."""
-    if varying_axes((values, changing)):  # A barrier would give them all the same type.
-        return values
-    return lax.optimization_barrier((values, changing))[0]
+def pinned(values: T) -> T:
+    """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It would
+    otherwise move work on the others out of the loop, and do it even if the loop is skipped."""
+    return (
+        values if varying_axes(values) else lax.optimization_barrier(values)
+    )  # It would make all vary alike.
 
 
 def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
@@ -87,8 +87,10 @@ def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if condition else otherwise
     traced, result = jax.make_jaxpr(lambda: compute(), return_shape=True)()
 
-    def turn(carry: tuple[Array, T]) -> tuple[bool, T]:
-        leaves = jax.core.eval_jaxpr(opened(traced), [], *pinned(list(traced.consts), carry[0]))
-        return False, jax.tree.unflatten(jax.tree.structure(result), leaves)
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        due, inputs = pinned((carry[0], list(traced.consts)))
+        return ~due, jax.tree.unflatten(
+            jax.tree.structure(result), jax.core.eval_jaxpr(opened(traced), [], *inputs)
+        )
 
     return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]

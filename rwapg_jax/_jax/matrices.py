@@ -123,7 +123,9 @@ class Sparse(Matrix):
 
     def adjoint(self, u: Array, w: Array) -> Array:
         # Without the barrier, XLA would work out an entry of u again each time that it is gathered.
-        return self.chunks.mapped(jnp.conj).add_transposed_product(self._zeros(1, u), lax.optimization_barrier(u))
+        return self.chunks.mapped(jnp.conj).add_transposed_product(
+            self._zeros(1, u), lax.optimization_barrier(u)
+        )
 
     def column_squares(self, weights: Array) -> Array:
         return self.replace(chunks=self.chunks.mapped(_square)).adjoint(weights, weights)

@@ -120,7 +120,9 @@ def _key(closed: Any, with_rules: bool) -> Hashable:
     def parameters(eqn: JaxprEqn) -> Hashable:
         if eqn.primitive.name not in _CUSTOM_RULES:
             # `lax.reduce` keeps the Python function beside its jaxpr.
-            return _parameter_key([item for item in eqn.params.items() if item[0] != "computation"], with_rules)
+            return _parameter_key(
+                [item for item in eqn.params.items() if item[0] != "computation"], with_rules
+            )
         return _parameter_key(eqn.params["call_jaxpr"], with_rules), with_rules and _rule_key(jaxpr, eqn)
 
     return (

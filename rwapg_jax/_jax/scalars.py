@@ -19,7 +19,9 @@ from .tree import Scalar, Tree
 def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
     """`jnp.stack` for scalars, written as selections because XLA will not fuse a long concatenation."""
     first, *others = values
-    return repack(lax.broadcast(lax.convert_element_type(first, dtype), (len(others) + 1,)), dict(enumerate(others, 1)))
+    return repack(
+        lax.broadcast(lax.convert_element_type(first, dtype), (len(others) + 1,)), dict(enumerate(others, 1))
+    )
 
 
 def repack(packed: Array, changes: dict[int, Scalar]) -> Array:

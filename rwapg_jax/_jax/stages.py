@@ -44,7 +44,7 @@ def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
         for stage in stages:
 
             def run(carry: Any, stage: Stage = stage) -> Any:
-                return stage.run(context, carry if stage.always else pinned(carry, carry.task), **dict(stage.options))
+                return stage.run(context, carry if stage.always else pinned(carry), **dict(stage.options))
 
             def is_due(carry: Any, task: int = stage.task) -> Any:
                 return carry.task == task

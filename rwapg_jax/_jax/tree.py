@@ -73,7 +73,9 @@ def greatest(a: Tree) -> Array:
         )
         return lax.max(high, -low)
 
-    return functools.reduce(jnp.maximum, map(of_leaf, map(jnp.asarray, jax.tree.leaves(lax.stop_gradient(a)))))
+    return functools.reduce(
+        jnp.maximum, map(of_leaf, map(jnp.asarray, jax.tree.leaves(lax.stop_gradient(a))))
+    )
 
 
 def least(a: Tree) -> Array:

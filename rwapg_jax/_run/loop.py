@@ -8,6 +8,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.stages import Stage
 from .._jax.tree import Tree
@@ -45,6 +46,12 @@ def take_steps(loop: Loop, run: Run) -> Run:
     def step(carry: tuple[State, Tree, Watch, Array]) -> tuple[State, Tree, Watch, Array]:
         state, best, watch, steps = carry
         state = state.replace(metric=fixed.metric, frame=fixed.frame)
+        if not loop.objective.exact:
+            # Under vmap, a lane that waits still runs the step, and drops the result. NaN ends its prox at once.
+            waits = ~stepping | (watch.reason != Reason.NONE)
+            state = state.replace(
+                at=state.at._replace(grad=tree.scale(jnp.where(waits, jnp.nan, 1), state.at.grad))
+            )
         new = take_step(loop, run._replace(state=state, best=best, watch=watch, steps=steps))
         return new.state.replace(metric=None, frame=Frame()), new.best, new.watch, new.steps
 

@@ -61,7 +61,9 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _try(objective: Objective, at: Evaluation, ruler: Ruler, argument: Tree) -> tuple[Evaluation, Array, Array]:
+def _try(
+    objective: Objective, at: Evaluation, ruler: Ruler, argument: Tree
+) -> tuple[Evaluation, Array, Array]:
     """The prox of `argument`, the change in F there, and F's slope there along the move."""
     z = objective.g._prox_at(argument, ruler.steps)
     new, move = objective.evaluate_at(z), tree.sub(z, at.point.x)
@@ -101,7 +103,9 @@ def line_search(
     return Landing(end.best, end.change < noise, -end.change - noise, end.trials == 1, end.trials)
 
 
-def turns_uphill(objective: Objective, at: Evaluation, ruler: Ruler, direction: Direction, fall: Array) -> Array:
+def turns_uphill(
+    objective: Objective, at: Evaluation, ruler: Ruler, direction: Direction, fall: Array
+) -> Array:
     """Whether F is rising again at the point where the step should have lowered it by `fall`."""
     argument = tree.add(gradient_step(at, ruler.steps), fall / direction.decrement, direction.change)
     _, change, slope = _try(objective, at, ruler, argument)

@@ -1,72 +1,35 @@
-"""The prox of g + h(K .), by the default method on its dual.
+"""The prox of g + h(K .), through its dual.
 
 The prox at v is z(u) = prox of g at v - t K'u, for the u that minimises phi(u) + h*(u). phi is smooth, with
-gradient -K z(u), so this is a problem of the form that the package solves.
+gradient -K z(u), so this too is a problem of the form f + g.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._jax import tree
 from .._jax.loops import once_if, while_loop
-from .._jax.scalars import norms
+from .._jax.scalars import dots, norms
 from .._jax.struct import Struct
 from .._jax.tree import Scalar, Tree
 from .._model.accuracy import accuracy
-from .._model.frame import Frame
 from .._model.objective import Objective
-from .._model.probe import Probe
-from .._model.smooth import Point, Smooth
-from ..methods._adaptive import AdaptiveRwapg
-from ..methods._start import first_state
-from ..methods._state import State
 from ..prox._base import Penalty
-from ..prox._combine import Conjugate
 from .multipliers import by_multipliers
+from .steps import LARGE, Dual, DualSmooth, Fixed, Measured, dual_steps
 from .terms import Mismatch, Terms, mismatch
 
-_LEAST_STRETCH = 4  # steps between two measurements of the gap, each of which costs about a step
-_STRETCH_SHARE = 8  # Later, a stretch is this part of the steps so far.
-_FIRST_REVIEW = 128  # From here on, the gain in the gap is reviewed whenever the steps have doubled.
+_LEAST_STRETCH = 8  # steps between two measurements of the gap, each of which costs about five
+_STRETCH_SHARE = 4  # Later, a stretch is this part of the steps so far.
+# The gain in the gap is reviewed whenever the steps have doubled: from here, or from what the warm start cost.
+_FIRST_REVIEW = 256
 _STAGNANT, _LINEAR = 1.5, 10.0  # gains over a doubling. An accelerated method's worst case gives 4.
+_ERROR_PER_RESIDUAL = 10  # z may be off by this many times the dual's residual.
 _MAX_STEPS = 50_000
 _ROUNDINGS = 2
-
-
-class Dual(NamedTuple):
-    """What one prox leaves for the next. Curvatures are for steps whose shortest is 1."""
-
-    u: Tree
-    metric: Tree
-    row_sizes: Tree  # Euclidean, where h is a constraint
-    stiffest: Array
-    L: Array
-    least_curvature: Array
-    failures: Array  # proxes in a row that missed their tolerance
-
-
-class DualSmooth(Smooth):
-    """phi. A point's image is K'u. The method never needs its value."""
-
-    g: Penalty
-    terms: Terms
-    v: Tree
-    steps: Tree
-
-    quadratic = True  # It is so only in pieces, but the gap alone decides what is returned.
-
-    def primal(self, image: Tree) -> Tree:
-        return self.g._prox_at(tree.sub(self.v, tree.times(self.steps, image)), self.steps)
-
-    def image(self, x: Tree) -> Tree:
-        return self.terms.adjoint(x, self.v)
-
-    def value_and_grad(self, point: Point) -> tuple[Array, Tree]:
-        return jnp.zeros(()), tree.scale(-1, self.terms.K(self.primal(point.image)))
 
 
 class Tolerance(Struct):
@@ -82,11 +45,6 @@ class Status(NamedTuple):
     gap: Array
     enough: Array
     exact: Array  # to rounding
-
-
-def dual_steps(dual: Dual, shortest: Array) -> Tree:
-    """Each row's own step, as if the rows were orthogonal."""
-    return jax.tree.map(lambda w: 1 / (tree.like(dual.stiffest * shortest, w) * w), dual.metric)
 
 
 def is_exact(objective: Objective, found: Mismatch, norm_x: Array, roundings: float) -> Array:
@@ -107,10 +65,10 @@ def default_floor(
     return accuracy(objective).gap * size
 
 
-def _status(objective: Objective, phi: DualSmooth, point: Point, dual: Dual, tolerance: Tolerance) -> Status:
-    z, root = phi.primal(point.image), tree.sqrt(phi.steps)
+def _status(objective: Objective, phi: DualSmooth, u: Tree, dual: Dual, tolerance: Tolerance) -> Status:
+    z, root = phi.primal(u), tree.sqrt(phi.steps)
     image = phi.terms.K(z)
-    found = mismatch(phi.terms, z, image, point.x, dual_steps(dual, tree.least(phi.steps)), dual.row_sizes)
+    found = mismatch(phi.terms, z, image, u, dual_steps(dual, tree.least(phi.steps)), dual.row_sizes)
     anchor = phi.v if tolerance.anchor is None else tolerance.anchor
     sizes = norms(z=tree.over(z, root), move=tree.over(tree.sub(z, anchor), root))
     fall, floor = sizes.move**2 / 2, tolerance.floor
@@ -118,13 +76,16 @@ def _status(objective: Objective, phi: DualSmooth, point: Point, dual: Dual, tol
         floor = default_floor(objective, phi.g, phi.terms, z, image, tolerance.size + fall) / 2
     enough = (found.gap <= floor) & (found.infeasibility <= feasibility(objective) / 2)
     if tolerance.anchor is not None:
-        enough |= found.gap <= fall
+        # A constraint's gap is of first order in the error of z, so it may lag behind the outer step.
+        roughly = found.penalty_gap + (_ERROR_PER_RESIDUAL * found.residual) ** 2 / 2
+        enough |= (found.gap <= fall) | (roughly <= fall)
     return Status(z, objective.number(found.gap), enough, is_exact(objective, found, sizes.z, _ROUNDINGS))
 
 
 class _Progress(NamedTuple):
-    state: State
+    state: Any
     status: Status
+    steps: Array
     review_step: Array
     reviewed_gap: Array
     least_gap: Array
@@ -135,41 +96,28 @@ def _accelerate(
     objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tolerance
 ) -> tuple[Dual, Status]:
     """Take steps until the gap is small enough, or stagnates."""
-    method, shortest, one = (
-        AdaptiveRwapg(scales=False),
-        objective.number(tree.least(phi.steps)),
-        objective.number(1),
-    )
-    inner = Objective(phi, Conjugate(phi.terms.h), objective.dtype, objective.precision)
-    seen = Probe(one, one, dual.least_curvature * shortest, dual.L * shortest)
-    first = first_state(method, inner, inner.evaluate_at(dual.u), seen, None, Frame())
+    method: Any = (Fixed if tree.size(dual.u) >= LARGE else Measured)(objective, phi, dual)
 
-    def step(state: State) -> State:
-        return method.advance(inner, state.replace(metric=dual.metric)).replace(metric=None)
-
-    def stretch(old: _Progress) -> _Progress:
-        end = old.state.steps + jnp.maximum(_LEAST_STRETCH, old.state.steps // _STRETCH_SHARE)
-        state = while_loop(lambda state: state.steps < end, step, old.state)
-        status = _status(objective, phi, state.point, dual, tolerance)
-        least, review = jnp.minimum(old.least_gap, status.gap), state.steps >= old.review_step
+    def measured_stretch(old: _Progress) -> _Progress:
+        # A prox tends to need about as many steps as the one before.
+        expected = jnp.where(old.steps == 0, jnp.minimum(3 * dual.steps // 4, _FIRST_REVIEW // 4), 0)
+        length = jnp.maximum(jnp.maximum(_LEAST_STRETCH, expected), old.steps // _STRETCH_SHARE)
+        state, steps = method.stretch(old.state, length), old.steps + length
+        status = _status(objective, phi, method.dual_at(state).u, dual, tolerance)
+        least, review = jnp.minimum(old.least_gap, status.gap), steps >= old.review_step
         slow = review & (old.reviewed_gap < jnp.where(status.enough, _LINEAR, _STAGNANT) * least)
-        done = status.exact | slow | (state.steps >= _MAX_STEPS) | ~jnp.isfinite(status.gap)
+        done = status.exact | slow | (steps >= _MAX_STEPS) | ~jnp.isfinite(status.gap)
         if tolerance.anchor is not None:
             done |= status.enough
-        next_review, reviewed = tree.where(
-            review, (2 * state.steps, least), (old.review_step, old.reviewed_gap)
-        )
-        return _Progress(state, status, next_review, reviewed, least, done)
+        next_review, reviewed = tree.where(review, (2 * steps, least), (old.review_step, old.reviewed_gap))
+        return _Progress(state, status, steps, next_review, reviewed, least, done)
 
-    inf = one * np.inf
-    start: Any = _Progress(
-        first, Status(phi.v, inf, np.False_, np.False_), np.int32(_FIRST_REVIEW), inf, inf, np.False_
-    )  # type: ignore[arg-type]
-    end = while_loop(lambda now: ~now.done, stretch, start)
-    # At rest L falls without limit, and it would take the next solve many trials to bring it back.
-    L = jnp.maximum(end.state.L / shortest, dual.stiffest / 2)
-    return dual._replace(
-        u=end.state.point.x, L=L, least_curvature=end.state.gauges.least_curvature / shortest
+    inf, zero, no = objective.number(np.inf), jnp.int32(0), jnp.bool_(False)
+    review, hopeless = jnp.maximum(_FIRST_REVIEW, dual.spent), ~jnp.isfinite(dots(v=(phi.v, phi.v)).v)
+    start = _Progress(method.start(), Status(phi.v, inf, no, no), zero, review, inf, inf, hopeless)
+    end = while_loop(lambda now: ~now.done, measured_stretch, start)
+    return method.dual_at(end.state)._replace(
+        steps=end.steps, spent=jnp.minimum(dual.spent + end.steps, _MAX_STEPS)
     ), end.status
 
 
@@ -178,13 +126,15 @@ def solve_dual(objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tol
     dual, status = _accelerate(objective, phi, dual, tolerance)
 
     def judge(u: Tree) -> Status:
-        return _status(objective, phi, Point(u, phi.image(u)), dual, tolerance)
+        return _status(objective, phi, u, dual, tolerance)
 
     def finish() -> tuple[Tree, Status]:
         sigma = dual_steps(dual, tree.least(phi.steps))
         return by_multipliers(objective, phi, dual.u, sigma, status, judge)
 
-    u, status = once_if(~status.enough & ~status.exact & jnp.isfinite(status.gap), finish, (dual.u, status))
+    stuck = ~status.enough & ~status.exact & jnp.isfinite(status.gap)
+    u, status = once_if(stuck, finish, (dual.u, status))
     usable = jnp.isfinite(status.gap)
     failures = jnp.where(status.enough | status.exact, 0, dual.failures + 1)
-    return status.z, dual._replace(u=tree.where(usable, u, tree.zeros_like(u)), failures=failures)
+    u = tree.where(usable, u, tree.zeros_like(u))
+    return status.z, dual._replace(u=u, spent=jnp.where(stuck, 0, dual.spent), failures=failures)

@@ -22,8 +22,9 @@ from ..prox._combine import Separable, Weighted
 from ..prox._composed import Composed
 from ..prox._sums import Sum
 from . import feasibility
-from .dual import Dual, DualSmooth, Tolerance, default_floor, dual_steps, is_exact, solve_dual
+from .dual import Tolerance, default_floor, is_exact, solve_dual
 from .dual import feasibility as allowed_infeasibility
+from .steps import LARGE, Dual, DualSmooth, dual_steps, greatest_curvature
 from .terms import Terms, bind_terms, mismatch, row_squares
 
 _MAX_FAILURES = 3
@@ -114,18 +115,26 @@ class SplitObjective(Objective):
         K, x = lax.stop_gradient((self.terms.K, at.point.x))
         row_sizes = tree.sqrt(row_squares(K, x, tree.filled(x, 1))) if self.terms.constrains else None
         one = self.number(1)
-        blank = Dual(tree.zeros_like(K(x)), None, row_sizes, one, one, one, jnp.zeros((), np.int32))
+        blank = Dual(tree.zeros_like(K(x)), None, row_sizes, one, one, one, *jnp.zeros(3, np.int32))
         return self.rescale_dual(blank, at, step)
 
     def rescale_dual(self, dual: Dual, at: Evaluation, step: Tree) -> Dual:
         terms, x, steps = lax.stop_gradient((self.terms, at.point.x, spread(step, at.point.x, "step")))
-        squares = row_squares(terms.K, x, tree.scale(1 / tree.least(steps), steps))
+        steps = tree.scale(1 / tree.least(steps), steps)
+        squares = row_squares(terms.K, x, steps)
         stiffest = self.number(tree.greatest(squares))
         relative_steps = jax.tree.map(
             lambda s: jnp.minimum(tree.like(stiffest, s) / s, self.huge / 1e3), squares
         )
         metric = jax.tree.map(jnp.reciprocal, terms.h._usable(relative_steps))
-        return dual._replace(metric=metric, stiffest=stiffest, L=2 * stiffest, least_curvature=stiffest)
+        L = (
+            self.number(greatest_curvature(terms, x, steps, metric))
+            if tree.size(metric) >= LARGE
+            else 2 * stiffest
+        )
+        return dual._replace(
+            metric=metric, stiffest=stiffest, L=jnp.where(L > 0, L, stiffest), least_curvature=stiffest
+        )
 
     def inherit_dual(self, fresh: Dual, old: Dual) -> Dual:
         return fresh._replace(u=old.u)

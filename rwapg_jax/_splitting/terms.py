@@ -97,6 +97,7 @@ def row_squares(K: Staged, x: Tree, steps: Tree) -> Tree:
 
 class Mismatch(NamedTuple):
     gap: Array  # by how much u fails to be a subgradient of h at Kx, in the units of F
+    penalty_gap: Array  # the same without the constraints' share
     residual: Array  # the dual's gradient mapping, in its metric
     norm_u: Array
     infeasibility: Array  # the worst row's distance from its set, over the largest entry of x
@@ -108,17 +109,18 @@ def mismatch(terms: Terms, x: Tree, image: Tree, u: Tree, sigma: Tree, row_sizes
     shifted = tree.add(image, 1, tree.over(u, sigma))
     s = terms.h._prox_at(shifted, jax.tree.map(jnp.reciprocal, sigma))
     error, subgradient = tree.sub(image, s), tree.times(sigma, tree.sub(shifted, s))
-    gap = 0
+    gap = bound = 0
     for h, z, near, e, slope in zip(terms.h.parts, image, s, error, subgradient, strict=True):
         if h.has_value and not h._constrains:
             gap += jnp.abs(h(z) - h(near) - tree.dot(slope, e))
         else:
-            gap += 2 * tree.total(jax.tree.map(lambda a, b: jnp.abs(a * b), slope, e))
+            bound += 2 * tree.total(jax.tree.map(lambda a, b: jnp.abs(a * b), slope, e))
     root = tree.sqrt(sigma)
     sizes = norms(residual=tree.times(root, error), u=tree.over(u, root))
     worst = peak(tree.over(terms.excess(image), row_sizes)) if terms.constrains else 0 * sizes.u
     return Mismatch(
-        gap + sizes.residual**2 / 2,
+        gap + bound + sizes.residual**2 / 2,
+        gap + sizes.residual**2 / 2 + (0 if terms.h.has_value else bound),
         sizes.residual,
         sizes.u,
         tree.safe_divide(worst, peak(x), jnp.sign(worst)),

@@ -113,9 +113,7 @@ class AdaptiveRwapg(Builtin):
 
     def start(self, objective: Objective, state: State) -> State:
         zero = jnp.zeros((), np.int32)
-        memory = Memory(
-            state.at.grad, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL
-        )
+        memory = Memory(state.at.grad, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL)
         return state.replace(own=memory).set(mu=state.gauges.least_curvature * _SHARE)
 
     def inherit(self, state: State, old: Gauges) -> State:

@@ -85,6 +85,12 @@ class Penalty(Checked):
     def _prox(self, x: Tree, step: Array) -> Tree:
         raise NotImplementedError
 
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        """The prox of g*, by Moreau's identity. It is scaled last, so what g's prox leaves alone becomes exactly 0."""
+        inverse = jax.tree.map(jnp.reciprocal, step)
+        z = tree.times(spread(inverse, x, "step"), x)
+        return tree.times(spread(step, x, "step"), tree.sub(z, self._prox_at(z, inverse)))
+
     def _conjugate_value(self, x: Tree) -> Scalar:
         """g*(x), for the penalties that know it."""
         raise NotImplementedError

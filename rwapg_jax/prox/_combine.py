@@ -211,7 +211,11 @@ def is_nonnegative(g: Penalty) -> bool:
     """Whether that is known from the kind of g."""
     if isinstance(g, Separable):
         return all(map(is_nonnegative, g._members))
-    return is_nonnegative(g.g) if isinstance(g, Scaled) else isinstance(g, Zero | Norm | Set | ElasticNet | SquaredL2)
+    return (
+        is_nonnegative(g.g)
+        if isinstance(g, Scaled)
+        else isinstance(g, Zero | Norm | Set | ElasticNet | SquaredL2)
+    )
 
 
 def scale(g: Any, factor: Scalar) -> Penalty:
@@ -371,10 +375,7 @@ class Conjugate(Derived):
         return self.g._conjugate_value(x)
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
-        # Moreau's identity, scaled last so that what g's prox leaves alone becomes an exact zero.
-        inverse = jax.tree.map(jnp.reciprocal, step)
-        z = tree.times(spread(inverse, x, "step"), x)
-        return tree.times(spread(step, x, "step"), tree.sub(z, self.g._prox_at(z, inverse)))
+        return self.g._conjugate_prox(x, step)
 
 
 def _convex(g: Any, rule: str) -> Penalty:

@@ -132,6 +132,16 @@ class PixelNorms(Penalty):
         factor = shrink_factor(self._sizes(x), like(step, x[0]) * spread(self.weight, x[0], "weight"))
         return tuple(factor * part for part in x)
 
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        """The projection onto a ball at each pixel, in a third of the time of Moreau's identity."""
+        square, radius = (
+            sum(jnp.real(jnp.conj(part) * part) for part in x),
+            spread(self.weight, x[0], "weight"),
+        )
+        outside = square >= radius**2
+        factor = jnp.where(outside, radius * lax.rsqrt(jnp.where(outside & (square > 0), square, 1)), 1)
+        return tuple(factor * part for part in x)
+
 
 class Variation(Composite):
     weight: Array

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax import tree
 from .._jax.tree import Scalar, Tree
 from ._base import Penalty, Term, Zero, is_scalar
 from ._chains import TotalVariation
 from ._combine import PlusQuadratic, Separable
 from ._composed import Composite
-from ._entrywise import L1, Box, ElasticNet, Nonnegative, SquaredL2
+from ._entrywise import L1, Box, ElasticNet, Nonnegative, SquaredL2, nonnegative
 from ._nonconvex import L0, Folded, Sparse
 from ._norms import L21, GroupL1, L2Norm, LinfNorm, Slope, SparseGroupL1
-from ._sets import Ball
+from ._sets import Ball, Simplex
 
 # Penalties that depend only on the magnitudes of the entries, and rise with them.
 _SYMMETRIC = (Folded, L0, Sparse, L2Norm, LinfNorm, L21, Slope, Ball, SparseGroupL1)
@@ -96,6 +97,16 @@ def _merged(parts: list[Penalty], new: Penalty) -> list[Penalty]:
     return [*parts, new]
 
 
+def _without_searches(exact: list[Penalty], terms: list[Term]) -> tuple[list[Penalty], list[Term]]:
+    """Where there is a dual anyway, a simplex's total is one more row of it. That spares every inner step a root
+    search, and lets x >= 0 join the other entrywise parts."""
+    simplices = [g for g in exact if isinstance(g, Simplex)]
+    if not simplices:
+        return exact, terms
+    totals = [Term(Box(g.total, g.total), lambda x: tree.total(x)[None]) for g in simplices]
+    return _merged([g for g in exact if not isinstance(g, Simplex)], nonnegative()), totals + terms
+
+
 class Sum(Composite):
     parts: tuple[Penalty, ...]
 
@@ -113,6 +124,8 @@ class Sum(Composite):
         terms: list[Term] = []
         for part, more in (g._split(x) for g in self.parts):
             exact, terms = _merged(exact, part), terms + more
+        if terms or len(exact) > 1:
+            exact, terms = _without_searches(exact, terms)
         kept, *others = sorted(exact, key=lambda g: not g._constrains)
         return kept, [Term(g, lambda x: x) for g in others] + terms
 

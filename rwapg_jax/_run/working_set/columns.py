@@ -29,12 +29,17 @@ class Tier(NamedTuple):
 class PartlyFilled(Sparse):
     """A product stops where the stored entries do, so it costs the same in a tier of any size."""
 
-    def _sum_over_blocks(self, add: Callable[[Chunks, Array], Array], shape: tuple[int, ...], v: Array) -> Array:
+    def _sum_over_blocks(
+        self, add: Callable[[Chunks, Array], Array], shape: tuple[int, ...], v: Array
+    ) -> Array:
         chunks, size = self.chunks, min(BLOCK, len(self.chunks.column))
 
         def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first, total = carry
-            parts = (lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1, allow_negative_indices=False) for a in chunks[:3])
+            parts = (
+                lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1, allow_negative_indices=False)
+                for a in chunks[:3]
+            )
             return first + size, add(Chunks(*parts, chunks.offsets), total)  # type: ignore[call-arg]
 
         zeros = jnp.zeros((*shape, *v.shape[1:]), jnp.result_type(self.dtype, v))
@@ -66,7 +71,9 @@ def best_columns(A: Matrix, scores: Array, tier: Tier) -> tuple[Matrix, Array]:
     count, violators = jnp.sum(support), jnp.sum((scores > 0) & ~support)
     more = jnp.minimum(count + _MARGIN * n, 2 * violators) + _NEAR_VIOLATORS
     most = jnp.minimum(count + more, tier.columns)
-    chosen = best_within(scores, lengths, most, jnp.minimum(1.5 * jnp.sum(support * lengths) + spare, tier.chunks))
+    chosen = best_within(
+        scores, lengths, most, jnp.minimum(1.5 * jnp.sum(support * lengths) + spare, tier.chunks)
+    )
     slots = jnp.where(chosen, jnp.cumsum(chosen, dtype=np.int32) - 1, tier.columns)
     index = jnp.full(tier.columns, n, np.int32).at[slots].set(jnp.arange(n, dtype=np.int32), mode="drop")
     return PartlyFilled(A.chunks.columns(index, index < n, tier.chunks), (m, tier.columns)), index

@@ -259,4 +259,6 @@ def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Start
     expect(rounds[:1], loop, search)
     end = run_stages([survey, *rounds], loop, search)
     at, curvatures = Evaluation(end.point, end.smooth, end.grad), end.curvatures
-    return Start(end.point.x, end.steps, end.known_curvature, at, curvatures if loop.objective.f.quadratic else None)
+    return Start(
+        end.point.x, end.steps, end.known_curvature, at, curvatures if loop.objective.f.quadratic else None
+    )
