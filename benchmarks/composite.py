@@ -130,9 +130,8 @@ def deblur(weight=2e-3):
     }
     for name, peer in peers.items():
         elapsed, steps, sigma, reached = best_of(*peer)
-        print(
-            f"  {name}: {milliseconds(elapsed, reached)} ms in {steps} steps at sigma {sigma}; {elapsed / ours:.1f}×"
-        )
+        time_taken = milliseconds(elapsed, reached)
+        print(f"  {name}: {time_taken} ms in {steps} steps at sigma {sigma}; {elapsed / ours:.1f}×")
 
 
 def distance(x, y):
@@ -149,13 +148,13 @@ def denoise(weight=0.1, patience=60):
         steps, start = 2 * steps, time.perf_counter()
         x = skimage.restoration.denoise_tv_chambolle(y, weight, eps=0, max_num_iter=steps)
         elapsed, left = time.perf_counter() - start, error(x)
-    print(
-        f"  Chambolle: {milliseconds(elapsed, left <= ACCURACY)} ms, {left:.1e} off after {steps} steps; {elapsed / ours:.1f}×"
-    )
+    time_taken = milliseconds(elapsed, left <= ACCURACY)
+    print(f"  Chambolle: {time_taken} ms, {left:.1e} off after {steps} steps; {elapsed / ours:.1f}×")
 
 
 def portfolios(lanes=256, n=100):
-    """A factor model, with caps on ten sectors and a cost on turnover. Each lane has its own expected returns."""
+    """A factor model, with caps on ten sectors and a cost on turnover. Each lane has its own expected
+    returns."""
     rng = np.random.default_rng(0)
     loadings, own = 0.08 * rng.normal(size=(5, n)), rng.uniform(0.1, 0.4, n)
     Q, sectors = loadings.T @ loadings + np.diag(own**2), np.eye(10)[np.arange(n) % 10].T

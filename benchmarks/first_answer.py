@@ -1,5 +1,5 @@
-"""The time from after `import jax` to the first answer, in new processes with no compilation cache; and the cost
-of a small solve that is repeated outside `jit`.
+"""The time from after `import jax` to the first answer, in new processes with no compilation cache; and the
+cost of a small solve that is repeated outside `jit`.
 
 python benchmarks/first_answer.py
 """

@@ -1,4 +1,5 @@
-"""The cost of a step and the memory on a large dense problem, and large sparse ones against coordinate descent.
+"""The cost of a step and the memory on a large dense problem, and large sparse ones against coordinate
+descent.
 
 python benchmarks/large.py dense|sparse|text|steps
 """

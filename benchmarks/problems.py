@@ -99,8 +99,8 @@ def zipf_text(documents=12_000, words=60_000, length=110, seed=0):
 
 
 def reviews():
-    """TF-IDF weights of the words and word pairs in Amazon's fine-food reviews (McAuley and Leskovec, 2013), from
-    modeldata; the target is whether the score was the highest."""
+    """TF-IDF weights of the words and word pairs in Amazon's fine-food reviews (McAuley and Leskovec, 2013),
+    from modeldata; the target is whether the score was the highest."""
     from sklearn.feature_extraction.text import CountVectorizer
 
     frame = _frame("modeldata", "training_data")

@@ -39,7 +39,8 @@ def as_loss(kind, penalty, A, y, weight, tol=None):
 
 
 def estimators(kind, penalty, rows):
-    """scikit-learn's solvers for this very problem. liblinear penalises the intercept, less the larger its scale."""
+    """scikit-learn's solvers for this very problem. liblinear penalises the intercept, less the larger its
+    scale."""
     if kind == "least_squares" and penalty == "ridge":
         return {s: lambda tol, s=s: linear_model.Ridge(1.0, solver=s, tol=tol) for s in ("cholesky", "svd")}
     if kind == "least_squares":
@@ -112,9 +113,7 @@ def losses():
         speeds.append(peer / ours)
         costs.append(ours / by_hand)
     print(f"\n{geometric_mean(speeds):.1f}× scikit-learn by geometric mean.")
-    print(
-        f"Over the time standardised: {geometric_mean(costs):.2f}× by geometric mean, {max(costs):.2f}× at worst."
-    )
+    print(f"Over the time standardised: {geometric_mean(costs):.2f}×, and {max(costs):.2f}× at worst.")
 
 
 def plain():

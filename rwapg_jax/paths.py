@@ -44,7 +44,8 @@ def path(
     """Minimise `f + lambda g` for each lambda in turn, each from the last solution, in one compiled call.
 
     Args:
-        lambdas: weights from 0 up, best in falling order from `lambda_max`. At 0 a constraint in g still holds.
+        lambdas: weights from 0 up, best in falling order from `lambda_max`. At 0 a constraint in g still
+            holds.
         g: the penalty at lambda = 1; by default `l1(1.0)`.
         x0: the first start; by default `f.zeros()`, for a loss from `rw.losses`.
         max_steps: the limit for each lambda.

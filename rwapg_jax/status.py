@@ -31,9 +31,9 @@ _MESSAGES = {
         "scale of each variable, and the others do not. If x keeps growing, check that a minimum exists."
     ),
     Status.STALLED: (
-        "Stalled at this precision: rounding hides any further progress, so x may be far from a solution. Use "
-        "float64, a loss from rw.losses in place of a plain f, or a looser tol. Check too that f is smooth, and "
-        "that a fixed L is not far too large."
+        "Stalled at this precision: rounding hides any further progress, so x may be far from a solution. "
+        "Use float64, a loss from rw.losses in place of a plain f, or a looser tol. Check too that f is "
+        "smooth, and that a fixed L is not far too large."
     ),
     Status.NON_FINITE: (
         "Met a non-finite value or gradient (NaN or inf). Check the data, and start where f is "
@@ -56,8 +56,8 @@ _MESSAGES = {
     ),
     Status.NO_MINIMISER: (
         "No minimiser exists: the objective falls towards a bound as x runs away, as when the classes are "
-        "separable or some counts are all 0. Add a penalty such as rw.prox.squared_l2, on the intercept too if "
-        "only one class is present, or a constraint."
+        "separable or some counts are all 0. Add a penalty such as rw.prox.squared_l2, on the intercept too "
+        "if only one class is present, or a constraint."
     ),
     Status.INFEASIBLE: (
         "Infeasible: the constraints have no point in common, so the set is empty. Loosen a bound, or check "

@@ -1,4 +1,5 @@
-"""Real data in their own units, with reference solutions from Newton's method and CVXPY on standardised columns."""
+"""Real data in their own units, with reference solutions from Newton's method and CVXPY on standardised
+columns."""
 
 import contextlib
 import functools

@@ -51,8 +51,8 @@ def test_constructor_and_independence():
 
     for name in ("ProximalGradient", "GradientDescent"):
         assert signature(getattr(ours, name)) == signature(getattr(jaxopt, name))
-    code = "import sys, jax; from rwapg_jax.interop.jaxopt.prox import prox_lasso; assert 'jaxopt' not in sys.modules; "
-    code += "assert not jax.config.x64_enabled"
+    code = "import sys, jax; from rwapg_jax.interop.jaxopt.prox import prox_lasso; "
+    code += "assert 'jaxopt' not in sys.modules; assert not jax.config.x64_enabled"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

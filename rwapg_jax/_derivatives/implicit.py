@@ -1,8 +1,8 @@
 """Derivatives of a solution, from the equation that it satisfies and not from the steps that found it.
 
-Where the solution or the linear solve cannot be trusted, the derivative is NaN. `lax.custom_root` would trace the
-linear solve on every compilation, and so refuse a prox with no derivative even when none is asked for. The rules
-here run only under differentiation.
+Where the solution or the linear solve cannot be trusted, the derivative is NaN. `lax.custom_root` would trace
+the linear solve on every compilation, and so refuse a prox with no derivative even when none is asked for.
+The rules here run only under differentiation.
 """
 
 import functools
@@ -45,7 +45,8 @@ def _conditions(objective: Objective) -> Any:
 def _given(objective: Objective, tangent: Objective) -> list[Any]:
     """The tangent of each leaf, or `None` for a constant. A tangent of zeros would not do: times the infinite
     slope of sqrt at 0, it is NaN."""
-    leaves = jax.tree.structure(objective).flatten_up_to(tangent)
+    structure: Any = jax.tree.structure(objective)
+    leaves = structure.flatten_up_to(tangent)
     return [
         None if isinstance(leaf, SymbolicZero) or jax.typeof(leaf).dtype == jax.dtypes.float0 else leaf
         for leaf in leaves
@@ -56,6 +57,7 @@ def _along(
     function: Callable[[Objective], Tree], objective: Objective, tangents: list[Any], trusted: Array
 ) -> Tree:
     """The derivative of `function` along the tangents. A failed lane passes none of it back, NaN or not."""
+    structure: Any
     leaves, structure = jax.tree.flatten(objective)
     moving = {index: leaves[index] for index, tangent in enumerate(tangents) if tangent is not None}
 
@@ -108,9 +110,10 @@ def _refuse(_: None, cotangent: Tree) -> tuple[None, None]:
     if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(cotangent)):
         return None, None
     raise TypeError(
-        "The derivative of solution.x needs a second derivative of f and a first of the prox, and JAX can take "
-        "neither forward nor reverse mode through one of them. With Diffrax, use adjoint=diffrax.DirectAdjoint(); "
-        "with a callback, give it a jax.custom_jvp. The derivative of solution.value needs neither."
+        "The derivative of solution.x needs a second derivative of f and a first of the prox, and JAX can "
+        "take neither forward nor reverse mode through one of them. With Diffrax, use "
+        "adjoint=diffrax.DirectAdjoint(); with a callback, give it a jax.custom_jvp. The derivative of "
+        "solution.value needs neither."
     )
 
 

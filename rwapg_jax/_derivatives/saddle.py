@@ -2,8 +2,8 @@
 
     x = prox of g at x - t (grad f(x) + K'u),    u = prox of h* at u + sigma Kx.
 
-The linearisation is that of `_model.fixed_point` on the pair, with [[H, K'], [-K, 0]] for H. Negating its second
-row makes it symmetric but indefinite, so MINRES takes the place of conjugate gradients.
+The linearisation is that of `_model.fixed_point` on the pair, with [[H, K'], [-K, 0]] for H. Negating its
+second row makes it symmetric but indefinite, so MINRES takes the place of conjugate gradients.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,8 @@ from ..prox._combine import Conjugate, envelope
 from .linear import Tolerances, or_nan, refined_solve
 from .optimality import Equation, tangent_map
 
-# An iterative prox leaves rows that are all but active, so the system is nearly singular, and known less well.
+# An iterative prox leaves rows that are all but active, so the system is nearly singular, and known less
+# well.
 _TOLERANCES = {
     np.dtype("float32"): Tolerances(aim=1e-5, error=1e-2, residual=1e-3),
     np.dtype("float64"): Tolerances(aim=1e-10, error=1e-3, residual=1e-4),

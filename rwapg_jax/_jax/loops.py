@@ -24,13 +24,14 @@ class _Packing:
     """The way between a carry and a list of arrays, in which the scalars of each kind share one."""
 
     def __init__(self, carry: Any) -> None:
+        self.structure: Any
         leaves, self.structure = jax.tree.flatten(carry)
         self.dtypes = [jnp.asarray(leaf).dtype for leaf in leaves]
         self.axes = varying_axes(leaves)
         self.groups: dict[np.dtype, list[int]] = {}
         for index, (leaf, dtype) in enumerate(zip(leaves, self.dtypes, strict=True)):
             if jnp.ndim(leaf) == 0 and (dtype in (bool, np.int32) or jnp.issubdtype(dtype, jnp.floating)):
-                self.groups.setdefault(np.dtype(np.int32) if dtype == bool else dtype, []).append(index)
+                self.groups.setdefault(np.dtype(np.int32) if dtype == np.bool_ else dtype, []).append(index)
         packed = {index for group in self.groups.values() for index in group}
         self.loose = [index for index in range(len(leaves)) if index not in packed]
 
@@ -53,7 +54,7 @@ class _Packing:
         leaves = dict(zip(self.loose, arrays[len(self.groups) :], strict=True))
         for group, array in zip(self.groups.values(), arrays, strict=False):
             for index, value in zip(group, unpack(array), strict=True):
-                leaves[index] = value != 0 if self.dtypes[index] == bool else value
+                leaves[index] = value != 0 if self.dtypes[index] == np.bool_ else value
         return self.structure.unflatten([leaves[index] for index in range(len(leaves))])
 
 
@@ -70,8 +71,8 @@ def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
 
 
 def pinned(values: T) -> T:
-    """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It would
-    otherwise move work on the others out of the loop, and do it even if the loop is skipped."""
+    """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It
+    would otherwise move work on the others out of the loop, and do it even if the loop is skipped."""
     return (
         values if varying_axes(values) else lax.optimization_barrier(values)
     )  # It would make all vary alike.

@@ -199,7 +199,7 @@ def sparse_matrix(entries: Any, row: Any, column: Any, shape: tuple[int, int], n
 def as_operator(A: Any, name: str) -> Any:
     if _is_a(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(
-            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function of x, or a matrix."
+            f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function or a matrix."
         )
     if (stored := coordinates(A, name)) is not None:
         return sparse_matrix(*stored, tuple(A.shape), name)

@@ -80,7 +80,7 @@ def _rule_key(jaxpr: Jaxpr, eqn: JaxprEqn) -> Hashable:
     try:
         return _key(jax.make_jaxpr(derivative)(*(var.aval for var in single.invars)), with_rules=False)
     except Exception as error:  # A rule may refuse some inputs, or exist only to raise.
-        return type(error)
+        return type(error).__name__
 
 
 def _inexact_outputs(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:

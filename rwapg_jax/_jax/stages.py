@@ -1,7 +1,7 @@
 """Run a computation whose stages hand on to each other, compiling no stage that it does not reach.
 
-Under a transformation the stages are one loop. Outside any, Python calls each as it comes up, so a problem that
-needs no Newton step or large working set never waits for one to compile.
+Under a transformation the stages are one loop. Outside any, Python calls each as it comes up, so a problem
+that needs no Newton step or large working set never waits for one to compile.
 """
 
 from collections.abc import Callable, Sequence

@@ -63,8 +63,8 @@ def size(a: Tree) -> int:
 
 
 def greatest(a: Tree) -> Array:
-    """The greatest entry, with no derivative. It is found twice over, because XLA makes four kernels of a single
-    reduction and one of a pair."""
+    """The greatest entry, with no derivative. It is found twice over, because XLA makes four kernels of a
+    single reduction and one of a pair."""
 
     def of_leaf(leaf: Array) -> Array:
         starts = np.array(-np.inf, leaf.dtype), np.array(np.inf, leaf.dtype)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._jax import tree
@@ -41,8 +40,8 @@ def conjugate_gradients(
     """Solve a symmetric system, with the diagonal preconditioner `boost`. Also returns the steps taken.
 
     Args:
-        descent: whether to minimise the quadratic, and so to stop at negative curvature with the last iterate.
-            Otherwise the iterate of least residual is returned.
+        descent: whether to minimise the quadratic, and so to stop at negative curvature with the last
+            iterate. Otherwise the iterate of least residual is returned.
     """
     flat = float(tree.coarsest(b).eps) / 16  # Curvature below this is rounding.
     unit = tree.greatest(jax.tree.map(jnp.abs, tree.times(tree.sqrt(boost), b)))
@@ -67,8 +66,8 @@ def conjugate_gradients(
 
     zero, idle = tree.zeros_like(b), ~(first > 0) | (max_steps <= 0)
     start = _Iterate(
-        zero, b, tree.times(boost, b), first, None if descent else zero, first, np.int32(0), idle
-    )  # type: ignore[arg-type]
+        zero, b, tree.times(boost, b), first, None if descent else zero, first, jnp.int32(0), idle
+    )
     end = while_loop(lambda now: ~now.stopped, step, start)
     return tree.scale(unit, end.x if descent else end.best), end.steps
 
@@ -122,7 +121,7 @@ def minimal_residual(matvec: Callable[[Tree], Tree], b: Tree, tol: Scalar, max_s
 
     first = tree.scale(tree.safe_divide(1, size), b)
     start = _Lanczos(
-        zero, first, zero, zero, zero, 0 * one, (one, one), (0 * one, 0 * one), jnp.sign(size), np.int32(0)
-    )  # type: ignore[arg-type]
+        zero, first, zero, zero, zero, 0 * one, (one, one), (0 * one, 0 * one), jnp.sign(size), jnp.int32(0)
+    )
     end = while_loop(lambda now: (jnp.abs(now.residual) > tol) & (now.steps < max_steps), step, start)
     return tree.scale(size, end.x)

@@ -7,6 +7,7 @@ the Euclidean metric.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ def _row_sizes(apply: Callable[[Tree], Tree], x: Tree) -> Tree:
 
         return k + 1, jax.tree.map(larger, sizes, apply(jax.tree.map(entry, x, bucket, noise)), bucket, noise)
 
-    start = np.int32(0), jax.tree.map(lambda leaf: 0 * jnp.abs(leaf), x)
+    start: Any = np.int32(0), jax.tree.map(lambda leaf: 0 * jnp.abs(leaf), x)
     return while_loop(lambda carry: carry[0] < count, probe, start)[1]
 
 
@@ -75,7 +76,7 @@ def _equilibrate(hessian: Callable[[Tree], Tree], x: Tree, guess: Tree) -> Tree:
         scales = jax.tree.map(lambda new, old: jnp.where(new > 0, new, old), found, scales)
         return rounds + 1, is_level(sizes), scales, found
 
-    start = np.int32(0), np.False_, guess, guess
+    start: Any = np.int32(0), np.False_, guess, guess
     return while_loop(lambda carry: ~carry[1] & (carry[0] < _MAX_ROUNDS), round_, start)[-1]
 
 

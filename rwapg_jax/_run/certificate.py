@@ -1,7 +1,7 @@
 """Whether a point is a solution, judged at that very point and in no particular units.
 
-The gradient mapping is measured against each variable's own curvature, whatever metric the method used. A small
-one can still hide a long way to go along a flat valley, so the claim rests on the Newton step.
+The gradient mapping is measured against each variable's own curvature, whatever metric the method used. A
+small one can still hide a long way to go along a flat valley, so the claim rests on the Newton step.
 docs/stopping.md states the rule for users.
 """
 
@@ -27,7 +27,8 @@ _VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements of i
 
 
 def damping(objective: Objective) -> float:
-    """The curvature, relative to the greatest, below which the dtype cannot tell a direction from a flat one."""
+    """The curvature, relative to the greatest, below which the dtype cannot tell a direction from a flat
+    one."""
     return objective.eps / 8
 
 
@@ -45,7 +46,8 @@ class Defect(NamedTuple):
 def measure_defect(
     objective: Objective, at: Evaluation, tilted: Evaluation, ruler: Ruler, state: State, L: Array
 ) -> Defect:
-    """`tilted` has the pull of any multipliers in its gradient. `L` is the method's, as far as f supports it."""
+    """`tilted` has the pull of any multipliers in its gradient. `L` is the method's, as far as f supports
+    it."""
     mapping, x = gradient_mapping(objective, tilted, ruler.steps, ruler.natural), at.point.x
     root, own, moved = tree.sqrt(ruler.weights), tree.sqrt(state.metric), tree.where_moved(at.grad, mapping)
     sizes = norms(
@@ -72,7 +74,8 @@ class Verdict(NamedTuple):
 
 
 def meets_tol(objective: Any, tol: Scalar, at: Evaluation, state: State) -> tuple[Array, Verdict]:
-    """The Euclidean norm of G_L, and whether it is within a number `tol`. The error of an iterative prox counts."""
+    """The Euclidean norm of G_L, and whether it is within a number `tol`. The error of an iterative prox
+    counts."""
     x, step, (exact_part, tilted) = at.point.x, 1 / state.L, objective.exact_part(at, state.dual)
     mapping = gradient_mapping(exact_part, tilted, step, spread(steps_in(state.metric, step), x, "step"))
     matters = jax.tree.map(lambda u, v: (u != 0) | (v != 0), mapping, x)
@@ -155,8 +158,8 @@ def certify_by_bound(
 
 
 def certify_with_dual(objective: Any, at: Evaluation, ruler: Ruler, defect: Defect, state: State) -> Verdict:
-    """The rule where the prox is iterative. F - F* is at most the multipliers' gap, plus what x could still gain
-    with them held fixed. The latter is estimated from the least curvature that the steps have seen."""
+    """The rule where the prox is iterative. F - F* is at most the multipliers' gap, plus what x could still
+    gain with them held fixed. The latter is estimated from the least curvature that the steps have seen."""
     inner = objective.inner_error(at, state)
     curvature = jnp.minimum(state.gauges.least_curvature / tree.greatest(ruler.weights), 1)
     small = defect.residual <= negligible_residual(inner.floor, curvature, defect.norm_x)

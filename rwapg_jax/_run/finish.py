@@ -43,7 +43,8 @@ def _plain_gain(state: State, steps: Array) -> Array:
 
 
 def _jump(loop: Loop, run: Run, ruler: Ruler, defect: Defect, direction: Direction, verdict: Verdict) -> Run:
-    """Search along the step, and go on from where it lands if that is progress. Its products count as steps."""
+    """Search along the step, and go on from where it lands if that is progress. Its products count as
+    steps."""
     objective, watch = loop.objective, run.watch
     assert isinstance(loop.method, AdaptiveRwapg)
     wanted = ~verdict.reached & (run.steps < loop.max_steps) & (watch.reason != Reason.NEAR_ORIGIN)

@@ -69,7 +69,8 @@ def _with_current_state(loop: Loop, run: Run, at: Evaluation) -> Run:
 
 def _judged(loop: Loop, run: Run) -> tuple[Run, Verdict, Scalar]:
     """The run with its residual; the verdict; and whether a Newton step might yet show a solution."""
-    objective, state, at, plausible = loop.objective, run.state, run.outcome.at, False
+    objective, state, at = loop.objective, run.state, run.outcome.at
+    plausible: Scalar = False
     if loop.tol is not None:
         residual, verdict = certificate.meets_tol(objective, loop.tol, at, state)
     else:

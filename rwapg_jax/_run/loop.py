@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.stages import Stage
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from ..methods._start import step_once
 from ..methods._state import State
@@ -26,7 +26,8 @@ def take_step(loop: Loop, run: Run) -> Run:
     """One step, and a note of whether an inspection is due."""
     method, objective, steps = loop.method, loop.objective, run.steps + 1
     state = method.advance(objective, run.state) if loop.steers else step_once(method, objective, run.state)
-    seen, best, watch, chores = lax.stop_gradient(state), run.best, run.watch, []
+    seen, best, watch = lax.stop_gradient(state), run.best, run.watch
+    chores: list[tuple[Scalar, Reason]] = []
     if best is not None:
         best, watch = keep_best(objective, state, best, watch, method.value(objective, seen))
     if loop.jumps:
@@ -40,14 +41,16 @@ def take_step(loop: Loop, run: Run) -> Run:
 
 
 def take_steps(loop: Loop, run: Run) -> Run:
-    """Step until an inspection is due. What no step changes stays out of the loop, where `vmap` would copy it."""
+    """Step until an inspection is due. What no step changes stays out of the loop, where `vmap` would copy
+    it."""
     stepping, fixed = run.task == Task.STEP, run.state
 
     def step(carry: tuple[State, Tree, Watch, Array]) -> tuple[State, Tree, Watch, Array]:
         state, best, watch, steps = carry
         state = state.replace(metric=fixed.metric, frame=fixed.frame)
         if not loop.objective.exact:
-            # Under vmap, a lane that waits still runs the step, and drops the result. NaN ends its prox at once.
+            # Under vmap, a lane that waits still runs the step, and drops the result. NaN ends its prox at
+            # once.
             waits = ~stepping | (watch.reason != Reason.NONE)
             state = state.replace(
                 at=state.at._replace(grad=tree.scale(jnp.where(waits, jnp.nan, 1), state.at.grad))

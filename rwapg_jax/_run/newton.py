@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._jax import tree
@@ -98,8 +97,8 @@ def line_search(
 
     one = objective.number(1)
     end = while_loop(
-        lambda now: ~now.done, trial, _Search(at, noise, one, 0 * one, one, np.int32(0), ~wanted)
-    )  # type: ignore[arg-type]
+        lambda now: ~now.done, trial, _Search(at, noise, one, 0 * one, one, jnp.int32(0), ~wanted)
+    )
     return Landing(end.best, end.change < noise, -end.change - noise, end.trials == 1, end.trials)
 
 

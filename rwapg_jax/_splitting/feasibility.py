@@ -1,4 +1,5 @@
-"""Whether constraints have a point in common: minimise the distance of Kx from its set, over the domain of g."""
+"""Whether constraints have a point in common: minimise the distance of Kx from its set, over the domain of
+g."""
 
 import jax.numpy as jnp
 from jax import Array

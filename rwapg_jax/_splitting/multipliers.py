@@ -23,8 +23,8 @@ from .._run.certificate import Defect
 from .._run.newton import line_search, newton_direction
 from .terms import Terms
 
-# The dual step, in powers of 1 / eps times each row's own. A long one resolves the flat directions of the dual,
-# and magnifies the rounding of x in u. The shorter ones after it take that out again.
+# The dual step, in powers of 1 / eps times each row's own. A long one resolves the flat directions of the
+# dual, and magnifies the rounding of x in u. The shorter ones after it take that out again.
 _POWERS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.7, 0.5, 0.3, 0.1])
 _MAX_NEWTON_STEPS = 60
 _MAX_PRODUCTS = 5000

@@ -1,7 +1,7 @@
 """Two ways to step on the dual, a stretch at a time.
 
-A small dual takes the default method, which crosses the flat pieces of a polyhedral problem in a few steps. On a
-large one, measuring a step costs three times as much as taking it, so FISTA runs with a step found once.
+A small dual takes the default method, which crosses the flat pieces of a polyhedral problem in a few steps.
+On a large one, measuring a step costs three times as much as taking it, so FISTA runs with a step found once.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,8 @@ from ..prox._combine import Conjugate
 from .terms import Terms
 
 LARGE = 4096  # rows, from which a step is bound by memory and not by the number of kernels
-# FISTA is stable up to 4/3 of its step. After so many products, an eigenvalue beyond that rules among a billion.
+# FISTA is stable up to 4/3 of its step. After so many products, an eigenvalue beyond that rules among a
+# billion.
 _POWER_STEPS, _POWER_MARGIN = 28, 1.05
 
 

@@ -22,7 +22,10 @@ from ..prox._combine import Separable
 from ..prox._composed import nearest_in_domain
 
 _ROW_PROBES = 24  # With so many, half a million equal rows still look level.
-_NOT_LINEAR = "K must be a linear function of x, and this one is not linear{}. For g(Kx - c), use compose(shift(g, c), K)."
+_NOT_LINEAR = (
+    "K must be a linear function of x, and this one is not linear{}. "
+    "For g(Kx - c), use compose(shift(g, c), K)."
+)
 
 
 class Terms(Struct):
@@ -38,7 +41,7 @@ class Terms(Struct):
     def adjoint(self, u: Tree, x: Tree) -> Tree:
         return adjoint(self.K, u, x)
 
-    def relaxed_value(self, image: Tree) -> Array:
+    def relaxed_value(self, image: Tree) -> Scalar:
         """h at the nearest point of its domain."""
         return sum(h(nearest_in_domain(h, z)) for h, z in zip(self.h.parts, image, strict=True))
 
@@ -77,7 +80,8 @@ def bind_terms(terms: list[Term], x: Tree) -> tuple[Terms, Scalar]:
 
 
 def row_squares(K: Staged, x: Tree, steps: Tree) -> Tree:
-    """About the diagonal of K diag(steps) K', from random probes. Each term's rows are made equal if they are level."""
+    """About the diagonal of K diag(steps) K', from random probes. Each term's rows are made equal if they are
+    level."""
     unit = tree.sqrt(steps)
 
     def add_probe(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
@@ -104,12 +108,14 @@ class Mismatch(NamedTuple):
 
 
 def mismatch(terms: Terms, x: Tree, image: Tree, u: Tree, sigma: Tree, row_sizes: Tree) -> Mismatch:
-    """A dual step of `sigma` from u gives a point s, and an exact subgradient there. The gap is Fenchel and Young's
-    at that subgradient. Where h may be infinite at Kx, or has no value, it is bounded to first order."""
+    """A dual step of `sigma` from u gives a point s, and an exact subgradient there. The gap is Fenchel and
+    Young's at that subgradient. Where h may be infinite at Kx, or has no value, it is bounded to first
+    order."""
     shifted = tree.add(image, 1, tree.over(u, sigma))
     s = terms.h._prox_at(shifted, jax.tree.map(jnp.reciprocal, sigma))
     error, subgradient = tree.sub(image, s), tree.times(sigma, tree.sub(shifted, s))
-    gap = bound = 0
+    gap: Scalar = 0
+    bound: Scalar = 0
     for h, z, near, e, slope in zip(terms.h.parts, image, s, error, subgradient, strict=True):
         if h.has_value and not h._constrains:
             gap += jnp.abs(h(z) - h(near) - tree.dot(slope, e))

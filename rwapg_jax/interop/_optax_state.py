@@ -57,7 +57,7 @@ class OptaxState(NamedTuple):
     """`value` and `grad` are f's at `params`, where `optax.value_and_grad_from_state` looks for them."""
 
     version: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     x: Tree
     value: Array
     grad: Tree
@@ -78,8 +78,8 @@ def _names(method: Algorithm) -> tuple[list[str], list[str]]:
 
 
 def first(method: Algorithm, x: Tree, dual_size: int) -> OptaxState:
-    """The state before any update, which only has to have the right shapes. No two leaves share a buffer, so all
-    can be donated."""
+    """The state before any update, which only has to have the right shapes. No two leaves share a buffer, so
+    all can be donated."""
     dtype, (scalars, vectors) = tree.real_dtype(x), _names(method)
     return OptaxState(
         jnp.array(VERSION, np.int32),

@@ -229,4 +229,4 @@ def mean_effect(means: Tree, w: Tree, intercept: Array) -> Array:
         batch = intercept.ndim - (v.ndim - mean.ndim)
         return jnp.sum(by_rows(mean, v) * v, axis=tuple(range(batch, mean.ndim)))
 
-    return sum(jax.tree.leaves(jax.tree.map(effect, means, w))).astype(intercept.dtype)
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(effect, means, w))), intercept.dtype)

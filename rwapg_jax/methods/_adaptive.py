@@ -162,7 +162,8 @@ class AdaptiveRwapg(Builtin):
 
 
 def adaptive_rwapg(*, working_set: bool = True, metric: Any = True, newton: bool = True) -> Method:
-    """The default method. It needs neither L nor mu, finds each variable's scale, and costs one gradient a step.
+    """The default method. It needs neither L nor mu, finds each variable's scale, and costs one gradient a
+    step.
 
     One step is one trial: a rejected trial raises L and leaves x where it was. No rate is proved.
 

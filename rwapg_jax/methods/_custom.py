@@ -37,7 +37,8 @@ def _call_step(step: Any, x0: Tree, state: Tree) -> tuple[Tree, Tree]:
     checks.same_shape(x, x0, "the x that step returns")
     if checks.layout(new) != checks.layout(state):
         raise ValueError(
-            f"step must return a state like the one it was given, {checks.shapes(state)}; got {checks.shapes(new)}"
+            f"step must return a state like the one it was given, {checks.shapes(state)}; "
+            f"got {checks.shapes(new)}"
         )
     for after, before in zip(jax.tree.leaves(new), jax.tree.leaves(state), strict=True):
         if jnp.issubdtype(after.dtype, jnp.inexact) and not jnp.issubdtype(before.dtype, jnp.inexact):
@@ -106,12 +107,13 @@ def custom_method(
     >>> import jax.numpy as jnp, rwapg_jax as rw
     >>> def ista(problem, x0):
     ...     return x0, lambda x: (problem.prox_gradient(x, 4.0),) * 2
-    >>> rw.minimize(lambda x: (x - 3) ** 2, 0.0, rw.prox.l1(2.0), method=custom_method(ista)).x.round(3).item()
+    >>> solution = rw.minimize(lambda x: (x - 3) ** 2, 0.0, rw.prox.l1(2.0), method=custom_method(ista))
+    >>> solution.x.round(3).item()
     2.0
 
     Args:
-        build: `build(problem, x0)` returns `(state, step)`, and `step(state)` returns `(state, x)`. The state is
-            any pytree that keeps its shapes. Both are traced, and `problem` is an `rw.Problem`.
+        build: `build(problem, x0)` returns `(state, step)`, and `step(state)` returns `(state, x)`. The state
+            is any pytree that keeps its shapes. Both are traced, and `problem` is an `rw.Problem`.
     """
     if not callable(build):
         raise TypeError(f"build must be a function of (problem, x0); got {build!r}")

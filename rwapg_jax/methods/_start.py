@@ -179,7 +179,8 @@ def noted_metric(
     changed: Array,
     seen: Probe,
 ) -> State:
-    """The state after a measurement that was `due`. If the metric `changed`, `seen` was taken in the new one."""
+    """The state after a measurement that was `due`. If the metric `changed`, `seen` was taken in the new
+    one."""
     fixed_objective, fixed = lax.stop_gradient((objective, state))
     if state.dual is not None:
         steps = steps_in(metric, 1 / seen.L)
@@ -200,6 +201,8 @@ def step_once(method: Algorithm, objective: Objective, state: State) -> State:
         def measure() -> tuple[Tree, Array, Probe]:
             return _remeasure(fixed_objective, fixed_objective.evaluate(fixed.point), fixed.metric)
 
-        metric, changed, seen = once_if(due, measure, (fixed.metric, np.False_, blank_probe(objective)))
+        metric, changed, seen = once_if(
+            due, measure, (fixed.metric, jnp.bool_(False), blank_probe(objective))
+        )
         state = noted_metric(method, objective, state, metric, due, changed, seen)
     return method.advance(objective, state)

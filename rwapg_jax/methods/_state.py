@@ -25,7 +25,8 @@ class Info(Struct):
 
 
 class Gauges(NamedTuple):
-    """What every method tells the loop. Lengths and curvatures are in the state's metric, but for `residual`."""
+    """What every method tells the loop. Lengths and curvatures are in the state's metric, but for
+    `residual`."""
 
     L: Array
     mu: Array

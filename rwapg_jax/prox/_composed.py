@@ -93,8 +93,8 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
     3.0
 
     Args:
-        K: a dense or sparse matrix, or a linear function of x. A matrix multiplies a 2-D x with a row for each
-            of its columns, and any other x as one long vector.
+        K: a dense or sparse matrix, or a linear function of x. A matrix multiplies a 2-D x with a row for
+            each of its columns, and any other x as one long vector.
     """
     g = as_penalty(g)
     if not g.convex:
@@ -122,8 +122,11 @@ class PixelNorms(Penalty):
 
     weight: Array
 
+    def _squares(self, x: tuple[Array, ...]) -> Any:
+        return sum(jnp.real(jnp.conj(part) * part) for part in x)
+
     def _sizes(self, x: tuple[Array, ...]) -> Array:
-        return tree.safe_sqrt(sum(jnp.real(jnp.conj(part) * part) for part in x))
+        return tree.safe_sqrt(self._squares(x))
 
     def _value(self, x: Tree) -> Scalar:
         return jnp.sum(weighted(spread(self.weight, x[0], "weight"), self._sizes(x)))
@@ -134,10 +137,7 @@ class PixelNorms(Penalty):
 
     def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
         """The projection onto a ball at each pixel, in a third of the time of Moreau's identity."""
-        square, radius = (
-            sum(jnp.real(jnp.conj(part) * part) for part in x),
-            spread(self.weight, x[0], "weight"),
-        )
+        square, radius = self._squares(x), spread(self.weight, x[0], "weight")
         outside = square >= radius**2
         factor = jnp.where(outside, radius * lax.rsqrt(jnp.where(outside & (square > 0), square, 1)), 1)
         return tuple(factor * part for part in x)

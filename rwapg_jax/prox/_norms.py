@@ -99,7 +99,7 @@ class GroupL1(WeightedNorm):
         return self.nonnegative
 
     def _admitted(self, x: Tree) -> Tree:
-        return nonnegative()._project(x) if self.nonnegative else x
+        return nonnegative().prox(x) if self.nonnegative else x
 
     def _labels(self, x: Tree) -> Array:
         """The label of every entry. Labels of a lower rank than their leaf label its rows."""

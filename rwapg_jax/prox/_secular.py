@@ -45,7 +45,7 @@ def secular_root(a: Array, b: Array, labels: Array | None, count: int) -> Array:
 
     # No single ratio may exceed 1. Starting there also keeps the squares in range.
     floor = jnp.max(a - b)[None] if labels is None else jax.ops.segment_max(a - b, labels, count)
-    start = jnp.maximum(floor, 0), jnp.bool_(True), np.int32(0)
+    start = jnp.maximum(floor, 0), jnp.bool_(True), jnp.int32(0)
     return while_loop(lambda carry: carry[1] & (carry[2] < _MAX_PASSES), refine, start)[0]
 
 

@@ -98,8 +98,8 @@ def _merged(parts: list[Penalty], new: Penalty) -> list[Penalty]:
 
 
 def _without_searches(exact: list[Penalty], terms: list[Term]) -> tuple[list[Penalty], list[Term]]:
-    """Where there is a dual anyway, a simplex's total is one more row of it. That spares every inner step a root
-    search, and lets x >= 0 join the other entrywise parts."""
+    """Where there is a dual anyway, a simplex's total is one more row of it. That spares every inner step a
+    root search, and lets x >= 0 join the other entrywise parts."""
     simplices = [g for g in exact if isinstance(g, Simplex)]
     if not simplices:
         return exact, terms

@@ -15,7 +15,8 @@ from ..._jax.sparse import Chunks
 from .pivot import strongest
 
 BLOCK = 4096  # chunks. A block takes about ten times as long as a turn of the loop over them.
-# Beyond the support, a sparse working set takes as many columns again, half as many entries, and this share of A.
+# Beyond the support, a sparse working set takes as many columns again, half as many entries, and this share
+# of A.
 _MARGIN = 0.01
 _NEAR_VIOLATORS = 8
 

@@ -1,8 +1,8 @@
 """Solve a sparse linear model on a few columns at a time.
 
-Shapes are static in JAX, so working sets come in tiers of fixed size. A round takes the full gradient, picks the
-support and the worst violators, and solves on those columns in the smallest tier that has room. The result is
-only a start: the general solver checks it on the full problem, and finishes whatever is left.
+Shapes are static in JAX, so working sets come in tiers of fixed size. A round takes the full gradient, picks
+the support and the worst violators, and solves on those columns in the smallest tier that has room. The
+result is only a start: the general solver checks it on the full problem, and finishes whatever is left.
 """
 
 import math
@@ -33,14 +33,15 @@ from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply
 from .refine import Constants, refine
 
 _FULL = 0.8  # the share of a tier that the support may fill
-# The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are often
-# the heavy ones.
+# The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
+# often the heavy ones.
 _SPARSE_SHARES = ((1 / 64, 1 / 24), (1 / 16, 1 / 2), (1 / 3, 1 / 2))
 _LEAST_SPARSE = 100  # columns in a tier
 _LARGEST_DENSE = 64  # Up to this many columns, pivoting pays even where no weight is zero.
 _MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
 _MAX_REFINING = 2000  # A subproblem that needs more steps needs the general solver's Newton finish.
-# A subproblem is solved until its residual is this share of the whole's: less closely while violators are left out.
+# A subproblem is solved until its residual is this share of the whole's: less closely while violators are
+# left out.
 _CLOSELY, _ROUGHLY = 0.003, 0.02
 _SURVEY = 0
 
@@ -224,7 +225,7 @@ def _round(loop: Loop, search: Search, tier: Tier) -> Search:
     search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1)
     if tier.pivots and tier.columns == len(w):
         whole = loop.objective.replace(g=with_intercept(penalty, loss))
-        return _solve_part(loop, search, whole, point, search.metric, tier, np.True_)
+        return _solve_part(loop, search, whole, point, search.metric, tier, jnp.bool_(True))
     assert isinstance(loss.A, Matrix)
     A, index = best_columns(loss.A, search.scores, tier)
     part = loss.replace(A=A, means=None if loss.means is None else taken(loss.means, index, 0))

@@ -189,9 +189,9 @@ class _Options:
 class ProximalGradient(_Options, _WithProx):
     """Minimise `fun(params, *args, **kwargs)` plus the penalty behind `prox(x, hyperparams_prox, scaling)`.
 
-    By default it runs `adaptive_rwapg`, and with `acceleration=False` the same without momentum. A positive or
-    callable `stepsize` runs FISTA or ISTA. `maxls`, `decrease_factor`, `implicit_diff_solve`, `jit` and `unroll`
-    are accepted and have no effect.
+    By default it runs `adaptive_rwapg`, and with `acceleration=False` the same without momentum. A positive
+    or callable `stepsize` runs FISTA or ISTA. `maxls`, `decrease_factor`, `implicit_diff_solve`, `jit` and
+    `unroll` are accepted and have no effect.
     """
 
     def _prox(self) -> Callable[..., Tree]:

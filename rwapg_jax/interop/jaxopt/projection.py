@@ -146,11 +146,15 @@ def projection_box_section(
     return penalty_of(projection_box_section, hyperparams).prox(x)
 
 
-@backed_by(lambda max_nz: prox.custom(lambda x, step: projection_sparse_simplex(x, max_nz), convex=False))
+def _sparse_simplex(max_nz: int) -> Any:
+    return prox.custom(lambda x, step: projection_sparse_simplex(x, max_nz), convex=False)
+
+
+@backed_by(_sparse_simplex)
 def projection_sparse_simplex(
     x: Tree, max_nz: int, use_approx_max_nz: bool = False, value: Scalar = 1.0
 ) -> Tree:
-    """Onto x >= 0, sum(x) = value, with at most `max_nz` non-zeros (Kyrillidis and others, 2013). It is exact."""
+    """Onto x >= 0, sum(x) = value, with at most `max_nz` non-zeros (Kyrillidis and others, 2013)."""
     v, restore = flat(checks.variable(x, "x"))
     kept = largest(v, checks.count(max_nz, "max_nz", 1))
     return restore(prox.simplex(or_one(value)).prox(jnp.where(kept, v, -jnp.inf)))

@@ -26,7 +26,8 @@ __all__ = [
 
 def _elastic_net(hyperparams: tuple[Tree, Tree] | None) -> Penalty:
     lam, gamma = (parameter(v, "hyperparams") for v in ((1.0, 1.0) if hyperparams is None else hyperparams))
-    coarse, fine = sorted((lam, gamma), key=lambda v: jax.tree.structure(v).num_nodes)
+    structure: Any = jax.tree.structure
+    coarse, fine = sorted((lam, gamma), key=lambda v: structure(v).num_nodes)
     return prox.elastic_net(lam, jax.tree.map(lambda a, b: a * b, jax.tree.broadcast(coarse, fine), fine))
 
 
