@@ -17,7 +17,8 @@ from .losses._linear import LinearLoss, by_rows
 from .methods._adaptive import AdaptiveRwapg
 from .problem import Problem
 from .prox._base import Penalty
-from .prox._combine import Scaled, knows_conjugate
+from .prox._combine import Scaled
+from .prox._conjugates import knows_conjugate
 from .prox._entrywise import l1
 from .solve import minimize
 

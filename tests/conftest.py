@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,12 +7,13 @@ import numpy as np
 import pytest
 
 # The tests compile far more than they compute. RWAPG_OPTIMISED=1 runs the code that users get; CI does both.
-jax.config.update("jax_disable_most_optimizations", not os.environ.get("RWAPG_OPTIMISED"))
-if not os.environ.get("RWAPG_OPTIMISED") and jax.__version_info__ < (
-    0,
-    11,
-):  # Later versions lack the option.
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+if not os.environ.get("RWAPG_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):  # Later versions lack this option.
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+gc.set_threshold(100_000, 50, 100)  # Traced programs are millions of objects, and few of them are garbage.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")

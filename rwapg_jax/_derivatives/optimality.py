@@ -15,7 +15,7 @@ from .._model.fixed_point import linearise, ruler_at
 from .._model.krylov import conjugate_gradients
 from .._model.metric import measure_curvatures, steps_in
 from .._model.objective import Objective, gradient_step, prox_mode
-from ..prox._combine import envelope
+from ..prox._conjugates import envelope
 from .linear import TOLERANCES, Map, or_nan, refined_solve
 
 MAX_PRODUCTS = 20_000

@@ -21,7 +21,7 @@ from .._model.krylov import minimal_residual
 from .._model.metric import measure_curvatures, steps_in
 from .._model.objective import gradient_step
 from .._splitting.steps import dual_steps
-from ..prox._combine import Conjugate, envelope
+from ..prox._conjugates import Conjugate, envelope
 from .linear import Tolerances, or_nan, refined_solve
 from .optimality import Equation, tangent_map
 

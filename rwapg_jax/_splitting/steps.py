@@ -23,7 +23,7 @@ from ..methods._adaptive import AdaptiveRwapg
 from ..methods._start import first_state
 from ..methods._state import State
 from ..prox._base import Penalty, spread
-from ..prox._combine import Conjugate
+from ..prox._conjugates import Conjugate
 from .terms import Terms
 
 LARGE = 4096  # rows, from which a step is bound by memory and not by the number of kernels

@@ -6,14 +6,13 @@ from ._combine import (
     add_linear,
     add_quadratic,
     along_axis,
-    conjugate,
-    moreau_envelope,
     orthogonal,
     scale,
     separable,
     shift,
 )
 from ._composed import compose, polyhedron, tv
+from ._conjugates import conjugate, moreau_envelope
 from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
 from ._nonconvex import k_sparse, l0, mcp, scad
 from ._norms import group_l1, l2_norm, l21, linf_norm, slope, sparse_group_l1
