@@ -103,9 +103,11 @@ def prox_jacobian(g: Penalty, v: Tree, steps: Tree) -> Map:
 
 
 def linearise(
-    objective: Objective, at: Evaluation, steps: Tree, natural: Tree, damping: float = 0
+    objective: Objective, at: Evaluation, steps: Tree, natural: Tree, damping: float = 0, v: Tree = None
 ) -> Linearisation:
-    """`damping` is added to the curvature, in the variables that the natural steps would make."""
+    """`damping` is added to the curvature, in the variables that the natural steps would make. The prox is
+    linearised at `v`, by default the gradient step."""
+    v = gradient_step(at, steps) if v is None else v
     unit, boost = tree.sqrt(steps), jax.tree.map(lambda a, b: jnp.maximum(a / b, 1), natural, steps)
     H = in_scaled_variables(objective.f.hessian(at), unit, unit)
 
@@ -113,7 +115,7 @@ def linearise(
         return tree.add(H(v), damping, tree.over(v, boost))
 
     return Linearisation(
-        prox_jacobian(objective.g, gradient_step(at, steps), steps), damped if damping else H, unit, boost
+        prox_jacobian(objective.g, v, steps), damped if damping else H, unit, boost
     )
 
 

@@ -7,39 +7,56 @@ from jax import Array
 
 from .._jax import tree
 from .._jax.loops import while_loop
-from .._jax.scalars import dots, norm
+from .._jax.scalars import dots, first_of, norm
 from .._jax.tree import Scalar, Tree
 from .._model.fixed_point import Ruler, linearise
 from .._model.krylov import conjugate_gradients
 from .._model.objective import Objective, gradient_step
 from .._model.smooth import Evaluation
-from .certificate import Defect, damping
+from .certificate import damping
 
 # A flat direction that could still lower F shows in the residual at well above this share.
 _CG_TOLERANCE = 3e-4
-_MAX_TRIALS = 12
+_MAX_TRIALS = 24  # The far side of a kink is narrow: about 1 / sqrt(condition number) of the step.
 _NEAR_MINIMUM = 0.1  # The search ends where the slope is within this share of the fall so far.
 
 
+class Face(NamedTuple):
+    """Where a step starts: an argument v of the prox, which fixes the face of g that the step moves on."""
+
+    argument: Tree
+    mapping: Tree  # grad f(x), plus the subgradient of g that v gives
+    offset: Tree  # (x - prox(v)) / steps
+
+
+def gradient_face(at: Evaluation, ruler: Ruler, mapping: Tree) -> Face:
+    """The face that a gradient step chooses."""
+    return Face(gradient_step(at, ruler.steps), mapping, mapping)
+
+
+def same_face(at: Evaluation, ruler: Ruler, argument: Tree) -> Face:
+    """The face on which x = prox(argument) lies. As in an active-set method, nothing is released from it."""
+    subgradient = tree.over(tree.sub(argument, at.point.x), ruler.steps)
+    return Face(argument, tree.add(at.grad, 1, subgradient), tree.zeros_like(subgradient))
+
+
 class Direction(NamedTuple):
-    change: Tree  # to the argument of the prox
+    argument: Tree  # of the prox, at the start
+    change: Tree  # to that argument
     distance: Array  # the length of the step in x
     decrement: Array
     products: Array
 
 
-def newton_direction(
-    objective: Objective, at: Evaluation, ruler: Ruler, defect: Defect, budget: Scalar
-) -> Direction:
-    system = linearise(objective, at, ruler.steps, ruler.natural, damping(objective))
-    r = tree.scale(-1, tree.times(system.unit, defect.mapping))
-    w, products = conjugate_gradients(
-        system.symmetric, system.D(system.B(r)), _CG_TOLERANCE, budget, system.boost, descent=True
-    )
-    u = tree.add(r, 1, system.D(w))
-    distance = norm(tree.times(tree.sqrt(ruler.weights), tree.times(system.unit, u)))
-    decrement = jnp.abs(dots(fall=(r, u)).fall)
-    return Direction(tree.times(system.unit, w), *map(objective.number, (distance, decrement)), products + 1)  # type: ignore[call-arg]
+def newton_direction(objective: Objective, at: Evaluation, ruler: Ruler, face: Face, budget: Scalar) -> Direction:
+    system = linearise(objective, at, ruler.steps, ruler.natural, damping(objective), face.argument)
+    r, start = (tree.scale(-1, tree.times(system.unit, v)) for v in (face.mapping, face.offset))
+    b = system.D(tree.sub(r, system.H(start)))
+    w, products = conjugate_gradients(system.symmetric, b, _CG_TOLERANCE, budget, system.boost, descent=True)
+    u = tree.add(start, 1, system.D(w))
+    distance = objective.number(norm(tree.times(tree.sqrt(ruler.weights), tree.times(system.unit, u))))
+    decrement = objective.number(jnp.abs(dots(fall=(r, u)).fall))
+    return Direction(face.argument, tree.times(system.unit, w), distance, decrement, products + 1)
 
 
 class Landing(NamedTuple):
@@ -48,15 +65,18 @@ class Landing(NamedTuple):
     fall: Array  # in F, beyond rounding
     whole: Array  # whether the step was taken in full
     trials: Array
+    past_kink: Array
+    argument: Tree  # of the prox
 
 
 class _Search(NamedTuple):
     best: Evaluation
     change: Array  # in F, at the best point
-    length: Array
+    length: Array  # of the next trial, or of the last if the search is done
     low: Array
     high: Array
     trials: Array
+    past_kink: Array
     done: Array
 
 
@@ -73,39 +93,41 @@ def _try(
 
 
 def line_search(
-    objective: Objective, at: Evaluation, ruler: Ruler, defect: Defect, direction: Direction, wanted: Array
+    objective: Objective, at: Evaluation, ruler: Ruler, norm_x: Array, direction: Direction, wanted: Array
 ) -> Landing:
     """Follow prox(v + length change). Where the full step passes a kink, bisect on the sign of F's slope."""
-    v, penalty = gradient_step(at, ruler.steps), objective.penalty(at.point.x)
+    v, penalty = direction.argument, objective.penalty(at.point.x)
     size = jnp.abs(at.value) + (
-        jnp.abs(penalty) if objective.has_value else defect.norm_x * direction.distance
+        jnp.abs(penalty) if objective.has_value else norm_x * direction.distance
     )
     # Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second.
-    blur = objective.eps * jnp.sqrt(ruler.L) * defect.norm_x
+    blur = objective.eps * jnp.sqrt(ruler.L) * norm_x
     noise = 8 * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(at.value)) + blur))
 
     def trial(old: _Search) -> _Search:
         new, change, slope = _try(objective, at, ruler, tree.add(v, old.length, direction.change))
-        better = jnp.isfinite(slope) & (change < old.change)
+        # Just past a kink is a better place than just short of it, for the next step starts on the new face.
+        past = (slope > 0) & (old.low > 0) & (change < (1 - _NEAR_MINIMUM) * jnp.minimum(old.change, 0))
+        better = jnp.isfinite(slope) & ((change < old.change) | past)
         short = better & (slope < 0)
         low, high = jnp.where(short, old.length, old.low), jnp.where(short, old.high, old.length)
         level = (jnp.abs(slope) <= -_NEAR_MINIMUM * change) | (direction.decrement <= 4 * noise)
-        done = (better & (level | (low == 1))) | (old.trials + 1 >= _MAX_TRIALS)
-        length = jnp.where(low > 0, (low + high) / 2, high / 4)
+        done = (better & (level | past | (low == 1))) | (old.trials + 1 >= _MAX_TRIALS)
+        length = first_of((done, old.length), (low > 0, (low + high) / 2), otherwise=high / 4)
         best, change = tree.where(better, (new, change), (old.best, old.change))
-        return _Search(best, change, length, low, high, old.trials + 1, done)
+        return _Search(best, change, length, low, high, old.trials + 1, past, done)
 
     one = objective.number(1)
-    end = while_loop(
-        lambda now: ~now.done, trial, _Search(at, noise, one, 0 * one, one, jnp.int32(0), ~wanted)
-    )
-    return Landing(end.best, end.change < noise, -end.change - noise, end.trials == 1, end.trials)
+    start = _Search(at, noise, one, 0 * one, one, jnp.int32(0), wanted & False, ~wanted)
+    end = while_loop(lambda now: ~now.done, trial, start)
+    accepted, argument = end.change < noise, tree.add(v, end.length, direction.change)
+    return Landing(end.best, accepted, -end.change - noise, end.trials == 1, end.trials, end.past_kink, argument)
 
 
 def turns_uphill(
     objective: Objective, at: Evaluation, ruler: Ruler, direction: Direction, fall: Array
 ) -> Array:
     """Whether F is rising again at the point where the step should have lowered it by `fall`."""
-    argument = tree.add(gradient_step(at, ruler.steps), fall / direction.decrement, direction.change)
+    argument = tree.add(direction.argument, fall / direction.decrement, direction.change)
     _, change, slope = _try(objective, at, ruler, argument)
     return (change > 0) & (slope > 0)

@@ -19,8 +19,7 @@ from .._jax.tree import Tree
 from .._model.fixed_point import Ruler, gradient_mapping
 from .._model.objective import Objective
 from .._model.smooth import Point, Smooth
-from .._run.certificate import Defect
-from .._run.newton import line_search, newton_direction
+from .._run.newton import gradient_face, line_search, newton_direction
 from .terms import Terms
 
 # The dual step, in powers of 1 / eps times each row's own. A long one resolves the flat directions of the
@@ -64,9 +63,8 @@ def _minimise(objective: Objective, z: Tree, ruler: Ruler, goal: Array) -> Tree:
         at, count, _ = carry
         mapping = gradient_mapping(objective, at, ruler.steps, ruler.steps)
         norm_x = objective.number(norms(x=tree.times(tree.sqrt(ruler.weights), at.point.x)).x)
-        defect = Defect(mapping, 0 * norm_x, norm_x, 0 * norm_x, norm_x < 0, 0 * norm_x)
-        direction = newton_direction(objective, at, ruler, defect, budget)
-        landing = line_search(objective, at, ruler, defect, direction, norm_x >= 0)
+        direction = newton_direction(objective, at, ruler, gradient_face(at, ruler, mapping), budget)
+        landing = line_search(objective, at, ruler, norm_x, direction, norm_x >= 0)
         settled = ~landing.accepted | (landing.whole & (direction.decrement <= goal))
         return landing.at, count + 1, settled | (count + 1 >= _MAX_NEWTON_STEPS)
 
