@@ -53,8 +53,8 @@ if not distributed:
     def plain(A, b, weight):
         return rw.minimize(lambda x: ((A @ x - b) ** 2).sum() / 2, np.zeros(450), rw.prox.l1(weight)).x
 
-    def with_slope(weight):
-        return jax.jvp(lambda weight: plain(A, b, weight), (weight,), (1 + 0 * weight,))
+    def with_slope(solver):
+        return lambda weight: jax.jvp(lambda weight: solver(A, b, weight), (weight,), (1 + 0 * weight,))
 
     def fused(weight):
         return rw.minimize(
@@ -62,7 +62,7 @@ if not distributed:
         ).x
 
     mesh, spec = jax.make_mesh((4,), ("devices",), (AxisType.Auto,)), PartitionSpec("devices")
-    for lane in (lambda weight: solve(A, b, weight), with_slope, fused):
+    for lane in (with_slope(solve), with_slope(plain), fused):
         mapped = jax.shard_map(jax.vmap(lane), mesh=mesh, in_specs=spec, out_specs=spec)
         assert_allclose(jax.jit(mapped)(weights), jax.jit(jax.vmap(lane))(weights), atol=1e-6)
 print("agreed")

@@ -18,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from .._jax import tree
 from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
+from .._jax.sharding import varying, varying_axes
+from .._jax.staging import Staged
 from .._jax.tree import Tree
 from .._model.objective import Objective, prox_mode
 from . import optimality
@@ -83,12 +85,24 @@ def _spoiled(result: Tree, tangents: list[Any], trusted: Array) -> Tree:
     return tree.add(result, 1, lax.custom_linear_solve(lambda v: v, spread, forwards, backwards))
 
 
+def _varying_like(objective: Objective, x: Tree) -> Objective:
+    """Under `shard_map`, the arrays that a linear solve closes over must all vary. A staged program keeps the
+    types that it was traced with."""
+
+    def is_staged(node: Any) -> bool:
+        return isinstance(node, Staged)
+
+    axes = varying_axes(x)
+    return jax.tree.map(lambda v: v if is_staged(v) else varying(v, axes), objective, is_leaf=is_staged)
+
+
 @jax.custom_jvp
 def _solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
     return x
 
 
 def _point_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Tree:
+    objective = _varying_like(objective, x)
     equation = _conditions(objective).fixed_point_equation(objective, x, witness)
     rhs = _along(equation.image, objective, tangents, witness.trusted)
     # This also makes every leaf depend on the tangents, without which JAX cannot transpose the solve.

@@ -27,7 +27,7 @@ def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
 def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
     for index, value in changes.items():
         value = lax.broadcast(lax.convert_element_type(value, packed.dtype), packed.shape)
-        packed = lax.select(np.arange(len(packed)) == index, value, packed)
+        packed = lax.select(lax.iota(np.int32, len(packed)) == index, value, packed)
     return packed
 
 

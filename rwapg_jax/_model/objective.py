@@ -186,6 +186,10 @@ class Objective(Struct):
         """A first dual with the multipliers of an earlier run."""
         return fresh
 
+    def tightened(self, dual: Tree, due: Array) -> Tree:
+        """The dual, marked if the next prox is to be as accurate as a solution must be."""
+        return dual
+
     def is_stuck(self, dual: Tree) -> Scalar:
         """Whether the prox has given up."""
         return False

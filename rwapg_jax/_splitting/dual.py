@@ -31,6 +31,7 @@ _STAGNANT, _LINEAR = 1.5, 10.0  # gains over a doubling. An accelerated method's
 _ERROR_PER_RESIDUAL = 10  # z may be off by this many times the dual's residual.
 _MAX_STEPS = 50_000
 _ROUNDINGS = 2
+_MOST_FORGIVEN = 3  # times the floor, so that float32 keeps F within 1e-4
 
 
 class Tolerance(Struct):
@@ -58,28 +59,30 @@ def feasibility(objective: Objective) -> float:
 
 
 def default_floor(
-    objective: Objective, g: Penalty, terms: Terms, x: Tree, image: Tree, size: Scalar
+    objective: Objective, g: Penalty, terms: Terms, x: Tree, image: Tree, size: Scalar, load: Array
 ) -> Array:
-    """The gap that a default run accepts, relative to the sizes of the parts of F."""
+    """The gap that a default run accepts, relative to the sizes of the parts of F. `load` is ||u|| ||x||, by
+    which h(Kx) feels the rounding of x."""
     if g.has_value and terms.h.has_value:
         size += jnp.abs(g(x)) + jnp.abs(terms.relaxed_value(image))
-    return accuracy(objective).gap * size
+    floor = accuracy(objective).gap * size
+    return floor + jnp.minimum(objective.eps * load, _MOST_FORGIVEN * floor)
 
 
-def _status(objective: Objective, phi: DualSmooth, u: Tree, dual: Dual, tolerance: Tolerance) -> Status:
-    z, root = phi.primal(u), tree.sqrt(phi.steps)
-    image = phi.terms.K(z)
+def _status(objective: Objective, phi: DualSmooth, z: Tree, u: Tree, dual: Dual, tolerance: Tolerance) -> Status:
+    root, image = tree.sqrt(phi.steps), phi.terms.K(z)
     found = mismatch(phi.terms, z, image, u, dual_steps(dual, tree.least(phi.steps)), dual.row_sizes)
     anchor = phi.v if tolerance.anchor is None else tolerance.anchor
     sizes = norms(z=tree.over(z, root), move=tree.over(tree.sub(z, anchor), root))
     fall, floor = sizes.move**2 / 2, tolerance.floor
     if floor is None:
-        floor = default_floor(objective, phi.g, phi.terms, z, image, tolerance.size + fall) / 2
+        load = found.norm_u * sizes.z
+        floor = default_floor(objective, phi.g, phi.terms, z, image, tolerance.size + fall, load) / 2
     enough = (found.gap <= floor) & (found.infeasibility <= feasibility(objective) / 2)
     if tolerance.anchor is not None:
         # A constraint's gap is of first order in the error of z, so it may lag behind the outer step.
         roughly = found.penalty_gap + (_ERROR_PER_RESIDUAL * found.residual) ** 2 / 2
-        enough |= (found.gap <= fall) | (roughly <= fall)
+        enough |= ((found.gap <= fall) | (roughly <= fall)) & ~dual.strict
     return Status(z, objective.number(found.gap), enough, is_exact(objective, found, sizes.z, _ROUNDINGS))
 
 
@@ -104,10 +107,11 @@ def _accelerate(
         expected = jnp.where(old.steps == 0, jnp.minimum(3 * dual.steps // 4, _FIRST_REVIEW // 4), 0)
         length = jnp.maximum(jnp.maximum(_LEAST_STRETCH, expected), old.steps // _STRETCH_SHARE)
         state, steps = method.stretch(old.state, length), old.steps + length
-        status = _status(objective, phi, method.dual_at(state).u, dual, tolerance)
+        status = _status(objective, phi, method.primal(state), method.dual_at(state).u, dual, tolerance)
         least, review = jnp.minimum(old.least_gap, status.gap), steps >= old.review_step
-        slow = review & (old.reviewed_gap < jnp.where(status.enough, _LINEAR, _STAGNANT) * least)
-        done = status.exact | slow | (steps >= _MAX_STEPS) | ~jnp.isfinite(status.gap)
+        slow = review & (old.reviewed_gap <= jnp.where(status.enough, _LINEAR, _STAGNANT) * least)
+        # Where u is exact to its rounding z may not be, so that alone does not end the solve.
+        done = (status.exact & status.enough) | slow | (steps >= _MAX_STEPS) | ~jnp.isfinite(status.gap)
         if tolerance.anchor is not None:
             done |= status.enough
         next_review, reviewed = tree.where(review, (2 * steps, least), (old.review_step, old.reviewed_gap))
@@ -127,7 +131,7 @@ def solve_dual(objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tol
     dual, status = _accelerate(objective, phi, dual, tolerance)
 
     def judge(u: Tree) -> Status:
-        return _status(objective, phi, u, dual, tolerance)
+        return _status(objective, phi, phi.primal(u), u, dual, tolerance)
 
     def finish() -> tuple[Tree, Status]:
         sigma = dual_steps(dual, tree.least(phi.steps))
@@ -136,6 +140,7 @@ def solve_dual(objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tol
     stuck = ~status.enough & ~status.exact & jnp.isfinite(status.gap)
     u, status = once_if(stuck, finish, (dual.u, status))
     usable = jnp.isfinite(status.gap)
-    failures = jnp.where(status.enough | status.exact, 0, dual.failures + 1)
+    passed = status.enough | (status.exact & (tolerance.anchor is None))
+    failures = jnp.where(passed, 0, dual.failures + 1)
     u = tree.where(usable, u, tree.zeros_like(u))
-    return status.z, dual._replace(u=u, spent=jnp.where(stuck, 0, dual.spent), failures=failures)
+    return status.z, dual._replace(u=u, spent=jnp.where(stuck, 0, dual.spent), failures=failures, strict=stuck & False)

@@ -115,8 +115,8 @@ class SplitObjective(Objective):
     def first_dual(self, at: Evaluation, step: Tree) -> Dual:
         K, x = lax.stop_gradient((self.terms.K, at.point.x))
         row_sizes = tree.sqrt(row_squares(K, x, tree.filled(x, 1))) if self.terms.constrains else None
-        one = self.number(1)
-        blank = Dual(tree.zeros_like(K(x)), None, row_sizes, one, one, one, *jnp.zeros(3, np.int32))
+        one, zero = self.number(1), jnp.zeros((), np.int32)
+        blank = Dual(tree.zeros_like(K(x)), None, row_sizes, one, one, one, zero, zero, zero, zero > 0)
         return self.rescale_dual(blank, at, step)
 
     def rescale_dual(self, dual: Dual, at: Evaluation, step: Tree) -> Dual:
@@ -139,6 +139,9 @@ class SplitObjective(Objective):
 
     def inherit_dual(self, fresh: Dual, old: Dual) -> Dual:
         return fresh._replace(u=old.u)
+
+    def tightened(self, dual: Dual, due: Array) -> Dual:
+        return dual._replace(strict=dual.strict | due)
 
     def is_stuck(self, dual: Dual) -> Scalar:
         return dual.failures >= _MAX_FAILURES
@@ -194,7 +197,7 @@ class SplitObjective(Objective):
         norm_x = jnp.sqrt(state.L) * norm(tree.times(tree.sqrt(state.metric), x))
         exact = is_exact(self, found, norm_x, STALL_ROUNDINGS)
         floor = (
-            default_floor(self, self.g, self.terms, x, image, _size_of_f(at))
+            default_floor(self, self.g, self.terms, x, image, _size_of_f(at), found.norm_u * norm_x)
             + (STALL_ROUNDINGS * self.eps * norm_x) ** 2
         )
         allowed = jnp.where(exact, self.eps**0.5, allowed_infeasibility(self))

@@ -44,6 +44,7 @@ class Dual(NamedTuple):
     steps: Array  # that the last prox took
     spent: Array  # by all of them, since Newton's method last took over
     failures: Array  # proxes in a row that missed their tolerance
+    strict: Array  # whether the next must be accurate, however long its step
 
 
 def dual_steps(dual: Dual, shortest: Array) -> Tree:
@@ -61,24 +62,42 @@ class DualSmooth(Smooth):
 
     quadratic = True  # It is so only in pieces, but the gap alone decides what is returned.
 
+    def pulled(self, u: Tree) -> Tree:
+        return tree.sub(self.v, tree.times(self.steps, self.terms.adjoint(u, self.v)))
+
     def primal(self, u: Tree) -> Tree:
-        pull = self.terms.adjoint(u, self.v)
-        return self.g._prox_at(tree.sub(self.v, tree.times(self.steps, pull)), self.steps)
+        return self.g._prox_at(self.pulled(u), self.steps)
 
     def value_and_grad(self, point: Point) -> tuple[Array, Tree]:
         return jnp.zeros(()), tree.scale(-1, self.terms.K(self.primal(point.x)))
 
 
+class _Increment(Penalty):
+    """h*(base + x)."""
+
+    h: Penalty
+    base: Tree
+
+    _takes_steps = True
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        u = tree.add(self.base, 1, x)
+        new = self.h._conjugate_prox(u, step)
+        return jax.tree.map(lambda x, u, new, base: jnp.where(new == u, x, new - base), x, u, new, self.base)
+
+
 class Measured:
-    """The default method."""
+    """The default method, on the change in u. Multipliers can be far larger than z, and their rounding would
+    swamp it."""
 
     def __init__(self, objective: Objective, phi: DualSmooth, dual: Dual) -> None:
         self.dual, self.shortest = dual, objective.number(tree.least(phi.steps))
-        self.problem = Objective(phi, Conjugate(phi.terms.h), objective.dtype, objective.precision)
+        self.phi = phi.replace(v=phi.pulled(dual.u))
+        self.problem = Objective(self.phi, _Increment(phi.terms.h, dual.u), objective.dtype, objective.precision)
         self.method = AdaptiveRwapg(scales=False)
 
     def start(self) -> State:
-        one, at = self.problem.number(1), self.problem.evaluate_at(self.dual.u)
+        one, at = self.problem.number(1), self.problem.evaluate_at(tree.scale(0, self.dual.u))
         seen = Probe(one, one, self.dual.least_curvature * self.shortest, self.dual.L * self.shortest)
         return first_state(self.method, self.problem, at, seen, None, Frame())
 
@@ -90,11 +109,14 @@ class Measured:
 
         return while_loop(lambda state: state.steps < start.steps + steps, step, start)
 
+    def primal(self, state: State) -> Tree:
+        return self.phi.primal(state.point.x)
+
     def dual_at(self, state: State) -> Dual:
         # At rest L falls without limit, and it would take the next solve many trials to bring it back.
         L = jnp.maximum(state.L / self.shortest, self.dual.stiffest / 2)
         curvature = state.gauges.least_curvature / self.shortest
-        return self.dual._replace(u=state.point.x, L=L, least_curvature=curvature)
+        return self.dual._replace(u=tree.add(self.dual.u, 1, state.point.x), L=L, least_curvature=curvature)
 
 
 class _Momentum(NamedTuple):
@@ -135,6 +157,9 @@ class Fixed:
         pull = tree.over(tree.sub(self._descend(now.u), now.u), spread(self.sigma, now.u, "step"))
         uphill = dots(slope=(pull, tree.sub(now.u, now.last_u))).slope < 0
         return now._replace(age=jnp.where(uphill, 0, now.age))
+
+    def primal(self, now: _Momentum) -> Tree:
+        return self.phi.primal(now.u)
 
     def dual_at(self, now: _Momentum) -> Dual:
         return self.dual._replace(u=now.u)

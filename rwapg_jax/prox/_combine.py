@@ -86,6 +86,11 @@ class Separable(Penalty):
             return self._map(lambda g, block: g._prox_at(block, step), x)
         return self._map(lambda g, block, steps: g._prox_at(block, steps), x, step)
 
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        if is_scalar(step):
+            return self._map(lambda g, block: g._conjugate_prox(block, step), x)
+        return self._map(lambda g, block, steps: g._conjugate_prox(block, steps), x, step)
+
     def _conjugate_value(self, x: Tree) -> Scalar:
         return tree.total(self._map(lambda g, block: g._conjugate_value(block), x))
 

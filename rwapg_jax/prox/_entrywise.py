@@ -63,6 +63,12 @@ class L1(Entrywise, Norm):
             return entrywise(lambda v, t, w: jax.nn.relu(v - t * w), x, step=step, weight=self.weight)
         return entrywise(lambda v, t, w: soft_threshold(v, t * w), x, step=step, weight=self.weight)
 
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        """A clip, which unlike Moreau's identity rounds nothing."""
+        if self.nonnegative or any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            return super()._conjugate_prox(x, step)
+        return entrywise(lambda v, w: clip(v, -w, w), x, weight=self.weight)
+
     def _dual_norm(self, u: Tree) -> Scalar:
         size = jax.nn.relu if self.nonnegative else magnitude
         return peak(entrywise(lambda v, w: dual_ratio(size(v), w), u, weight=self.weight))

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..._jax import progress, tree
 from ..._jax.compiling import call_compiled
+from ..._jax.loops import once_if
 from ..._jax.matrices import Matrix, Sparse
 from ..._jax.scalars import first_of, norms
 from ..._jax.stages import DONE, Stage, expect, run_stages
@@ -106,9 +107,7 @@ def _open(loop: Loop, x: Tree) -> Search:
     """Start from 0 if that is better than x: a poor dense start would fit no tier."""
     objective, (loss, _) = loop.objective, _parts(loop, x)
     origin = tree.zeros_like(jax.eval_shape(objective.point, x))
-    point = jax.lax.cond(
-        tree.dot(x, x) == 0, lambda: tree.add(origin, 0, origin._replace(x=x)), lambda: objective.point(x)
-    )
+    point = once_if(tree.dot(x, x) != 0, lambda: objective.point(x), origin._replace(x=x))
     point = tree.where(
         (objective.value(origin) < objective.value(point)) & (loop.max_steps > 0), origin, point
     )
