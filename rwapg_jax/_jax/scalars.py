@@ -25,9 +25,12 @@ def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
 
 
 def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
+    # Constant masks are quicker to trace, but under `shard_map` a linear solve must close over no constant.
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    places = (jnp if manual else np).arange(len(packed), dtype=np.int32)
     for index, value in changes.items():
         value = lax.broadcast(lax.convert_element_type(value, packed.dtype), packed.shape)
-        packed = lax.select(lax.iota(np.int32, len(packed)) == index, value, packed)
+        packed = lax.select(places == index, value, packed)
     return packed
 
 

@@ -114,9 +114,7 @@ def linearise(
     def damped(v: Tree) -> Tree:
         return tree.add(H(v), damping, tree.over(v, boost))
 
-    return Linearisation(
-        prox_jacobian(objective.g, v, steps), damped if damping else H, unit, boost
-    )
+    return Linearisation(prox_jacobian(objective.g, v, steps), damped if damping else H, unit, boost)
 
 
 class Ruler(NamedTuple):

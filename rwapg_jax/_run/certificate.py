@@ -125,7 +125,9 @@ def certify(
     slope = damping(objective) * ruler.L * distance
     gain = decrement + jnp.fmin(slope * distance / decrement, 1) * slope * scale
     allowed, blur = wanted.value * size, noise**2 / ruler.L
-    close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | (size <= _VANISHING * decrement))
+    close = (distance <= wanted.promise * scale) & (
+        (gain <= allowed + blur) | (size <= _VANISHING * decrement)
+    )
     # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
     level = (defect.residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
     # A method whose L is far too large stalls early, which is no fault of the dtype.

@@ -10,6 +10,7 @@ from .._jax.loops import once_if, while_loop
 from .._jax.tree import Tree
 from .._model.accuracy import accuracy
 from .._model.fixed_point import Ruler
+from .._model.objective import gradient_step
 from .._model.smooth import Evaluation
 from ..methods._adaptive import AdaptiveRwapg
 from ..methods._state import State
@@ -18,7 +19,7 @@ from ..status import Status
 from . import certificate
 from .certificate import Defect, Verdict
 from .ending import conclude
-from .newton import Direction, gradient_face, line_search, newton_direction, same_face, turns_uphill
+from .newton import Direction, Face, gradient_face, line_search, newton_direction, same_face, turns_uphill
 from .run import Loop, Run, Task, defect_at, ruler_for, size_of_F
 from .watch import Reason, is_far_out, next_checkpoint
 
@@ -63,24 +64,26 @@ class _Walk(NamedTuple):
     decrement: Array
 
 
-def _budget(run: Run) -> Array:
-    """In exact arithmetic n products would do. The run so far shows how many a large problem needs."""
-    return jnp.maximum(20 + 4 * min(tree.size(run.outcome.at.grad), 40), run.state.steps // 2)
+def _budget(run: Run, wanted: Array) -> Array:
+    """In exact arithmetic n products would do. The run so far shows how many a large problem needs. Under
+    `vmap` every lane comes here, and one that wants no step must not hold up the others."""
+    products = jnp.maximum(20 + 4 * min(tree.size(run.outcome.at.grad), 40), run.state.steps // 2)
+    return jnp.where(wanted, products, 0)
 
 
 def _walk(loop: Loop, run: Run, ruler: Ruler, defect: Defect) -> _Walk:
     """A step that stops at a kink is followed by one on the new face. A gradient step in between would leave
     that face again, and an ill-conditioned problem would zigzag."""
     objective, left = loop.objective, loop.max_steps - run.steps
-    chosen = gradient_face(run.outcome.at, ruler, defect.mapping)
 
     def step(old: _Walk) -> _Walk:
         first = old.cost == 0
+        chosen = Face(old.argument, defect.mapping, defect.mapping)
         face = tree.where(first, chosen, same_face(old.at, ruler, old.argument))
-        direction = newton_direction(objective, old.at, ruler, face, _budget(run))
+        direction = newton_direction(objective, old.at, ruler, face, _budget(run, old.going))
         found = _verdict(loop, run, ruler, defect, direction), direction.products, direction.decrement
         verdict, products, decrement = tree.where(first, found, (old.verdict, old.products, old.decrement))
-        wanted = ~verdict.reached & (left > 0) & (run.watch.reason != Reason.NEAR_ORIGIN)
+        wanted = old.going & ~verdict.reached & (left > 0) & (run.watch.reason != Reason.NEAR_ORIGIN)
         landing = line_search(objective, old.at, ruler, defect.norm_x, direction, wanted)
         spent = jnp.where(wanted, direction.products + landing.trials, 0)
         cost, accepted = old.cost + spent, landing.accepted & ~is_far_out(objective, direction.distance)
@@ -99,7 +102,19 @@ def _walk(loop: Loop, run: Run, ruler: Ruler, defect: Defect) -> _Walk:
         )
 
     zero, count, no = objective.number(0), jnp.int32(0), jnp.bool_(False)
-    start = _Walk(run.outcome.at, chosen.argument, zero, count, no, no, ~no, Verdict(no, no), count, zero)
+    due = run.task == Task.NEWTON
+    start = _Walk(
+        run.outcome.at,
+        gradient_step(run.outcome.at, ruler.steps),
+        zero,
+        count,
+        no,
+        no,
+        due,
+        Verdict(no, no),
+        count,
+        zero,
+    )
     return step(start) if isinstance(objective.g, Zero) else while_loop(lambda now: now.going, step, start)
 
 
@@ -132,6 +147,12 @@ def newton(loop: Loop, run: Run) -> Run:
     defect = defect_at(loop, run, ruler) if run.defect is None else run.defect
     if loop.jumps:
         return _jump(loop, run, _walk(loop, run, ruler, defect))
-    direction = newton_direction(loop.objective, at, ruler, gradient_face(at, ruler, defect.mapping), _budget(run))
+    direction = newton_direction(
+        loop.objective,
+        at,
+        ruler,
+        gradient_face(at, ruler, defect.mapping),
+        _budget(run, run.task == Task.NEWTON),
+    )
     run = run._replace(watch=run.watch._replace(next_inspection=run.steps + direction.products))
     return conclude(loop, run, _verdict(loop, run, ruler, defect, direction))

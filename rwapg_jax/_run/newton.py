@@ -48,7 +48,9 @@ class Direction(NamedTuple):
     products: Array
 
 
-def newton_direction(objective: Objective, at: Evaluation, ruler: Ruler, face: Face, budget: Scalar) -> Direction:
+def newton_direction(
+    objective: Objective, at: Evaluation, ruler: Ruler, face: Face, budget: Scalar
+) -> Direction:
     system = linearise(objective, at, ruler.steps, ruler.natural, damping(objective), face.argument)
     r, start = (tree.scale(-1, tree.times(system.unit, v)) for v in (face.mapping, face.offset))
     b = system.D(tree.sub(r, system.H(start)))
@@ -97,9 +99,7 @@ def line_search(
 ) -> Landing:
     """Follow prox(v + length change). Where the full step passes a kink, bisect on the sign of F's slope."""
     v, penalty = direction.argument, objective.penalty(at.point.x)
-    size = jnp.abs(at.value) + (
-        jnp.abs(penalty) if objective.has_value else norm_x * direction.distance
-    )
+    size = jnp.abs(at.value) + (jnp.abs(penalty) if objective.has_value else norm_x * direction.distance)
     # Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second.
     blur = objective.eps * jnp.sqrt(ruler.L) * norm_x
     noise = 8 * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(at.value)) + blur))
@@ -121,7 +121,9 @@ def line_search(
     start = _Search(at, noise, one, 0 * one, one, jnp.int32(0), wanted & False, ~wanted)
     end = while_loop(lambda now: ~now.done, trial, start)
     accepted, argument = end.change < noise, tree.add(v, end.length, direction.change)
-    return Landing(end.best, accepted, -end.change - noise, end.trials == 1, end.trials, end.past_kink, argument)
+    return Landing(
+        end.best, accepted, -end.change - noise, end.trials == 1, end.trials, end.past_kink, argument
+    )
 
 
 def turns_uphill(

@@ -18,7 +18,9 @@ from ..status import Status
 
 PROGRESS_EVERY = 200
 FIRST_NEWTON = 128  # A problem that is done by this step would not repay a Newton step.
-_STEADY_STEPS = 16  # The same entries must have been moving for this long, or the step is on the wrong face.
+# The same entries must have been moving for about as many steps as a Newton step on them will cost, or it is
+# likely to be on the wrong face. That is at least this many, and at most a quarter of the run.
+_STEADY_STEPS = 16
 _WELL_CONDITIONED = 1.5  # steps times alpha: by then the momentum has gained a factor of e^5
 _IMPROVEMENT = 0.9  # A residual must fall by this factor to count as progress.
 # So many steps at rounding level, plus this share of the run, are a stall.
@@ -151,5 +153,6 @@ def note_face(watch: Watch, state: State) -> tuple[Watch, list[tuple[Scalar, Rea
     steady = jnp.where(moving == watch.moving_entries, watch.steady_steps + 1, 0)
     ends_soon = (state.steps < 2 * FIRST_NEWTON) & (state.steps * state.alpha > _WELL_CONDITIONED)
     later = jnp.where(due, next_checkpoint(state.steps), watch.next_newton)
-    chores = [(due & (steady >= _STEADY_STEPS) & ~ends_soon, Reason.NEWTON), (due, Reason.PAUSE)]
+    settled = steady >= jnp.maximum(jnp.minimum(2 * moving, state.steps // 4), _STEADY_STEPS)
+    chores = [(due & settled & ~ends_soon, Reason.NEWTON), (due, Reason.PAUSE)]
     return watch._replace(moving_entries=moving, steady_steps=steady, next_newton=later), chores

@@ -69,7 +69,9 @@ def default_floor(
     return floor + jnp.minimum(objective.eps * load, _MOST_FORGIVEN * floor)
 
 
-def _status(objective: Objective, phi: DualSmooth, z: Tree, u: Tree, dual: Dual, tolerance: Tolerance) -> Status:
+def _status(
+    objective: Objective, phi: DualSmooth, z: Tree, u: Tree, dual: Dual, tolerance: Tolerance
+) -> Status:
     root, image = tree.sqrt(phi.steps), phi.terms.K(z)
     found = mismatch(phi.terms, z, image, u, dual_steps(dual, tree.least(phi.steps)), dual.row_sizes)
     anchor = phi.v if tolerance.anchor is None else tolerance.anchor
@@ -106,6 +108,7 @@ def _accelerate(
         # A prox tends to need about as many steps as the one before.
         expected = jnp.where(old.steps == 0, jnp.minimum(3 * dual.steps // 4, _FIRST_REVIEW // 4), 0)
         length = jnp.maximum(jnp.maximum(_LEAST_STRETCH, expected), old.steps // _STRETCH_SHARE)
+        length = jnp.where(old.done, 0, length)  # Under vmap, a finished lane must not hold up the others.
         state, steps = method.stretch(old.state, length), old.steps + length
         status = _status(objective, phi, method.primal(state), method.dual_at(state).u, dual, tolerance)
         least, review = jnp.minimum(old.least_gap, status.gap), steps >= old.review_step
@@ -143,4 +146,6 @@ def solve_dual(objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tol
     passed = status.enough | (status.exact & (tolerance.anchor is None))
     failures = jnp.where(passed, 0, dual.failures + 1)
     u = tree.where(usable, u, tree.zeros_like(u))
-    return status.z, dual._replace(u=u, spent=jnp.where(stuck, 0, dual.spent), failures=failures, strict=stuck & False)
+    return status.z, dual._replace(
+        u=u, spent=jnp.where(stuck, 0, dual.spent), failures=failures, strict=stuck & False
+    )

@@ -93,7 +93,9 @@ class Measured:
     def __init__(self, objective: Objective, phi: DualSmooth, dual: Dual) -> None:
         self.dual, self.shortest = dual, objective.number(tree.least(phi.steps))
         self.phi = phi.replace(v=phi.pulled(dual.u))
-        self.problem = Objective(self.phi, _Increment(phi.terms.h, dual.u), objective.dtype, objective.precision)
+        self.problem = Objective(
+            self.phi, _Increment(phi.terms.h, dual.u), objective.dtype, objective.precision
+        )
         self.method = AdaptiveRwapg(scales=False)
 
     def start(self) -> State:
