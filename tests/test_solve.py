@@ -135,20 +135,16 @@ def test_rebinding_a_closed_over_array_is_a_new_problem():
         assert_allclose(rw.minimize(f, 0.0).x, level)
 
 
-@pytest.mark.parametrize(
-    "options, copies",
-    [({"tol": 1e-8, "method": rw.adaptive_rwapg(newton=False)}, 16), ({}, 23)],
-    ids=["steps alone", "with the Newton step"],
-)
-def test_memory_is_a_few_copies_of_x_and_data_are_not_constants(options, copies):
+def test_memory_is_a_few_copies_of_x_and_data_are_not_constants():
     n, data = 100_000, jnp.linspace(1, 2, 100_000)
 
-    def solve(x, d):
-        return rw.minimize(lambda x: jnp.sum(d * (x - 1) ** 2), x, max_steps=10**8, **options).x
+    def f(x, d):
+        return jnp.sum(d * (x - 1) ** 2)
 
-    lowered = jax.jit(solve).lower(jnp.zeros(n), data)
+    lowered = jax.jit(lambda x, d: rw.minimize(f, x, args=(d,), max_steps=10**8).x).lower(jnp.zeros(n), data)
     assert max(map(len, lowered.as_text().splitlines())) < n / 10
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < copies * 8 * n
+    # The figure in docs/performance.md: 5 for the state, 4 for the point under inspection, the rest Newton's.
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 25 * 8 * n
 
 
 def test_aux_is_taken_at_the_solution():

@@ -69,11 +69,12 @@ def call_compiled(
 
 def compile_ahead(
     function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable
-) -> None:
-    """Start on what `call_compiled` will need, so that XLA works while Python traces the next program."""
+) -> bool:
+    """Start on what `call_compiled` will need, so that XLA works while Python traces the next program.
+    Returns whether there was anything to start."""
     jitted, leaves = _program(function, inputs, brief, static)
     if jitted in _ahead or jax.config.values["jax_disable_jit"]:
-        return
+        return False
     with _unchecked():
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
 
@@ -85,6 +86,7 @@ def compile_ahead(
     thread = threading.Thread(target=compile_)
     thread.start()
     _ahead[jitted] = thread
+    return True
 
 
 @functools.cache

@@ -25,10 +25,9 @@ class Stage(NamedTuple):
     brief: bool = False  # as in `call_compiled`
 
 
-def expect(stages: Sequence[Stage], context: Tree, carry: Any) -> None:
-    """Note that these stages are all but sure to be reached."""
-    for stage in stages if is_eager() else ():
-        compile_ahead(stage.run, context, carry, brief=stage.brief, **dict(stage.options))
+def expect(stage: Stage, context: Tree, carry: Any) -> bool:
+    """Note that a stage is all but sure to be reached. Returns whether that set it compiling."""
+    return is_eager() and compile_ahead(stage.run, context, carry, brief=stage.brief, **dict(stage.options))
 
 
 def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:

@@ -51,16 +51,19 @@ def run_to_end(loop: Loop, start: Start, frame: Frame) -> Run:
         from .working_set import tiers as working_sets  # A plain f need not wait for this import.
 
         tiers = working_sets.plan(loop, x)
+    stages = stages_of(loop, brief)
+
+    def opened(start: Start) -> Run:
+        return call_compiled(open_at_point, loop, start, frame, brief=brief)
+
     if tiers:
         x = call_compiled(_point_of, start.x, frame, brief=brief) if resumes else x
-        start, resumes = working_sets.presolve(loop, x, tiers, brief), False
-    if resumes:
-        run = call_compiled(_open_at_state, loop, start.x, frame, brief=brief)
+        run = opened(
+            working_sets.presolve(loop, x, tiers, brief, lambda s: expect(stages[0], loop, opened(s)))
+        )
     else:
-        run = call_compiled(open_at_point, loop, start, frame, brief=brief)
-    stages = stages_of(loop, brief)
-    if not tiers:
-        expect(stages[-1:], loop, run)
+        run = call_compiled(_open_at_state, loop, start.x, frame, brief=brief) if resumes else opened(start)
+        expect(stages[-1], loop, run)
     return run_stages(stages, loop, run)
 
 

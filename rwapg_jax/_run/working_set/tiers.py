@@ -6,6 +6,7 @@ result is only a start: the general solver checks it on the full problem, and fi
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -217,11 +218,13 @@ def _solve_part(
     )
 
 
-def _round(loop: Loop, search: Search, tier: Tier) -> Search:
+def _round(loop: Loop, search: Search, tier: Tier, task: int) -> Search:
     (loss, penalty), point = _parts(loop, search.point.x), search.point
     assert penalty is not None
     (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(search.metric)
-    search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1)
+    # Under vmap every lane comes here. One that is due elsewhere has no steps left, and holds up no other.
+    steps = jnp.where(search.task == task, search.steps, loop.max_steps).astype(np.int32)
+    search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1, steps=steps)
     if tier.pivots and tier.columns == len(w):
         whole = loop.objective.replace(g=with_intercept(penalty, loss))
         return _solve_part(loop, search, whole, point, search.metric, tier, jnp.bool_(True))
@@ -252,13 +255,19 @@ def plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
     return found[0]
 
 
-def presolve(loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool) -> Start:
+def _as_start(loop: Loop, search: Search) -> Start:
+    at = Evaluation(search.point, search.smooth, search.grad)
+    curvatures = search.curvatures if loop.objective.f.quadratic else None
+    return Start(search.point.x, search.steps, search.known_curvature, at, curvatures)
+
+
+def presolve(
+    loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool, prepare: Callable[[Start], object]
+) -> Start:
+    """`prepare` is shown a start like the result, while the first tier compiles."""
     survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
-    rounds = [Stage(k, _round, (("tier", tier),)) for k, tier in enumerate(tiers, 1)]
+    rounds = [Stage(k, _round, (("tier", tier), ("task", k))) for k, tier in enumerate(tiers, 1)]
     search = call_compiled(_open, loop, x, brief=brief)
-    expect(rounds[:1], loop, search)
-    end = run_stages([survey, *rounds], loop, search)
-    at, curvatures = Evaluation(end.point, end.smooth, end.grad), end.curvatures
-    return Start(
-        end.point.x, end.steps, end.known_curvature, at, curvatures if loop.objective.f.quadratic else None
-    )
+    if expect(rounds[0], loop, search):
+        prepare(_as_start(loop, search))
+    return _as_start(loop, run_stages([survey, *rounds], loop, search))
