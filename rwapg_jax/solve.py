@@ -11,6 +11,7 @@ from jax import lax
 from ._jax import checks
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.sharding import on_any_mesh
+from ._jax.staging import has_effects
 from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
@@ -165,6 +166,16 @@ def _exits(objective: Objective, frame: Frame, x: Tree, last: Tree) -> tuple[Tre
     return frame.uncentred(x), objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
 
 
+def _run_without_derivative(loop: Loop, start: Start, frame: Frame) -> Run:
+    """Under `grad` alone the numbers are at hand, so only the stages that the run reaches need compiling."""
+    given = loop, start, frame
+    fixed = lax.stop_gradient(given)
+    if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
+        return call_compiled(run_to_end, *fixed)
+    with jax.core.eval_context():
+        return run_to_end(*fixed)
+
+
 def solve(loop: Loop, start: Start, frame: Frame) -> Solution:
     """Run to the end. Under a transformation, the result has implicit derivatives."""
     objective = loop.objective
@@ -174,7 +185,7 @@ def solve(loop: Loop, start: Start, frame: Frame) -> Solution:
     else:
         from ._derivatives.implicit import Witness, solution_point, solution_value
 
-        run = call_compiled(run_to_end, *lax.stop_gradient((loop, start, frame)))
+        run = _run_without_derivative(loop, start, frame)
         state = run.state
         witness = Witness(run.outcome.accurate, state.L, state.metric, state.dual)
         unknowns = solution_point(objective, objective.unknowns(run.outcome.at.point.x, state.dual), witness)

@@ -58,7 +58,7 @@ def test_no_method_or_prox_claims_a_wrong_point(g, dtype):
 
 def test_the_derivative_beside_a_column_of_years(dtype):
     loss = losses.least_squares(design(2005, 10), b, intercept=True)
-    slope = jax.jit(jax.jacfwd(lambda weight: rw.minimize(loss, loss.zeros(), prox.l1(weight)).x))(1.0)
+    slope = jax.jacfwd(lambda weight: rw.minimize(loss, loss.zeros(), prox.l1(weight)).x)(1.0)
     assert_allclose(np.r_[slope], [-8.742e-5, -4.810e-3, 0.17487], rtol=3e-4)
 
 

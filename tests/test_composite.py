@@ -171,9 +171,7 @@ def test_the_derivative_in_a_weight_is_that_of_the_exact_prox():
         solution = rw.minimize(squares, p.x0, build(weight), args=p.args)
         return solution.x @ p.x0 + solution.value
 
-    ours, exact = (
-        jax.jit(jax.grad(outputs, 1), static_argnums=0)(build, 0.7) for build in (fused, prox.tv1d)
-    )
+    ours, exact = (jax.grad(outputs, 1)(build, 0.7) for build in (fused, prox.tv1d))
     assert_allclose(ours, exact, rtol=1e-5)
 
 

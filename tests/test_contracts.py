@@ -102,7 +102,7 @@ def test_constants_get_no_tangent():
         f = lambda x, w: jnp.sum((jnp.sqrt(w) * (x - 1)) ** 2) / 2  # noqa: E731
         return rw.minimize(f, 0.0, rw.prox.squared_l2(weight), args=(jnp.array([0.0, 2.0]),)).x
 
-    assert_allclose(jax.jit(jax.jacfwd(jax.value_and_grad(x_of)))(1.0), [-2 / 9, 4 / 27])
+    assert_allclose(jax.jacfwd(jax.value_and_grad(x_of))(1.0), [-2 / 9, 4 / 27])
 
 
 def decay(rate):

@@ -35,7 +35,7 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 def test_ridge_jacobians(route, dtype):
     mode = jax.jacfwd if dtype is np.float32 else jax.jacrev
-    ours = jax.jit(mode(lambda w, b: ROUTES[route](w, b).x, (0, 1)))(0.7, p.b)
+    ours = mode(lambda w, b: ROUTES[route](w, b).x, (0, 1))(0.7, p.b)
     for actual, expected in zip(ours, jax.jacfwd(ridge, (0, 1))(0.7, p.b), strict=True):
         assert_allclose(actual, expected, atol=by_dtype(dtype, 1e-4, 1e-8))
 
@@ -54,6 +54,13 @@ def test_hessians_of_x_and_value_under_vmap():
     assert_allclose(
         jax.jit(jax.vmap(jax.hessian(ours)))(weights), jax.vmap(jax.hessian(exact))(weights), rtol=1e-6
     )
+
+
+def test_the_hessian_of_a_solution_that_is_linear_in_the_weight():
+    def total(weight):
+        return jnp.sum(rw.minimize(squares, p.x0, rw.prox.l1(weight), args=p.args).x)
+
+    assert abs(jax.hessian(total)(0.5)) < 1e-12 < abs(jax.grad(total)(0.5))
 
 
 def test_the_value_feels_a_constraint_and_aux_feels_x():
@@ -117,12 +124,13 @@ def test_the_meats_lasso(as_loss):
     assert_allclose(slope, -exact @ np.linalg.solve(on.T @ on, signs), rtol=1e-6)
 
 
+@quiet
 def test_an_unconverged_solve_gives_nan_unless_masked():
     def total(weight, steps, mask):
         solution = rw.minimize(squares, p.x0, rw.prox.l1(weight), args=p.args, max_steps=steps)
         return jnp.where(mask & ~solution.converged, 0, jnp.sum(solution.x) + solution.value)
 
-    slope = jax.jit(jax.grad(total))
+    slope = jax.grad(total)
     assert np.isnan(slope(0.5, 3, False)) and slope(0.5, 3, True) == 0 and np.isfinite(slope(0.5, 999, False))
 
 
@@ -130,7 +138,9 @@ def test_a_singular_system_gives_nan_unless_it_is_consistent():
     def solve(c, tilt):
         return rw.minimize(lambda x: (x[0] + x[1] - c) ** 2 + tilt * x[0], jnp.zeros(2)).x
 
-    tangent = jax.jit(lambda *d: jax.jvp(solve, (1.0, 0.0), d)[1])
+    def tangent(*direction):
+        return jax.jvp(solve, (1.0, 0.0), direction)[1]
+
     assert_allclose(tangent(1.0, 0.0), [0.5, 0.5])
     assert np.isnan(tangent(0.0, 1.0)).all()
 

@@ -52,7 +52,11 @@ def tangent_map(objective: Objective, step: Map, x: Tree, solve: Map, solve_adjo
 
     def matvec(u: Tree) -> Tree:
         """Only higher derivatives apply this, and they need it as a function of the problem."""
-        return tree.sub(u, jax.jvp(step, (x,), (u,))[1]) if forward else tree.scale(_only_once(x), u)
+        if not forward:
+            return tree.scale(_only_once(x), u)
+        # JAX cannot differentiate a solve whose map and right side are both constant, as a LASSO's can be.
+        tied = jax.tree.map(lambda u, x: u + 0 * x * u, u, x)
+        return tree.sub(tied, jax.jvp(step, (x,), (u,))[1])
 
     return lambda rhs: lax.custom_linear_solve(
         matvec, rhs, lambda _, b: solve(b), lambda _, b: _conjugated(solve_adjoint)(b)

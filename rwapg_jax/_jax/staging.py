@@ -53,3 +53,9 @@ def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
         traced = jax.make_jaxpr(functools.partial(run_inlined, traced))(*data)
     owned = data[: len(data) - len(jax.tree.leaves(inputs))]
     return Staged([*traced.consts, *owned], Program(opened(traced), jax.tree.structure(out)))
+
+
+def has_effects(values: Tree) -> bool:
+    """Whether a staged function among them has a side effect, or names an axis of an enclosing `vmap`."""
+    nodes = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Staged))
+    return any(isinstance(node, Staged) and node.program.jaxpr.effects for node in nodes)
