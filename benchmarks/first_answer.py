@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-ROUNDS = 7
+ROUNDS = 5
 ACCURACY = 1e-5  # in float32
 
 

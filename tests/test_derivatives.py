@@ -95,6 +95,14 @@ def test_a_batch_of_constrained_solves_as_a_layer(name, dtype, rng):
         assert np.linalg.norm(slope - expected) <= by_dtype(dtype, 1e-3, 1e-6) * np.linalg.norm(expected)
 
 
+def test_a_cotangent_that_the_constraint_cancels_gives_zero(dtype, rng):
+    def total(b):
+        return 0.03 * jnp.sum(rw.minimize(squares, p.x0, rw.prox.simplex(3.0), args=(p.A, b)).x)
+
+    for b in rng.normal(size=(20, 20)):
+        assert np.abs(jax.grad(total)(b)).max() <= by_dtype(dtype, 1e-7, 1e-15)
+
+
 def test_complex_pytrees():
     def size(weight):
         f = lambda x: jnp.abs(x["z"] - (3 + 4j)) ** 2 / 2 + (x["r"] - 2) ** 2 / 2  # noqa: E731

@@ -30,12 +30,19 @@ TOLERANCES = {
 }
 _CORRECTION_AIM = 1e-3
 _MAX_CORRECTIONS = 4
+_ROUNDINGS = 64  # A projection takes several passes, and the solve adds its own.
 
 
 def or_nan(result: Tree, rhs: Tree, trusted: Scalar) -> Tree:
     """Zero in gives zero out, so that a lane which the user masks out spoils nothing."""
     silent = tree.total(jax.tree.map(lambda v: v != 0, rhs)) == 0
     return jax.tree.map(lambda v: jnp.where(silent, 0, jnp.where(trusted, v, np.nan)), result)
+
+
+def projected(D: Map, rhs: Tree) -> tuple[Tree, Tree]:
+    """D rhs, and the rounding left in it where D cancels a part of rhs, as a simplex does a constant."""
+    b = D(rhs)
+    return b, tree.scale(_ROUNDINGS * float(tree.coarsest(b).eps), tree.where_moved(tree.sub(rhs, b), b))
 
 
 class _Refinement(NamedTuple):
@@ -49,6 +56,7 @@ def refined_solve(
     matvec: Map,
     solve: Callable[[Tree, Scalar], Tree],
     b: Tree,
+    noise: Tree,
     effect: Map,
     weights: Tree,
     wanted: Tolerances,
@@ -60,6 +68,7 @@ def refined_solve(
 
     Args:
         solve: takes a right side and a tolerance.
+        noise: the rounding in b. No residual can be asked to fall below it.
         effect: what of a solution matters, in the units in which to judge it.
         weights: brings a residual to those units.
     """
@@ -69,9 +78,11 @@ def refined_solve(
         w = tree.add(old.w, 1, change)
         residual = tree.sub(b, matvec(w))
         effects = norms(change=effect(change), w=effect(w))
-        sizes = norms(residual=tree.times(weights, residual), b=tree.times(weights, b))
-        consistent = sizes.residual <= wanted.residual * (sizes.b + effects.w)
-        settled = (effects.change <= wanted.error * effects.w) | (sizes.residual == 0)
+        sizes = norms(
+            residual=tree.times(weights, residual), b=tree.times(weights, b), noise=tree.times(weights, noise)
+        )
+        consistent = sizes.residual <= wanted.residual * (sizes.b + effects.w) + sizes.noise
+        settled = (effects.change <= wanted.error * effects.w) | (sizes.residual <= sizes.noise)
         return _Refinement(w, residual, old.solves + 1, consistent & settled)
 
     start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]

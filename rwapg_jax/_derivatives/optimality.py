@@ -16,7 +16,7 @@ from .._model.krylov import conjugate_gradients
 from .._model.metric import measure_curvatures, steps_in
 from .._model.objective import Objective, gradient_step, prox_mode
 from ..prox._conjugates import envelope
-from .linear import TOLERANCES, Map, or_nan, refined_solve
+from .linear import TOLERANCES, Map, or_nan, projected, refined_solve
 
 MAX_PRODUCTS = 20_000
 
@@ -88,7 +88,9 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
         def effect(w: Tree) -> Tree:
             return tree.over(system.D(w), root)
 
-        w, verified = refined_solve(system.symmetric, solve, system.D(rhs), effect, root, wanted, trusted)
+        w, verified = refined_solve(
+            system.symmetric, solve, *projected(system.D, rhs), effect, root, wanted, trusted
+        )
         return system.D(w), verified
 
     # Each solve ends with one plain sweep. It settles the entries that g holds so firmly that they count for

@@ -22,7 +22,7 @@ from .._model.metric import measure_curvatures, steps_in
 from .._model.objective import gradient_step
 from .._splitting.steps import dual_steps
 from ..prox._conjugates import Conjugate, envelope
-from .linear import Tolerances, or_nan, refined_solve
+from .linear import Tolerances, or_nan, projected, refined_solve
 from .optimality import Equation, tangent_map
 
 # An iterative prox leaves rows that are all but active, so the system is nearly singular, and known less
@@ -81,7 +81,7 @@ def fixed_point_equation(objective: Any, pair: Tree, witness: Any) -> Equation:
             return minimal_residual(symmetric, b, tol, budget)
 
         y, verified = refined_solve(
-            symmetric, solve, system.D(rhs), effect, None, wanted, witness.trusted & resolved
+            symmetric, solve, *projected(system.D, rhs), effect, None, wanted, witness.trusted & resolved
         )
         return system.D(y), verified
 

@@ -14,7 +14,7 @@ from .._jax.compiling import call_compiled
 from .._jax.matrices import Function
 from .._jax.scalars import norm
 from .._jax.tree import Scalar, Tree
-from .._model.accuracy import STALL_ROUNDINGS, accuracy, negligible_residual
+from .._model.accuracy import STALL_ROUNDINGS, accuracy, negligible_residual, rounding
 from .._model.objective import Objective, bind_penalty, gradient_step
 from .._model.smooth import Evaluation, Point, Smooth
 from ..prox._base import Penalty, Term, spread
@@ -206,7 +206,9 @@ class SplitObjective(Objective):
     def inexact_goal(self, state: Any) -> Scalar:
         now = state.gauges
         floor = accuracy(self).gap * (jnp.abs(state.at.value) + now.gradient_norm**2 / now.L)
-        return negligible_residual(floor, now.least_curvature, now.norm_y) / 2
+        noise = STALL_ROUNDINGS * rounding(self, now.L, now.norm_y, now.gradient_norm)
+        at_rounding = jnp.minimum(noise, jnp.sqrt(now.least_curvature * floor))
+        return jnp.maximum(negligible_residual(floor, now.least_curvature, now.norm_y), at_rounding) / 2
 
 
 def _accurate_or_nan(objective: SplitObjective, v: Tree, step: Scalar) -> Tree:
