@@ -79,8 +79,8 @@ def sparse_header():
 
 def text():
     sparse_header()
-    against_peers("Zipf", *zipf_text()[:2], [(0.1, 0.03), (0.2, 0.05)])
-    against_peers("reviews", *reviews()[:2], [(0.1, 0.03), (0.1, 0.03)])
+    against_peers("Zipf", *zipf_text()[:2], [(0.1, 0.03, 0.01), (0.05, 0.01)])
+    against_peers("reviews", *reviews()[:2], [(0.03, 0.01), (0.03, 0.01)])
 
 
 def sparse():

@@ -6,6 +6,7 @@ python benchmarks/raw_data.py plain
 
 import functools
 import sys
+import time
 import warnings
 
 import jax
@@ -129,18 +130,26 @@ def plain():
         solve = jax.jit(lambda data, f=f, x0=x0, g=g: rw.minimize(f, x0, g, args=data))
         steps, ours = on_defaults(functools.partial(solve, data), error)
 
+        # On many rows 100,000 steps take minutes. A tenth of them gives a lower bound.
+        limit = 100_000 if len(y) < 5000 else 10_000
+
         @jax.jit
-        def peer(data, tol, f=f, x0=x0, g=g):
+        def peer(data, tol, f=f, x0=x0, g=g, limit=limit):
             solver = jaxopt.ProximalGradient(
-                f, lambda x, _, t: g.prox(x, t), tol=tol, maxiter=100_000, maxls=60
+                f, lambda x, _, t: g.prox(x, t), tol=tol, maxiter=limit, maxls=60
             )
-            return solver.run(x0, None, *data).params
+            return solver.run(x0, None, *data)
 
         compiled = functools.partial(peer.lower(data, 1.0).compile(), data)
-        # If 100,000 steps are too few, their time is the figure.
-        elapsed, _, reached = loosest(compiled, error, [0.0])
-        if reached:
-            elapsed = min(elapsed, loosest(compiled, error, TOLERANCES.tolist())[0])
+        # A run that meets the tolerance too soon is tried again. One that is out of steps counts as it is.
+        for tol in TOLERANCES.tolist():
+            start = time.perf_counter()
+            x, state = jax.block_until_ready(compiled(tol))
+            elapsed, reached = time.perf_counter() - start, error(x) <= ACCURACY
+            if reached or state.iter_num >= limit:
+                break
+        if reached and elapsed < 1:
+            elapsed = seconds(functools.partial(compiled, tol))
         row(name, steps, milliseconds(ours), milliseconds(elapsed, reached), f"{elapsed / ours:,.0f}×")
         speeds.append(elapsed / ours)
     print(f"\n{geometric_mean(speeds):,.0f}× JAXopt by geometric mean.")

@@ -159,6 +159,18 @@ STORED = {
 }
 
 
+def test_a_stored_state_with_multipliers_opens_and_goes_on():
+    """The file holds params and a state after five steps towards this prox. It must never be written again."""
+    optimiser = rw.as_optax(rw.fista(2.0), rw.prox.compose(rw.prox.l1(0.7), jnp.diff))
+    saved = (Path(__file__).with_name("stored") / "optax-1-fused.msgpack").read_bytes()
+    x, state = flax.serialization.from_bytes((p.x0, optimiser.init(p.x0)), saved)
+    assert state.count == 5 and state.dual.shape == (2 * 9 + 7,)
+    for _ in range(60):
+        updates, state = optimiser.update(x - p.x0, state, x)
+        x = x + updates
+    assert_allclose(rw.eval_params(state), rw.prox.tv1d(0.7).prox(p.x0), atol=1e-4)
+
+
 @pytest.mark.parametrize("name", STORED)
 def test_states_stored_in_format_1_open_and_go_on(name):
     """The files hold params and a state after five steps on this LASSO. They must never be written again."""

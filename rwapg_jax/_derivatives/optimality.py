@@ -1,5 +1,4 @@
-"""What a solution satisfies, where g has an exact prox: x = prox(x - t grad f(x)), with a step t for each
-entry."""
+"""What a solution satisfies if g has an exact prox: x = prox(x - t grad f(x)), with a t for each entry."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -71,8 +70,7 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
     )
     system = linearise(fixed_objective, fixed, ruler.steps, ruler.natural)
     root, unit = tree.sqrt(system.boost), system.unit
-    # A prox that forces one step on all entries rounds away its own curvature in those that need a far longer
-    # one.
+    # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
     resolved = objective.eps * tree.greatest(tree.where_moved(system.boost, x)) <= wanted.error
     trusted, budget = witness.trusted & resolved, min(20 * tree.size(x) + 100, MAX_PRODUCTS)
 

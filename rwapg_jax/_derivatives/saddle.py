@@ -25,8 +25,7 @@ from ..prox._conjugates import Conjugate, envelope
 from .linear import Tolerances, or_nan, projected, refined_solve
 from .optimality import Equation, tangent_map
 
-# An iterative prox leaves rows that are all but active, so the system is nearly singular, and known less
-# well.
+# Looser, because an iterative prox leaves rows that are all but active, and the system nearly singular.
 _TOLERANCES = {
     np.dtype("float32"): Tolerances(aim=1e-5, error=1e-2, residual=1e-3),
     np.dtype("float64"): Tolerances(aim=1e-10, error=1e-3, residual=1e-4),

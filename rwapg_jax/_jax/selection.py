@@ -17,8 +17,7 @@ def _ordered_bits(values: Array) -> Array:
 
 
 def _bisect(keys: Array, excess: Callable[[Array], Array]) -> Array:
-    """An integer t for which `excess(keys >= t)` is 0; or, failing that, the last for which it is
-    positive."""
+    """An integer t for which `excess(keys >= t)` is 0, or else the last for which it is positive."""
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = carry

@@ -21,8 +21,7 @@ def refuse_masked(value: Any, name: str) -> None:
 
 
 def _column(series: Any, name: str) -> np.ndarray:
-    """NaN in a column of plain floats is a number, which a solve reports. Other missing values are
-    refused."""
+    """NaN among plain floats is a number, which a solve reports. Other missing values are refused."""
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "fc"
     if not plain and hasattr(series, "isna") and np.any(missing := np.asarray(series.isna())):
         raise ValueError(f"{name} has missing values in {missing.sum()} of its rows. Drop or fill them.")

@@ -127,8 +127,7 @@ class Ruler(NamedTuple):
 
 
 def ruler_at(objective: Objective, at: Evaluation, curvatures: Tree, metric: Tree, L: Array) -> Ruler:
-    """`metric` and `L` are the method's. A non-convex prox keeps its step, on which the fixed points
-    depend."""
+    """`metric` and `L` are the method's. A non-convex prox keeps its step, which sets its fixed points."""
     weights = yardstick(curvatures, at, L)
     relative_L = objective.number(jnp.clip(L / tree.greatest(weights), 1, tree.size(weights)))
     natural = jax.tree.map(

@@ -52,8 +52,7 @@ def unmeasured(objective: Objective, at: Evaluation) -> Probe:
 
 
 def from_curvatures(objective: Objective, at: Evaluation, metric: Tree, curvatures: Tree) -> Probe:
-    """Where each variable's curvature is known, the greatest serves. If f has none, the step is as long as
-    x."""
+    """The greatest of the variables' curvatures serves as L. If f has none, the step is as long as x."""
     norm_x, slope = _lengths(objective, at, metric)
     stiffest = objective.number(tree.greatest(tree.over(curvatures, metric)))
     flat_L = jnp.where(slope > 0, slope, 1) / jnp.where(norm_x > 0, norm_x, 1)
@@ -61,8 +60,7 @@ def from_curvatures(objective: Objective, at: Evaluation, metric: Tree, curvatur
 
 
 def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Array) -> Tree:
-    """Along a long prox-gradient step. Where that goes nowhere, downhill; where f is level too, the
-    diagonal."""
+    """Along a long prox-gradient step; failing that, downhill; where f is level too, the diagonal."""
     move = tree.sub(
         objective.exact_part(at, None)[0].prox_gradient(at, steps_in(metric, long_step)), at.point.x
     )

@@ -27,8 +27,7 @@ _VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements of i
 
 
 def damping(objective: Objective) -> float:
-    """The curvature, relative to the greatest, below which the dtype cannot tell a direction from a flat
-    one."""
+    """The relative curvature below which the dtype cannot tell a direction from a flat one."""
     return objective.eps / 8
 
 
@@ -46,8 +45,7 @@ class Defect(NamedTuple):
 def measure_defect(
     objective: Objective, at: Evaluation, tilted: Evaluation, ruler: Ruler, state: State, L: Array
 ) -> Defect:
-    """`tilted` has the pull of any multipliers in its gradient. `L` is the method's, as far as f supports
-    it."""
+    """`tilted` has any multipliers' pull in its gradient. `L` is the method's, as far as f supports it."""
     mapping, x = gradient_mapping(objective, tilted, ruler.steps, ruler.natural), at.point.x
     root, own, moved = tree.sqrt(ruler.weights), tree.sqrt(state.metric), tree.where_moved(at.grad, mapping)
     sizes = norms(
@@ -74,8 +72,7 @@ class Verdict(NamedTuple):
 
 
 def meets_tol(objective: Any, tol: Scalar, at: Evaluation, state: State) -> tuple[Array, Verdict]:
-    """The Euclidean norm of G_L, and whether it is within a number `tol`. The error of an iterative prox
-    counts."""
+    """The Euclidean norm of G_L, with any error of the prox, and whether it is within a number `tol`."""
     x, step, (exact_part, tilted) = at.point.x, 1 / state.L, objective.exact_part(at, state.dual)
     mapping = gradient_mapping(exact_part, tilted, step, spread(steps_in(state.metric, step), x, "step"))
     matters = jax.tree.map(lambda u, v: (u != 0) | (v != 0), mapping, x)

@@ -23,15 +23,13 @@ def _cleaned(ray: Tree, weights: Tree) -> Tree:
 
 
 def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[Tree, Array]:
-    """A point about as far out as this power of the largest float, and the multiple of the ray that it
-    took."""
+    """A point as far out as this power of the largest float, and the multiple of the ray that it took."""
     multiple = objective.huge**power / tree.greatest(jax.tree.map(jnp.abs, ray))
     return tree.add(x, multiple, ray), multiple
 
 
 def is_unbounded(objective: Objective, at: Evaluation) -> Array:
-    """Whether F, which has carried x outwards, goes on falling at its present rate to the end of the
-    floats."""
+    """Whether F goes on falling outwards at its present rate, to the end of the floats."""
     x, ray = at.point.x, _cleaned(at.point.x, None)
     far, multiple = _far_along(objective, x, ray, 0.4)  # Squares stay in range.
     fall = objective.value(objective.point(far)) - at.value - objective.penalty(x)

@@ -41,16 +41,14 @@ def take_step(loop: Loop, run: Run) -> Run:
 
 
 def take_steps(loop: Loop, run: Run) -> Run:
-    """Step until an inspection is due. What no step changes stays out of the loop, where `vmap` would copy
-    it."""
+    """Step until an inspection is due. What no step changes stays out of the carry, which `vmap` copies."""
     stepping, fixed = run.task == Task.STEP, run.state
 
     def step(carry: tuple[State, Tree, Watch, Array]) -> tuple[State, Tree, Watch, Array]:
         state, best, watch, steps = carry
         state = state.replace(metric=fixed.metric, frame=fixed.frame)
         if not loop.objective.exact:
-            # Under vmap, a lane that waits still runs the step, and drops the result. NaN ends its prox at
-            # once.
+            # Under vmap a waiting lane runs the step too, and drops it. NaN ends its prox at once.
             waits = ~stepping | (watch.reason != Reason.NONE)
             state = state.replace(
                 at=state.at._replace(grad=tree.scale(jnp.where(waits, jnp.nan, 1), state.at.grad))

@@ -1,5 +1,4 @@
-"""What the loop notes between inspections, and when it asks for one. A step only suggests that a run is
-over."""
+"""What the loop notes between inspections, and when it asks for one."""
 
 import enum
 from typing import NamedTuple
@@ -141,14 +140,12 @@ def observe(
 
 
 def next_checkpoint(steps: Array) -> Array:
-    """The next power of two. Lanes of a batch wait for each other, so they should all pause at the same
-    steps."""
+    """The next power of two. Lanes wait for each other, so all should pause at the same steps."""
     return jnp.int32(1) << jnp.minimum(32 - lax.clz(steps), 30)
 
 
 def note_face(watch: Watch, state: State) -> tuple[Watch, list[tuple[Scalar, Reason]]]:
-    """Count the steps for which the default method has moved as many entries, and see if a Newton step is
-    due."""
+    """Count the steps for which as many entries have moved, and see if a Newton step is due."""
     moving, due = state.own.moving_entries, state.steps >= watch.next_newton
     steady = jnp.where(moving == watch.moving_entries, watch.steady_steps + 1, 0)
     ends_soon = (state.steps < 2 * FIRST_NEWTON) & (state.steps * state.alpha > _WELL_CONDITIONED)

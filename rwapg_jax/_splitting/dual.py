@@ -24,8 +24,7 @@ from .terms import Mismatch, Terms, mismatch
 
 _LEAST_STRETCH = 8  # steps between two measurements of the gap, each of which costs about five
 _STRETCH_SHARE = 4  # Later, a stretch is this part of the steps so far.
-# The gain in the gap is reviewed whenever the steps have doubled: from here, or from what the warm start
-# cost.
+# The gap is reviewed whenever the steps have doubled: from here, or from what the warm start cost.
 _FIRST_REVIEW = 256
 _STAGNANT, _LINEAR = 1.5, 10.0  # gains over a doubling. An accelerated method's worst case gives 4.
 _ERROR_PER_RESIDUAL = 10  # z may be off by this many times the dual's residual.

@@ -1,5 +1,4 @@
-"""Whether constraints have a point in common: minimise the distance of Kx from its set, over the domain of
-g."""
+"""Whether constraints have a point in common: minimise the distance of Kx from its set, within dom g."""
 
 import jax.numpy as jnp
 from jax import Array

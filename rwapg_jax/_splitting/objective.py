@@ -102,8 +102,7 @@ class SplitObjective(Objective):
         return empty | feasibility.is_empty(fixed, fixed.terms, dual.row_sizes, x)
 
     def penalty(self, x: Tree) -> Array:
-        """Iterates meet a constraint on Kx only in the limit, so it is left out here, and checked at the
-        end."""
+        """Iterates meet a constraint on Kx only in the limit, so it is left to the final check."""
         return self.number(
             self.g(x) + self.terms.relaxed_value(self.terms.K(x)) if self.has_value else np.nan
         )

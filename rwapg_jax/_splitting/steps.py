@@ -27,8 +27,7 @@ from ..prox._conjugates import Conjugate
 from .terms import Terms
 
 LARGE = 4096  # rows, from which a step is bound by memory and not by the number of kernels
-# FISTA is stable up to 4/3 of its step. After so many products, an eigenvalue beyond that rules among a
-# billion.
+# FISTA is stable up to 4/3 of its step. So many products find an eigenvalue beyond that among a billion.
 _POWER_STEPS, _POWER_MARGIN = 28, 1.05
 
 
@@ -87,8 +86,7 @@ class _Increment(Penalty):
 
 
 class Measured:
-    """The default method, on the change in u. Multipliers can be far larger than z, and their rounding would
-    swamp it."""
+    """The default method, on the change in u: the rounding of a large u itself would swamp z."""
 
     def __init__(self, objective: Objective, phi: DualSmooth, dual: Dual) -> None:
         self.dual, self.shortest = dual, objective.number(tree.least(phi.steps))

@@ -80,8 +80,7 @@ def bind_terms(terms: list[Term], x: Tree) -> tuple[Terms, Scalar]:
 
 
 def row_squares(K: Staged, x: Tree, steps: Tree) -> Tree:
-    """About the diagonal of K diag(steps) K', from random probes. Each term's rows are made equal if they are
-    level."""
+    """About the diagonal of K diag(steps) K', from random probes. A term's level rows are made equal."""
     unit = tree.sqrt(steps)
 
     def add_probe(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:

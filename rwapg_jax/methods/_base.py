@@ -47,8 +47,7 @@ class Builtin(Method, Algorithm):
 def set_up(
     method: Method, problem: Problem, x0: Tree, tol: Scalar = None, max_steps: Scalar = None
 ) -> tuple[Algorithm, Objective, Tree, Frame]:
-    """The method and the problem bound to the start, which is a point in the method's variables or a
-    state."""
+    """The method and the problem bound to the start: a point in the method's variables, or a state."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an rw.Problem(f, g, args); got {type(problem).__name__}")
     assert isinstance(method, Algorithm)

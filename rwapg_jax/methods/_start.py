@@ -179,8 +179,7 @@ def noted_metric(
     changed: Array,
     seen: Probe,
 ) -> State:
-    """The state after a measurement that was `due`. If the metric `changed`, `seen` was taken in the new
-    one."""
+    """The state after a measurement that was `due`. If the metric `changed`, `seen` is in the new one."""
     fixed_objective, fixed = lax.stop_gradient((objective, state))
     if state.dual is not None:
         steps = steps_in(metric, 1 / seen.L)

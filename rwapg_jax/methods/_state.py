@@ -25,8 +25,7 @@ class Info(Struct):
 
 
 class Gauges(NamedTuple):
-    """What every method tells the loop. Lengths and curvatures are in the state's metric, but for
-    `residual`."""
+    """What every method tells the loop. All lengths and curvatures but `residual` are in the metric."""
 
     L: Array
     mu: Array

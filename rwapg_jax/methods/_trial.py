@@ -138,8 +138,7 @@ def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
     downhill = seen.advance >= seen.step_square / 2
     if not objective.f.quadratic:
         # The interpolated gradient proves nothing here. But x+ lies between x and y+, so by convexity
-        # F(x+) - F(x) <= D_f(y+, y) / (1 + theta) - L <d, x+ - x>. With no momentum to blame, L takes the
-        # blame.
+        # F(x+) - F(x) <= D_f(y+, y) / (1 + theta) - L <d, x+ - x>. With no momentum, L takes the blame.
         limit = (1 + lax.stop_gradient(trial.theta)) * L * seen.advance
         descends = seen.bregman <= limit + value_noise(objective, before, after, L, seen.norm_y)
         has_momentum = state.gauges.theta > 0

@@ -86,8 +86,7 @@ class Penalty(Checked):
         raise NotImplementedError
 
     def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
-        """The prox of g*, by Moreau's identity. It is scaled last, so what g's prox leaves alone becomes
-        exactly 0."""
+        """The prox of g*, by Moreau's identity. Scaling last makes 0 of what g's prox leaves alone."""
         inverse = jax.tree.map(jnp.reciprocal, step)
         z = tree.times(spread(inverse, x, "step"), x)
         return tree.times(spread(step, x, "step"), tree.sub(z, self._prox_at(z, inverse)))
