@@ -136,7 +136,7 @@ def plain():
         @jax.jit
         def peer(data, tol, f=f, x0=x0, g=g, limit=limit):
             solver = jaxopt.ProximalGradient(
-                f, lambda x, _, t: g.prox(x, t), tol=tol, maxiter=limit, maxls=60
+                f, lambda v, _, t: g.prox(v, t), tol=tol, maxiter=limit, maxls=60
             )
             return solver.run(x0, None, *data)
 

@@ -160,7 +160,7 @@ STORED = {
 
 
 def test_a_stored_state_with_multipliers_opens_and_goes_on():
-    """The file holds params and a state after five steps towards this prox. It must never be written again."""
+    """The file holds params and a state after five of these steps. It must never be written again."""
     optimiser = rw.as_optax(rw.fista(2.0), rw.prox.compose(rw.prox.l1(0.7), jnp.diff))
     saved = (Path(__file__).with_name("stored") / "optax-1-fused.msgpack").read_bytes()
     x, state = flax.serialization.from_bytes((p.x0, optimiser.init(p.x0)), saved)
