@@ -19,7 +19,7 @@ from .._jax import tree
 from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
 from .._jax.sharding import varying, varying_axes
-from .._jax.staging import Staged
+from .._jax.staging import is_staged
 from .._jax.tree import Tree
 from .._model.objective import Objective, prox_mode
 from . import optimality
@@ -88,10 +88,6 @@ def _spoiled(result: Tree, tangents: list[Any], trusted: Array) -> Tree:
 def _varying_like(objective: Objective, x: Tree) -> Objective:
     """Under `shard_map`, the arrays that a linear solve closes over must all vary. A staged program keeps the
     types that it was traced with."""
-
-    def is_staged(node: Any) -> bool:
-        return isinstance(node, Staged)
-
     axes = varying_axes(x)
     return jax.tree.map(lambda v: v if is_staged(v) else varying(v, axes), objective, is_leaf=is_staged)
 

@@ -55,7 +55,14 @@ def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
     return Staged([*traced.consts, *owned], Program(opened(traced), jax.tree.structure(out)))
 
 
+def is_staged(node: Any) -> bool:
+    return isinstance(node, Staged)
+
+
+def programs_in(values: Tree) -> list[Program]:
+    return [node.program for node in jax.tree.leaves(values, is_leaf=is_staged) if is_staged(node)]
+
+
 def has_effects(values: Tree) -> bool:
     """Whether a staged function among them has a side effect, or names an axis of an enclosing `vmap`."""
-    nodes = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Staged))
-    return any(isinstance(node, Staged) and node.program.jaxpr.effects for node in nodes)
+    return any(program.jaxpr.effects for program in programs_in(values))

@@ -12,7 +12,7 @@ from .._jax import tree
 from .._jax.checks import Rule, all_valid
 from .._jax.jacobians import Mode, mode_of
 from .._jax.scalars import norm
-from .._jax.staging import Staged, stage
+from .._jax.staging import Staged, programs_in, stage
 from .._jax.struct import Struct, is_opaque, static
 from .._jax.tree import Scalar, Tree
 from ..prox._base import Custom, Penalty, spread
@@ -68,12 +68,7 @@ def _real_like(x: Tree) -> Tree:
 
 def prox_mode(g: Penalty, x: Tree) -> Mode:
     """How JAX can differentiate the prox."""
-    staged = [
-        node
-        for node in jax.tree.leaves(g, is_leaf=lambda n: isinstance(n, Staged))
-        if isinstance(node, Staged)
-    ]
-    modes = (mode_of(Penalty.prox, g, x, node.program) for node in staged)
+    modes = (mode_of(Penalty.prox, g, x, program) for program in programs_in(g))
     return max(modes, key=lambda mode: mode.value, default=Mode.FORWARD)
 
 
