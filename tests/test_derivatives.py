@@ -164,7 +164,7 @@ def test_a_hundred_thousand_variables(rng):
 
     compiled = jax.jit(jax.grad(total)).lower(1.0, d, c).compile()
     assert_allclose(compiled(1.0, d, c), -np.sum(1 / d[np.abs(c) * d > 1]), rtol=1e-6)
-    assert compiled.memory_analysis().temp_size_in_bytes < 35 * c.nbytes
+    assert compiled.memory_analysis().temp_size_in_bytes < 30 * c.nbytes
 
 
 UNROLLED = {

@@ -142,9 +142,8 @@ def test_memory_is_a_few_copies_of_x_and_data_are_not_constants():
         return jnp.sum(d * (x - 1) ** 2)
 
     lowered = jax.jit(lambda x, d: rw.minimize(f, x, args=(d,), max_steps=10**8).x).lower(jnp.zeros(n), data)
-    assert max(map(len, lowered.as_text().splitlines())) < n  # A constant takes 16 n digits.
-    # The figure in docs/performance.md: 5 for the state, 4 for the point under inspection, the rest Newton's.
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < 25 * 8 * n
+    assert len(lowered.as_text()) < 400_000
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 16 * 8 * n
 
 
 def test_aux_is_taken_at_the_solution():

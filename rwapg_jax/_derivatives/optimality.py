@@ -71,7 +71,7 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
     system = linearise(fixed_objective, fixed, ruler.steps, ruler.natural)
     root, unit = tree.sqrt(system.boost), system.unit
     # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
-    resolved = objective.eps * tree.greatest(tree.where_moved(system.boost, x)) <= wanted.error
+    resolved = root is None or objective.eps * tree.greatest(tree.where_moved(system.boost, x)) <= wanted.error
     trusted, budget = witness.trusted & resolved, min(20 * tree.size(x) + 100, MAX_PRODUCTS)
 
     def image(objective: Objective) -> Tree:

@@ -78,6 +78,12 @@ def pinned(values: T) -> T:
     )  # It would make all vary alike.
 
 
+def in_place(function: Callable[[T], T], carry: T) -> T:
+    """`function(carry)` as the body of a loop that may be skipped, with all of its work kept inside."""
+    held = pinned(carry)
+    return jax.tree.map(lambda old, given, new: old if new is given else new, carry, held, function(held))
+
+
 def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds. It carries no derivative in reverse mode.
 

@@ -5,6 +5,7 @@ taken several at a time: the caller names each, and reads the results by name.
 """
 
 from collections.abc import Iterable
+from functools import reduce
 from types import SimpleNamespace
 
 import jax
@@ -15,16 +16,23 @@ from jax import Array, lax
 from . import tree
 from .tree import Scalar, Tree
 
+FUSED = 8  # XLA will not fuse a longer concatenation with the work on its pieces.
+
 
 def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
-    """`jnp.stack` for scalars, written as selections because XLA will not fuse a long concatenation."""
-    first, *others = values
-    return repack(
-        lax.broadcast(lax.convert_element_type(first, dtype), (len(others) + 1,)), dict(enumerate(others, 1))
-    )
+    """`jnp.stack` for scalars, as one kernel."""
+    pieces = [lax.broadcast(lax.convert_element_type(value, dtype), (1,)) for value in values]
+
+    def padded(first: int) -> Array:
+        run = pieces[first : first + FUSED]
+        margins = first, len(pieces) - first - len(run), 0
+        return lax.pad(lax.concatenate(run, 0), np.zeros((), dtype), [margins])
+
+    return reduce(lax.add, map(padded, range(0, len(pieces), FUSED)))
 
 
 def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
+    """`packed` with some entries replaced. Selections run quicker here than a new concatenation."""
     # Constant masks are quicker to trace, but under `shard_map` a linear solve must close over no constant.
     manual = jax.sharding.get_abstract_mesh().manual_axes
     places = (jnp if manual else np).arange(len(packed), dtype=np.int32)
@@ -35,7 +43,7 @@ def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
 
 
 def unpack(packed: Array) -> list[Array]:
-    return [lax.index_in_dim(packed, index, -1, keepdims=False) for index in range(packed.shape[-1])]
+    return list(jnp.unstack(packed))
 
 
 def _quotients(pairs: dict[str, tuple[Scalar, Scalar]]) -> Array:

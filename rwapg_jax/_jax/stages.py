@@ -5,10 +5,11 @@ that needs no Newton step or large working set never waits for one to compile.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from .compiling import call_compiled, compile_ahead, is_eager
-from .loops import pinned, while_loop
+from .loops import in_place, while_loop
 from .tree import Tree
 
 DONE = -1
@@ -41,14 +42,12 @@ def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
 
     def turn(carry: Any) -> Any:
         for stage in stages:
-
-            def run(carry: Any, stage: Stage = stage) -> Any:
-                return stage.run(context, carry if stage.always else pinned(carry), **dict(stage.options))
+            run = partial(stage.run, context, **dict(stage.options))
 
             def is_due(carry: Any, task: int = stage.task) -> Any:
                 return carry.task == task
 
-            carry = run(carry) if stage.always else while_loop(is_due, run, carry)
+            carry = run(carry) if stage.always else while_loop(is_due, partial(in_place, run), carry)
         return carry
 
     return while_loop(lambda carry: carry.task != DONE, turn, carry)

@@ -82,12 +82,13 @@ def least(a: Tree) -> Array:
     return -greatest(jax.tree.map(operator.neg, a))
 
 
-def positions(a: Tree) -> Tree:
-    """The place of each entry in the tree read as one vector."""
+def positions(a: Tree, first: Scalar = 0) -> Tree:
+    """The place of each entry in the tree read as one vector, counted from `first`."""
     leaves, structure = jax.tree.flatten(a)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).astype(np.uint32)
+    first = jnp.asarray(first).astype(np.uint32)
     places = [
-        lax.iota(np.uint32, leaf.size).reshape(leaf.shape) + s
+        lax.iota(np.uint32, leaf.size).reshape(leaf.shape) + (first + s)
         for leaf, s in zip(leaves, starts, strict=False)
     ]
     return jax.tree.unflatten(structure, places)

@@ -6,6 +6,7 @@ With H the Hessian there and B = I - H, the system is (I - D B) u = r. Putting u
 conditioning of the normal equations.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from .._jax import tree
 from .._jax.jacobians import symmetric_jacobian
 from .._jax.loops import while_loop
 from .._jax.tree import Tree
-from ..prox._base import Penalty, spread
+from ..prox._base import Penalty, Zero, spread
 from .metric import steps_in, yardstick
 from .objective import Objective, gradient_step, prox_mode
 from .smooth import Evaluation
@@ -27,6 +28,13 @@ Map = Callable[[Tree], Tree]
 RUNG = 1024.0  # Each longer step shows three more digits. A power of two adds no rounding of its own.
 
 
+def shortfall(steps: Tree, natural: Tree) -> Tree:
+    """By what factor each step is short of its natural one; `None` where the prox took those as they were."""
+    if all(map(operator.is_, jax.tree.leaves(steps), jax.tree.leaves(natural))):
+        return None
+    return jax.tree.map(lambda a, b: jnp.maximum(a / b, 1), natural, steps)
+
+
 def gradient_mapping(objective: Objective, at: Evaluation, steps: Tree, natural: Tree) -> Tree:
     """(x - T(x)) / steps, with what rounding takes from that difference put back.
 
@@ -34,6 +42,8 @@ def gradient_mapping(objective: Objective, at: Evaluation, steps: Tree, natural:
     tried until each entry has had more than its natural one, and each is believed where it agrees with the
     last to within the last one's rounding.
     """
+    if isinstance(objective.g, Zero):
+        return at.grad
     x, steps = at.point.x, spread(steps, at.point.x, "step")
 
     def climb(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -58,7 +68,7 @@ def gradient_mapping(objective: Objective, at: Evaluation, steps: Tree, natural:
 
 class Linearisation(NamedTuple):
     """D and H in the scaled variables. `unit` is sqrt(t), and `boost` makes up for steps that a prox has
-    forced below their natural length."""
+    forced below their natural length, and is `None` if it has not."""
 
     D: Map
     H: Map
@@ -108,7 +118,7 @@ def linearise(
     """`damping` is added to the curvature, in the variables that the natural steps would make. The prox is
     linearised at `v`, by default the gradient step."""
     v = gradient_step(at, steps) if v is None else v
-    unit, boost = tree.sqrt(steps), jax.tree.map(lambda a, b: jnp.maximum(a / b, 1), natural, steps)
+    unit, boost = tree.sqrt(steps), shortfall(steps, natural)
     H = in_scaled_variables(objective.f.hessian(at), unit, unit)
 
     def damped(v: Tree) -> Tree:

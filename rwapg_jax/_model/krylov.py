@@ -20,7 +20,8 @@ from .._jax.tree import Scalar, Tree
 class _Iterate(NamedTuple):
     x: Tree
     residual: Tree
-    direction: Tree
+    direction: Tree  # the last one. Forming the next only when it is needed lets XLA do so in place.
+    beta: Array
     square: Array  # of the preconditioned residual
     best: Tree
     least: Array
@@ -50,24 +51,20 @@ def conjugate_gradients(
     first = dots(square=(b, tree.times(boost, b))).square
 
     def step(old: _Iterate) -> _Iterate:
-        p, product = old.direction, matvec(old.direction)
+        p = tree.add(tree.times(boost, old.residual), old.beta, old.direction)
+        product = matvec(p)
         sums = dots(curvature=(p, product), length=(p, tree.over(p, boost)))
         curved = (sums.curvature if descent else jnp.abs(sums.curvature)) > flat * sums.length
         length = jnp.where(curved, old.square / sums.curvature, 0)
         x, residual = tree.add(old.x, length, p), tree.add(old.residual, -length, product)
-        z = tree.times(boost, residual)
-        square = dots(square=(residual, z)).square
+        square = dots(square=(residual, tree.times(boost, residual))).square
         best = None if descent else tree.where(square < old.least, x, old.best)
         stopped = ~curved | ~(square > tol**2 * first) | (old.steps + 1 >= max_steps)
-        direction = tree.add(z, square / old.square, p)
-        return _Iterate(
-            x, residual, direction, square, best, jnp.fmin(square, old.least), old.steps + 1, stopped
-        )
+        beta, least = square / old.square, jnp.fmin(square, old.least)
+        return _Iterate(x, residual, p, beta, square, best, least, old.steps + 1, stopped)
 
     zero, idle = tree.zeros_like(b), ~(first > 0) | (max_steps <= 0)
-    start = _Iterate(
-        zero, b, tree.times(boost, b), first, None if descent else zero, first, jnp.int32(0), idle
-    )
+    start = _Iterate(zero, b, zero, 0 * first, first, None if descent else zero, first, jnp.int32(0), idle)
     end = while_loop(lambda now: ~now.stopped, step, start)
     return tree.scale(unit, end.x if descent else end.best), end.steps
 

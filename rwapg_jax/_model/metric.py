@@ -46,20 +46,21 @@ def _row_sizes(apply: Callable[[Tree], Tree], x: Tree) -> Tree:
     a diagonal or banded operator is measured exactly.
     """
     count = min(PROBES, tree.size(x))
-    bucket = jax.tree.map(lambda place: (place % count).astype(np.int32), tree.positions(x))
-    noise = tree.noise(x) if count < tree.size(x) else tree.filled(x, 1)
 
     def probe(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        # All is derived from k, or XLA would store it for the length of the run.
         k, sizes = carry
+        held = jax.tree.map(lambda place: place % count == 0, tree.positions(x, count - k))
+        noise = tree.noise(x, k) if count < tree.size(x) else tree.filled(x, 1)
 
-        def entry(leaf: Array, bucket: Array, z: Array) -> Array:
+        def entry(leaf: Array, held: Array, z: Array) -> Array:
             phase = 0.6 + 0.8j if jnp.iscomplexobj(leaf) else 1
-            return (jnp.where(bucket == k, z, 0) * phase).astype(leaf.dtype)
+            return (jnp.where(held, z, 0) * phase).astype(leaf.dtype)
 
-        def larger(size: Array, product: Array, bucket: Array, z: Array) -> Array:
-            return jnp.maximum(size, jnp.abs(product) / jnp.where(bucket == k, jnp.abs(z), 1))
+        def larger(size: Array, product: Array, held: Array, z: Array) -> Array:
+            return jnp.maximum(size, jnp.abs(product) / jnp.where(held, jnp.abs(z), 1))
 
-        return k + 1, jax.tree.map(larger, sizes, apply(jax.tree.map(entry, x, bucket, noise)), bucket, noise)
+        return k + 1, jax.tree.map(larger, sizes, apply(jax.tree.map(entry, x, held, noise)), held, noise)
 
     start: Any = np.int32(0), jax.tree.map(lambda leaf: 0 * jnp.abs(leaf), x)
     return while_loop(lambda carry: carry[0] < count, probe, start)[1]

@@ -62,7 +62,7 @@ def newton_direction(
 
 
 class Landing(NamedTuple):
-    at: Evaluation
+    at: Evaluation  # the start if no trial was accepted, and zeros if none was wanted
     accepted: Array
     fall: Array  # in F, beyond rounding
     whole: Array  # whether the step was taken in full
@@ -118,7 +118,9 @@ def line_search(
         return _Search(best, change, length, low, high, old.trials + 1, past, done)
 
     one = objective.number(1)
-    start = _Search(at, noise, one, 0 * one, one, jnp.int32(0), wanted & False, ~wanted)
+    # XLA would set aside a plain copy of `at` before the direction is found, when memory is at its peak.
+    best = tree.where(wanted, at, tree.zeros_like(at))
+    start = _Search(best, noise, one, 0 * one, one, jnp.int32(0), wanted & False, ~wanted)
     end = while_loop(lambda now: ~now.done, trial, start)
     accepted, argument = end.change < noise, tree.add(v, end.length, direction.change)
     return Landing(
