@@ -71,8 +71,8 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
     system = linearise(fixed_objective, fixed, ruler.steps, ruler.natural)
     root, unit = tree.sqrt(system.boost), system.unit
     # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
-    resolved = root is None or objective.eps * tree.greatest(tree.where_moved(system.boost, x)) <= wanted.error
-    trusted, budget = witness.trusted & resolved, min(20 * tree.size(x) + 100, MAX_PRODUCTS)
+    lost = 0 if root is None else objective.eps * tree.greatest(tree.where_moved(system.boost, x))
+    trusted, budget = witness.trusted & (lost <= wanted.error), min(20 * tree.size(x) + 100, MAX_PRODUCTS)
 
     def image(objective: Objective) -> Tree:
         return objective.prox_gradient(objective.evaluate_at(x), ruler.steps)
