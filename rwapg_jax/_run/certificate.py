@@ -109,6 +109,12 @@ def _noise(objective: Objective, ruler: Ruler, defect: Defect, value: Array) -> 
     return STALL_ROUNDINGS * rounding(objective, ruler.L, defect.norm_x, load)
 
 
+def unseen_gain(objective: Objective, ruler: Ruler, distance: Array, decrement: Array, scale: Array) -> Array:
+    """As far as the damping alone held a Newton step back, F may go on falling for the length of x."""
+    slope = damping(objective) * ruler.L * distance
+    return jnp.fmin(slope * distance / decrement, 1) * slope * scale
+
+
 def certify(
     objective: Objective, ruler: Ruler, defect: Defect, value: Array, distance: Array, decrement: Array
 ) -> Verdict:
@@ -118,9 +124,7 @@ def certify(
     noise = _noise(objective, ruler, defect, value)
     # Rounding in the linear solve cannot excuse a step shorter than the gradient's own.
     distance = jnp.maximum(distance, defect.residual / ruler.L)
-    # As far as the damping alone held the step back, F may go on falling at this slope for the length of x.
-    slope = damping(objective) * ruler.L * distance
-    gain = decrement + jnp.fmin(slope * distance / decrement, 1) * slope * scale
+    gain = decrement + unseen_gain(objective, ruler, distance, decrement, scale)
     allowed, blur = wanted.value * size, noise**2 / ruler.L
     close = (distance <= wanted.promise * scale) & (
         (gain <= allowed + blur) | (size <= _VANISHING * decrement)

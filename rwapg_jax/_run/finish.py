@@ -64,7 +64,7 @@ class _Walk(NamedTuple):
     decrement: Array
 
 
-def _budget(run: Run, wanted: Array) -> Array:
+def product_budget(run: Run, wanted: Array) -> Array:
     """In exact arithmetic n products would do. The run so far shows how many a large problem needs. Under
     `vmap` every lane comes here, and one that wants no step must not hold up the others."""
     products = jnp.maximum(20 + 4 * min(tree.size(run.outcome.at.grad), 40), run.state.steps // 2)
@@ -80,7 +80,7 @@ def _walk(loop: Loop, run: Run, ruler: Ruler, defect: Defect) -> _Walk:
         first = old.cost == 0
         chosen = Face(old.argument, defect.mapping, defect.mapping)
         face = tree.where(first, chosen, same_face(old.at, ruler, old.argument))
-        direction = newton_direction(objective, old.at, ruler, face, _budget(run, old.going))
+        direction = newton_direction(objective, old.at, ruler, face, product_budget(run, old.going))
         found = _verdict(loop, run, ruler, defect, direction), direction.products, direction.decrement
         verdict, products, decrement = tree.where(first, found, (old.verdict, old.products, old.decrement))
         wanted = old.going & ~verdict.reached & (left > 0) & (run.watch.reason != Reason.NEAR_ORIGIN)
@@ -152,7 +152,7 @@ def newton(loop: Loop, run: Run) -> Run:
         at,
         ruler,
         gradient_face(at, ruler, defect.mapping),
-        _budget(run, run.task == Task.NEWTON),
+        product_budget(run, run.task == Task.NEWTON),
     )
     run = run._replace(watch=run.watch._replace(next_inspection=run.steps + direction.products))
     return conclude(loop, run, _verdict(loop, run, ruler, defect, direction))

@@ -107,6 +107,8 @@ def inspect(loop: Loop, run: Run) -> Run:
         sound &= (run.state.steps > 0) | (residual == 0)
     verdict = Verdict(verdict.reached & sound, verdict.accurate & sound)
     undecided = sound & ~verdict.reached & (plausible | _wants_newton(loop, run))
+    if loop.certifies and not objective.exact:  # That verdict rests on no bound of the curvature.
+        undecided |= verdict.reached
     if loop.steers:  # Asked for here, the accurate proxes of a batch fall in the same step.
         refused = (reason == Reason.SMALL_RESIDUAL) & ~verdict.reached
         run = run._replace(state=run.state.replace(dual=objective.tightened(run.state.dual, refused)))

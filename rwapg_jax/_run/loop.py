@@ -16,7 +16,6 @@ from .._model.frame import Frame
 from ..methods._start import step_once
 from ..methods._state import State
 from .ending import can_diagnose, diagnose
-from .finish import newton
 from .inspection import inspect
 from .run import Loop, Run, Task
 from .watch import PROGRESS_EVERY, Reason, Watch, keep_best, note_face, observe
@@ -68,6 +67,10 @@ def take_steps(loop: Loop, run: Run) -> Run:
 
 def stages_of(loop: Loop, brief: bool = False) -> list[Stage]:
     """`brief` says that x and the data are small."""
+    if loop.objective.exact:
+        from .finish import newton
+    else:
+        from .._splitting.finish import newton  # It runs on this package, so it comes last.
     return [
         Stage(Task.INSPECT, inspect, always=True, brief=brief),
         *[Stage(Task.NEWTON, newton)] * (loop.certifies or loop.jumps),

@@ -94,15 +94,20 @@ def _try(
     return new, new.value - at.value + rise, slopes.f + slopes.g
 
 
+def change_noise(objective: Objective, at: Evaluation, ruler: Ruler, norm_x: Array, size: Array) -> Array:
+    """A change in F, whose parts have this `size`, that may be rounding alone."""
+    # Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second.
+    blur = objective.eps * jnp.sqrt(ruler.L) * norm_x
+    return 8 * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(at.value)) + blur))
+
+
 def line_search(
     objective: Objective, at: Evaluation, ruler: Ruler, norm_x: Array, direction: Direction, wanted: Array
 ) -> Landing:
     """Follow prox(v + length change). Where the full step passes a kink, bisect on the sign of F's slope."""
     v, penalty = direction.argument, objective.penalty(at.point.x)
     size = jnp.abs(at.value) + (jnp.abs(penalty) if objective.has_value else norm_x * direction.distance)
-    # Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second.
-    blur = objective.eps * jnp.sqrt(ruler.L) * norm_x
-    noise = 8 * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(at.value)) + blur))
+    noise = change_noise(objective, at, ruler, norm_x, size)
 
     def trial(old: _Search) -> _Search:
         new, change, slope = _try(objective, at, ruler, tree.add(v, old.length, direction.change))

@@ -43,14 +43,14 @@ class Loop(Struct):
 
     @property
     def jumps(self) -> bool:
-        """Whether the run takes Newton steps. Without g's value they are safe only if g is convex."""
+        """Whether the run takes Newton steps. Without g's value they need a convex g with an exact prox."""
         wanted = isinstance(self.method, AdaptiveRwapg) and self.method.newton and self.steers
-        return wanted and self.objective.exact and (self.objective.has_value or self.objective.g.convex)
+        return wanted and (self.objective.has_value or (self.objective.exact and self.objective.g.convex))
 
     @property
     def certifies(self) -> bool:
         """Whether a claim of convergence rests on the Newton step."""
-        return self.tol is None and self.objective.exact
+        return self.tol is None
 
     @property
     def saturates(self) -> bool:
@@ -105,7 +105,7 @@ def open_run(loop: Loop, state: State) -> Run:
         task=jnp.int32(Task.INSPECT),
         outcome=Outcome(at, zero, zero, jnp.int32(Status.RUNNING), no),
         curvatures=zeros if second_order or (loop.steers and method.measures(objective)) else None,
-        defect=Defect(at.grad, zero, zero, zero, no, zero) if loop.certifies else None,
+        defect=Defect(at.grad, zero, zero, zero, no, zero) if loop.certifies and objective.exact else None,
         known_curvature=zero,
         unbuilt=no,
         unmeasured=~no,

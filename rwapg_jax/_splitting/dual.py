@@ -6,6 +6,7 @@ gradient -K z(u), so this too is a problem of the form f + g.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,10 +17,11 @@ from .._jax.scalars import dots, norms
 from .._jax.struct import Struct
 from .._jax.tree import Scalar, Tree
 from .._model.accuracy import accuracy
+from .._model.fixed_point import Ruler
 from .._model.objective import Objective
 from ..prox._base import Penalty
-from .multipliers import by_multipliers
-from .steps import LARGE, Dual, DualSmooth, Fixed, Measured, dual_steps
+from .lagrangian import POWERS, SETTLED, Lagrangian, take_round
+from .steps import LARGE, Distance, Dual, DualSmooth, Fixed, Measured, dual_steps
 from .terms import Mismatch, Terms, mismatch
 
 _LEAST_STRETCH = 8  # steps between two measurements of the gap, each of which costs about five
@@ -128,19 +130,36 @@ def _accelerate(
     ), end.status
 
 
+def _by_multipliers(
+    objective: Objective, phi: DualSmooth, dual: Dual, status: Status, tolerance: Tolerance
+) -> tuple[Tree, Status]:
+    """Better multipliers and their status, or those given. It is for an ill-conditioned K."""
+    sigma = dual_steps(dual, tree.least(phi.steps))
+    ruler = Ruler(jax.tree.map(jnp.reciprocal, phi.steps), objective.number(1), phi.steps, phi.steps)
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, z, u, gap, best = carry
+        f = Lagrangian(Distance(phi.v, phi.steps), phi.terms, u, sigma)
+        inner = Objective(f, phi.g, objective.dtype, objective.precision)
+        z, u, *_ = take_round(inner, z, ruler, objective.number(objective.eps**-POWERS)[k], SETTLED * gap)
+        now = _status(objective, phi, phi.primal(u), u, dual, tolerance)
+        best = tree.where(now.enough | (now.gap < best[1].gap), (u, now), best)
+        return k + 1, z, u, jnp.fmin(gap, now.gap), best
+
+    def going(carry: tuple[Any, ...]) -> Array:
+        best = carry[-1][1]
+        return (carry[0] < len(POWERS)) & ~best.enough & ~best.exact
+
+    return while_loop(going, turn, (np.int32(0), status.z, dual.u, status.gap, (dual.u, status)))[-1]
+
+
 def solve_dual(objective: Objective, phi: DualSmooth, dual: Dual, tolerance: Tolerance) -> tuple[Tree, Dual]:
     """The prox and its multipliers. Where first-order steps stagnate, Newton's method takes over."""
     dual, status = _accelerate(objective, phi, dual, tolerance)
-
-    def judge(u: Tree) -> Status:
-        return _status(objective, phi, phi.primal(u), u, dual, tolerance)
-
-    def finish() -> tuple[Tree, Status]:
-        sigma = dual_steps(dual, tree.least(phi.steps))
-        return by_multipliers(objective, phi, dual.u, sigma, status, judge)
-
     stuck = ~status.enough & ~status.exact & jnp.isfinite(status.gap)
-    u, status = once_if(stuck, finish, (dual.u, status))
+    u, status = once_if(
+        stuck, lambda: _by_multipliers(objective, phi, dual, status, tolerance), (dual.u, status)
+    )
     usable = jnp.isfinite(status.gap)
     passed = status.enough | (status.exact & (tolerance.anchor is None))
     failures = jnp.where(passed, 0, dual.failures + 1)

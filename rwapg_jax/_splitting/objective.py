@@ -24,29 +24,10 @@ from ..prox._sums import Sum
 from . import feasibility
 from .dual import Tolerance, default_floor, is_exact, solve_dual
 from .dual import feasibility as allowed_infeasibility
-from .steps import LARGE, Dual, DualSmooth, dual_steps, greatest_curvature
+from .steps import LARGE, Distance, Dual, DualSmooth, dual_steps, greatest_curvature
 from .terms import Terms, bind_terms, mismatch, row_squares
 
 _MAX_FAILURES = 3
-
-
-class Distance(Smooth):
-    """||x - v||^2 / (2 steps): the f of which a prox is the minimiser."""
-
-    v: Tree
-    steps: Tree
-
-    quadratic = True
-
-    def dtype(self, x: Tree) -> np.dtype:
-        return tree.real_dtype(x)
-
-    def value(self, point: Point) -> Array:
-        move = tree.sub(point.x, self.v)
-        return tree.dot(move, tree.over(move, self.steps)) / 2
-
-    def diagonal(self, point: Point) -> Tree:
-        return jax.tree.map(jnp.reciprocal, self.steps)
 
 
 class InnerError(NamedTuple):

@@ -12,7 +12,8 @@ from .._jax.tree import Tree
 from .._model.objective import Objective
 from ..prox._base import Penalty
 from ..status import ConvergenceWarning, Status
-from .objective import Distance, SplitObjective
+from .objective import SplitObjective
+from .steps import Distance
 
 
 def accurate_prox(g: Penalty, x: Tree, step: Array) -> Tree:

@@ -4,6 +4,7 @@ A small dual takes the default method, which crosses the flat pieces of a polyhe
 On a large one, measuring a step costs three times as much as taking it, so FISTA runs with a step found once.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
 from .._model.probe import Probe
-from .._model.smooth import Point, Smooth
+from .._model.smooth import Evaluation, Point, Smooth
 from ..methods._adaptive import AdaptiveRwapg
 from ..methods._start import first_state
 from ..methods._state import State
@@ -49,6 +50,28 @@ class Dual(NamedTuple):
 def dual_steps(dual: Dual, shortest: Array) -> Tree:
     """Each row's own step, as if the rows were orthogonal."""
     return jax.tree.map(lambda w: 1 / (tree.like(dual.stiffest * shortest, w) * w), dual.metric)
+
+
+class Distance(Smooth):
+    """||x - v||^2 / (2 steps): the f of which a prox is the minimiser."""
+
+    v: Tree
+    steps: Tree
+
+    quadratic = True
+
+    def dtype(self, x: Tree) -> np.dtype:
+        return tree.real_dtype(x)
+
+    def value(self, point: Point) -> Array:
+        move = tree.sub(point.x, self.v)
+        return tree.dot(move, tree.over(move, self.steps)) / 2
+
+    def hessian(self, at: Evaluation) -> Callable[[Tree], Tree]:
+        return lambda v: tree.over(v, self.steps)
+
+    def diagonal(self, point: Point) -> Tree:
+        return jax.tree.map(jnp.reciprocal, self.steps)
 
 
 class DualSmooth(Smooth):
