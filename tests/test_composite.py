@@ -102,15 +102,41 @@ def test_overlapping_groups_on_a_pytree(dtype):
 
 
 @slow
-@pytest.mark.parametrize(
-    "zero_sum", [prox.hyperplane(np.ones(10), 0), prox.polyhedron(np.ones((1, 10)), 0, 0)]
-)
-def test_a_lasso_that_sums_to_zero_on_raw_data(zero_sum, dtype):
+@pytest.mark.parametrize("as_row", [False, True])
+def test_a_lasso_that_sums_to_zero_on_raw_data(as_row, dtype):
+    zero_sum = prox.polyhedron(np.ones((1, 10)), 0, 0) if as_row else prox.hyperplane(np.ones(10), 0)
     A, y, _ = raw_data.load("diabetes")
     loss, z = rw.losses.least_squares(A, y, intercept=True), cp.Variable(10)
     solution = rw.minimize(loss, loss.zeros(), prox.l1(2000.0) + zero_sum)
     cost = cp.sum_squares((A - A.mean(0)) @ z - (y - y.mean())) / 2 + 2000 * cp.norm1(z)
     agrees(solution.replace(x=solution.x[0]), dtype, z, cost, cp.sum(z) / 100 == 0)
+
+
+def plain_squares(x, A, b):
+    return jnp.sum((A @ x - b) ** 2) / 2
+
+
+@quiet
+@pytest.mark.parametrize("kind", ["capped fit", pytest.param("zero sum", marks=slow)])
+def test_collinear_raw_data_are_solved_or_said_not_to_be(kind, dtype):
+    """The steps never see Longley's flattest direction, and float32 cannot resolve it."""
+    A, b, _ = raw_data.load("longley")
+    A, slopes = np.c_[A, np.ones(16)], np.append(np.ones(6), 0)
+    Q, R = np.linalg.qr(A)
+    v = cp.Variable(7)
+    x, cost = np.linalg.inv(R) @ v, cp.sum_squares(Q @ v - b) / 2
+    if kind == "capped fit":
+        g, constraint = prox.polyhedron(A, upper=68.5), Q @ v <= 68.5
+    else:
+        g, constraint = prox.l1(slopes) + prox.polyhedron(slopes[None], 0, 0), slopes @ x == 0
+        cost += cp.norm1(x[:6])
+    solution = rw.minimize(plain_squares, jnp.zeros(7), g, args=(A, b), max_steps=2000)
+    best, v.value = least(cost, constraint), R @ np.asarray(solution.x, float)
+    if solution.converged or dtype == np.float64:
+        assert solution.converged and np.max(constraint.violation()) <= by_dtype(dtype, 1e-3, 1e-7)
+        assert_allclose(cost.value, best, rtol=by_dtype(dtype, 1e-4, 1e-8))
+    else:
+        assert solution.status == Status.STALLED
 
 
 SECTORS = np.eye(3)[np.arange(12) % 3].T

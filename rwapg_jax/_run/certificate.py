@@ -161,7 +161,8 @@ def certify_by_bound(
 
 def certify_with_dual(objective: Any, at: Evaluation, ruler: Ruler, defect: Defect, state: State) -> Verdict:
     """The rule where the prox is iterative. F - F* is at most the multipliers' gap, plus what x could still
-    gain with them held fixed. The latter is estimated from the least curvature that the steps have seen."""
+    gain with them held fixed. The latter is estimated here from the least curvature that the steps have seen,
+    and Newton steps must then bear it out."""
     inner = objective.inner_error(at, state)
     curvature = jnp.minimum(state.gauges.least_curvature / tree.greatest(ruler.weights), 1)
     small = defect.residual <= negligible_residual(inner.floor, curvature, defect.norm_x)

@@ -32,7 +32,7 @@ from .steps import dual_steps
 from .terms import mismatch
 
 _HIDDEN = 2  # floors, that the first round may find and leave a claim standing
-_ROUNDS = np.append(0, POWERS)
+_ROUNDS = np.append(0, POWERS)  # The first has each row's own dual step.
 # A product costs less than a step of the dual, and a step of the run takes at least eight of those.
 _PRODUCTS_PER_STEP = 4
 
@@ -44,7 +44,7 @@ class _Pair(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    count: Array
+    number: Array
     x: Tree
     u: Tree
     best: _Pair
@@ -53,37 +53,41 @@ class _Rounds(NamedTuple):
     going: Array
 
 
+def _stands(run: Run, hidden: Array, floor: Array) -> Array:
+    """Whether the inspection made a claim, and the first round bears it out."""
+    return (run.outcome.status == Status.CONVERGED) & (hidden <= _HIDDEN * floor)
+
+
 def _rounds(loop: Loop, run: Run, ruler: Ruler, floor: Array) -> tuple[_Rounds, Array]:
     """Also returns the merit at the start."""
     objective, at, dual = loop.objective, run.outcome.at, run.state.dual
     assert isinstance(objective, SplitObjective)
     terms, first_budget = objective.terms, product_budget(run, run.task == Task.NEWTON)
+    budget = 2 * _PRODUCTS_PER_STEP * first_budget  # about what the run has cost so far
     sigma = dual_steps(objective.rescale_dual(dual, at, ruler.natural), tree.least(ruler.natural))
 
     def gap(x: Tree, u: Tree) -> Array:
         return objective.number(mismatch(terms, x, terms.K(x), u, sigma, dual.row_sizes).gap)
 
     def turn(old: _Rounds) -> _Rounds:
-        first, f = old.count == 0, Lagrangian(objective.f, terms, old.u, sigma)
-        budget = jnp.where(first, first_budget, 2 * _PRODUCTS_PER_STEP * first_budget)
+        first, f = old.number == 0, Lagrangian(objective.f, terms, old.u, sigma)
         new = take_round(
             Objective(f, objective.g, objective.dtype, objective.precision),
             old.x,
             ruler,
-            objective.number(objective.eps**-_ROUNDS)[old.count],
+            objective.number(objective.eps**-_ROUNDS)[old.number],
             floor,
-            jnp.where(old.going, budget - old.cost, 0),
+            jnp.where(old.going, jnp.where(first, first_budget, budget - old.cost), 0),
         )
         hidden, cost = jnp.where(first, new.fall, old.hidden), old.cost + new.cost
         if not loop.jumps:
             return old._replace(hidden=hidden, cost=cost, going=old.going & False)
         reached, left = objective.evaluate_at(new.x), gap(new.x, new.u)
         pair = _Pair(reached, new.u, reached.value + objective.penalty(new.x) + left)
-        stands = first & (run.outcome.status == Status.CONVERGED) & (hidden <= _HIDDEN * floor)
-        going = ~stands & (left > SETTLED * floor) & (old.count + 1 < len(_ROUNDS))
-        going &= cost < 2 * _PRODUCTS_PER_STEP * first_budget
+        stands = _stands(run, hidden, floor)
+        going = ~stands & (left > SETTLED * floor) & (old.number + 1 < len(_ROUNDS)) & (cost < budget)
         best = tree.where(~stands & (pair.merit < old.best.merit), pair, old.best)
-        return _Rounds(old.count + 1, new.x, new.u, best, hidden, cost, going)
+        return _Rounds(old.number + 1, new.x, new.u, best, hidden, cost, going)
 
     here, zero = _Pair(at, dual.u, run.outcome.value + gap(at.point.x, dual.u)), jnp.int32(0)
     start = _Rounds(zero, at.point.x, dual.u, here, 0 * floor, zero, first_budget > 0)
@@ -95,7 +99,7 @@ def newton(loop: Loop, run: Run) -> Run:
     assert isinstance(objective, SplitObjective)
     ruler, floor = ruler_for(loop, run, at), objective.inner_error(at, state).floor
     end, merit = _rounds(loop, run, ruler, floor)
-    stands = (run.outcome.status == Status.CONVERGED) & (end.hidden <= _HIDDEN * floor)
+    stands = _stands(run, end.hidden, floor)
     cost = jnp.minimum(end.cost // _PRODUCTS_PER_STEP, loop.max_steps - run.steps)
     watch = run.watch._replace(next_inspection=run.steps + cost)
     if not loop.jumps:
@@ -107,7 +111,7 @@ def newton(loop: Loop, run: Run) -> Run:
     dual = state.dual._replace(u=end.best.u, failures=0 * state.dual.failures)
     state = tree.where(progressed, loop.method.jump(state, end.best.at).replace(dual=dual), state)
     watch = watch._replace(
-        reason=jnp.where(progressed, Reason.PAUSE, watch.reason),
+        reason=jnp.where(progressed, Reason.PAUSE, watch.reason),  # It is no longer a stall.
         next_inspection=jnp.where(progressed, run.steps, watch.next_inspection),
         next_newton=next_checkpoint(state.steps),
         quiet_steps=jnp.where(progressed, 0, watch.quiet_steps),
