@@ -124,7 +124,7 @@ def deblur(weight=2e-3):
         "Condat-Vũ": (
             lambda pair, *rest: condat_vu(*pair, y, *rest),
             (y, (0 * y, 0 * y)),
-            (0.1, 0.03, 0.3, 1.0),
+            (0.03, 0.01, 0.003, 0.1, 0.3),
         ),
         "PyProximal": (primal_dual, (y, np.zeros(3 * n)), (0.1, 0.3, 0.03)),
     }

@@ -15,6 +15,7 @@ from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.scalars import norm
 from .._jax.tree import Tree
+from .._model.accuracy import accuracy
 from .._model.fixed_point import Ruler
 from .._model.objective import Objective
 from .._model.smooth import Evaluation
@@ -22,7 +23,7 @@ from .._run.certificate import Verdict
 from .._run.ending import conclude
 from .._run.finish import product_budget
 from .._run.newton import change_noise
-from .._run.run import Loop, Run, Task, ruler_for
+from .._run.run import Loop, Run, Task, ruler_for, size_of_F
 from .._run.watch import Reason, next_checkpoint
 from ..methods._adaptive import AdaptiveRwapg
 from ..status import Status
@@ -32,6 +33,8 @@ from .steps import dual_steps
 from .terms import mismatch
 
 _HIDDEN = 2  # floors, that the first round may find and leave a claim standing
+_ROUNDINGS = 4  # of x, whose effect on F is forgiven
+_SLOPE_SHARE = 1 / 64  # f's slope gives a scale where F cancels to 0, but any offset in the data inflates it.
 _ROUNDS = np.append(0, POWERS)  # The first has each row's own dual step.
 # A product costs less than a step of the dual, and a step of the run takes at least eight of those.
 _PRODUCTS_PER_STEP = 4
@@ -51,6 +54,17 @@ class _Rounds(NamedTuple):
     hidden: Array  # the fall of the first round
     cost: Array
     going: Array
+
+
+def _floor(objective: SplitObjective, run: Run, ruler: Ruler, norm_x: Array) -> Array:
+    """A fall that does not matter. It is stricter than the gap's floor, which grows with x and with the
+    method's L, and on collinear data would excuse a real fall."""
+    at, size = run.outcome.at, jnp.abs(size_of_F(objective, run.outcome))
+    slope = objective.number(jnp.abs(tree.dot(at.grad, at.point.x)))
+    blur = ruler.L * (_ROUNDINGS * objective.eps * norm_x) ** 2
+    strict = accuracy(objective).gap * (size + _SLOPE_SHARE * slope) + blur
+    # Where F itself is rounding, there is nothing left to hide.
+    return jnp.where(size <= 4 * blur, objective.inner_error(at, run.state).floor + blur, strict)
 
 
 def _stands(run: Run, hidden: Array, floor: Array) -> Array:
@@ -97,7 +111,9 @@ def _rounds(loop: Loop, run: Run, ruler: Ruler, floor: Array) -> tuple[_Rounds, 
 def newton(loop: Loop, run: Run) -> Run:
     objective, state, at = loop.objective, run.state, run.outcome.at
     assert isinstance(objective, SplitObjective)
-    ruler, floor = ruler_for(loop, run, at), objective.inner_error(at, state).floor
+    ruler = ruler_for(loop, run, at)
+    norm_x = objective.number(norm(tree.times(tree.sqrt(ruler.weights), at.point.x)))
+    floor = _floor(objective, run, ruler, norm_x)
     end, merit = _rounds(loop, run, ruler, floor)
     stands = _stands(run, end.hidden, floor)
     cost = jnp.minimum(end.cost // _PRODUCTS_PER_STEP, loop.max_steps - run.steps)
@@ -105,7 +121,6 @@ def newton(loop: Loop, run: Run) -> Run:
     if not loop.jumps:
         return conclude(loop, run._replace(watch=watch), Verdict(stands, stands))
     assert isinstance(loop.method, AdaptiveRwapg)
-    norm_x = objective.number(norm(tree.times(tree.sqrt(ruler.weights), at.point.x)))
     noise = change_noise(objective, at, ruler, norm_x, jnp.abs(run.outcome.value))
     progressed = (end.best.merit < merit - jnp.maximum(floor, noise)) & (run.steps < loop.max_steps)
     dual = state.dual._replace(u=end.best.u, failures=0 * state.dual.failures)
