@@ -139,6 +139,42 @@ def test_collinear_raw_data_are_solved_or_said_not_to_be(kind, dtype):
         assert solution.status == Status.STALLED
 
 
+@slow
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+def test_years_and_their_squares_get_no_false_claim_in_float32(dtype):
+    g = prox.compose(prox.l1(0.1), lambda x: jnp.diff(x[:6]))
+    solve = jax.jit(lambda A, b: rw.minimize(plain_squares, jnp.zeros(7), g, args=(A, b), max_steps=2000))
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        years, others = rng.uniform(1990, 2020, 16), rng.normal(size=(16, 4)) * 10 ** rng.uniform(-1, 3, 4)
+        A = np.c_[years, years**2, others, np.ones(16)].astype(dtype).astype(float)
+        b = np.polyval([0.02 * rng.normal(), rng.normal(), 50], years - 2005) + 0.3 * rng.normal(size=16)
+        (Q, R), v, solution = np.linalg.qr(A), cp.Variable(7), solve(A, b)
+        cost = cp.sum_squares(Q @ v - b) / 2 + 0.1 * cp.norm1(cp.diff(np.linalg.inv(R)[:6] @ v))
+        best, v.value = least(cost), R @ np.asarray(solution.x, float)
+        assert not solution.converged or cost.value <= (1 + 1e-4) * best
+
+
+@slow
+def test_linear_programmes(dtype):
+    """With no curvature in f, only the rules for L and for the inner tolerance keep x from circling."""
+
+    @jax.jit
+    def solve(A, c):
+        g = prox.box(-1, 1) + prox.polyhedron(A, upper=1.0)
+        return rw.minimize(lambda x: c @ x, jnp.zeros(10), g, max_steps=500)
+
+    converged = 0
+    for seed in range(20):
+        rng, z = np.random.default_rng(seed), cp.Variable(10)
+        A, c = rng.normal(size=(30, 10)), rng.normal(size=10)
+        solution = solve(A, c)
+        converged += int(solution.converged)
+        best = least(c @ z, A @ z <= 1, cp.abs(z) <= 1)
+        assert_allclose(solution.value, best, rtol=by_dtype(dtype, 1e-4, 1e-8))
+    assert converged >= by_dtype(dtype, 18, 20)  # float32 can end a few roundings short of the rule.
+
+
 SECTORS = np.eye(3)[np.arange(12) % 3].T
 
 

@@ -30,6 +30,7 @@ _STRETCH_SHARE = 4  # Later, a stretch is this part of the steps so far.
 _FIRST_REVIEW = 256
 _STAGNANT, _LINEAR = 1.5, 10.0  # gains over a doubling. An accelerated method's worst case gives 4.
 _ERROR_PER_RESIDUAL = 10  # z may be off by this many times the dual's residual.
+_LEAST_SHARE = 0.05  # of the step's fall, that a rough prox may leave as its gap
 _MAX_STEPS = 50_000
 _ROUNDINGS = 2
 _MOST_FORGIVEN = 3  # times the floor, so that float32 keeps F within 1e-4
@@ -76,7 +77,8 @@ def _status(
     root, image = tree.sqrt(phi.steps), phi.terms.K(z)
     found = mismatch(phi.terms, z, image, u, dual_steps(dual, tree.least(phi.steps)), dual.row_sizes)
     anchor = phi.v if tolerance.anchor is None else tolerance.anchor
-    sizes = norms(z=tree.over(z, root), move=tree.over(tree.sub(z, anchor), root))
+    move, push = (tree.over(tree.sub(end, anchor), root) for end in (z, phi.v))
+    sizes = norms(z=tree.over(z, root), move=move, push=push)
     fall, floor = sizes.move**2 / 2, tolerance.floor
     if floor is None:
         load = found.norm_u * sizes.z
@@ -85,7 +87,9 @@ def _status(
     if tolerance.anchor is not None:
         # A constraint's gap is of first order in the error of z, so it may lag behind the outer step.
         roughly = found.penalty_gap + (_ERROR_PER_RESIDUAL * found.residual) ** 2 / 2
-        enough |= ((found.gap <= fall) | (roughly <= fall)) & ~dual.strict
+        # A gradient step longer than z shows an f too flat to damp an error as large as the move.
+        share = jnp.fmax(jnp.fmin(sizes.z / sizes.push, 1) ** 2, _LEAST_SHARE)
+        enough |= (jnp.fmin(found.gap, roughly) <= share * fall) & ~dual.strict
     return Status(z, objective.number(found.gap), enough, is_exact(objective, found, sizes.z, _ROUNDINGS))
 
 

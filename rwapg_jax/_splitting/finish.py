@@ -123,7 +123,9 @@ def newton(loop: Loop, run: Run) -> Run:
     assert isinstance(loop.method, AdaptiveRwapg)
     noise = change_noise(objective, at, ruler, norm_x, jnp.abs(run.outcome.value))
     progressed = (end.best.merit < merit - jnp.maximum(floor, noise)) & (run.steps < loop.max_steps)
-    dual = state.dual._replace(u=end.best.u, failures=0 * state.dual.failures)
+    # A prox that keeps failing undoes each jump, so it gets one more chance for each doubling of the run.
+    progressed &= ~objective.is_stuck(state.dual) | (watch.next_newton != next_checkpoint(state.steps))
+    dual = state.dual._replace(u=end.best.u, failures=0 * state.dual.failures, spent=0 * state.dual.spent)
     state = tree.where(progressed, loop.method.jump(state, end.best.at).replace(dual=dual), state)
     watch = watch._replace(
         reason=jnp.where(progressed, Reason.PAUSE, watch.reason),  # It is no longer a stall.

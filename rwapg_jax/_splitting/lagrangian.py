@@ -106,7 +106,9 @@ def take_round(
         cost, steps = old.cost + direction.products + landing.trials, old.steps + 1
         done = ~landing.accepted | (whole & (direction.decrement <= goal))
         done |= (steps >= _MAX_NEWTON_STEPS) | (cost >= budget)
-        return _Descent(landing.at, old.fall + fall, jnp.where(landing.accepted, unseen, 0), cost, steps, done)
+        return _Descent(
+            landing.at, old.fall + fall, jnp.where(landing.accepted, unseen, 0), cost, steps, done
+        )
 
     zero, count = objective.number(0), jnp.int32(0)
     start = _Descent(objective.evaluate_at(x), zero, zero, count, count, jnp.asarray(budget <= 0))

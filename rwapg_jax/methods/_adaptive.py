@@ -28,6 +28,8 @@ _SHARE = 0.1  # of the least curvature, taken as mu
 _STREAK, _STREAK_FALL = 20, 0.5  # After so many accepted trials in a row, L is clearly too high.
 _FLAT_FALL = 0.25  # where f showed no curvature at all
 _LONGEST_STEP = 1e3  # L falls no further once the gradient step is this many times as long as y.
+# The rounding of a long step's end swamps an iterative prox, whose gap must reach 100 roundings in float32.
+_LONGEST_INEXACT_STEP = 16.0
 _MAX_RISE = 1024.0  # of L after a rejected trial. It starts at 2, and grows while they repeat.
 _PATIENCE = 4  # rejected trials in a row before the momentum takes the blame
 _MAX_REJECTIONS = 40  # By then L has crossed the whole range of float32.
@@ -47,7 +49,8 @@ def _next_L(objective: Objective, state: State, trial: Trial, verdict: Verdict) 
     )
     # At rest on a curved f it holds, or an unrolled derivative would run with an unstable step.
     holds = resting & ((seen.relative_push == 0) | (fall * L < curvature))
-    room = (fall * _LONGEST_STEP > seen.relative_push) & (L > 1e5 / objective.huge) & ~holds
+    longest = _LONGEST_STEP if objective.exact else _LONGEST_INEXACT_STEP
+    room = (fall * longest > seen.relative_push) & (L > 1e5 / objective.huge) & ~holds
     rise = jnp.minimum(2 + 2 * objective.number(memory.rejected_trials) ** 2, _MAX_RISE)
     return L * first_of(
         (memory.restarting | verdict.uphill, 1), (~verdict.accepted, rise), (room, fall), otherwise=1
