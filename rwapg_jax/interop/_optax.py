@@ -29,7 +29,7 @@ from ..methods._state import State
 from ..prox._base import as_penalty
 from ..solve import as_method
 from . import _optax_state as stored
-from ._landing import is_half, landing, widened
+from ._landing import HalfPrecision, is_half, landing, widened
 from ._optax_state import OptaxState
 
 
@@ -98,7 +98,7 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     `params` are the extrapolated point; `rw.eval_params(state)` is the iterate to keep. Put this last
     in a chain. A line search needs full-batch gradients: with mini-batches, fix L.
     """
-    chosen, penalty = as_method(method), as_penalty(g)
+    chosen, penalty, half_precision = as_method(method), as_penalty(g), HalfPrecision()
     assert isinstance(chosen, Algorithm)
     if isinstance(chosen, CustomMethod):
         raise ValueError(
@@ -122,7 +122,7 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     def init(params: Tree) -> OptaxState:
         x = unknown(params)
         state = stored.first(chosen, x, _dual_size(bind(Nothing(), x)[1], x) if tree.size(x) else 0)
-        if any(map(is_half, jax.tree.leaves(params))):
+        if half_precision.holds(params):
             state.vectors["remainder"] = tree.zeros_like(x)
         return state
 

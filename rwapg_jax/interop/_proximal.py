@@ -4,6 +4,7 @@
 change needs a new version, and a way up from the old one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,22 +14,28 @@ import numpy as np
 import optax
 from jax import Array
 
-from .._jax import tree
+from .. import prox
+from .._jax import checks, tree
 from .._jax.checks import all_valid, same_shape
 from .._jax.compiling import own_rules
 from .._jax.struct import is_concrete
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
+from .._model.metric import inverse
 from ..prox._base import Penalty, as_penalty
 from ..prox._combine import Separable
 from ..prox._composed import nearest_in_domain
-from ._landing import is_half, landing, widened
+from ._landing import HalfPrecision, is_placeholder, landing, widened
 
 VERSION = 1
 
 _DECAY = 0.99  # of the running squares, whose ratio is the optimiser's own step
+_OUTLIER = 100  # No update counts for more than this times all before it, which 500 more then outweigh.
 # v averages the gradient's noise over so many updates, and so a zero stays zero. The memory grows from 1 by
 # one in every five updates, because a long one from the start can wipe out a network before it has learnt.
 _LONGEST_MEMORY, _UPDATES_PER_MEMORY = 3000, 5
+# An optimiser that has been given only zeros has shown no step. These are then tried, one an update, until the
+# prox moves x by more than rounding.
+_TRIAL_STEPS = 1e3 ** np.arange(-4, 4)
 
 
 class ProximalState(NamedTuple):
@@ -44,27 +51,47 @@ class ProximalState(NamedTuple):
 
 
 def _square(v: Array) -> Array:
-    """An entry that is not finite spoils no other."""
-    return jnp.sum(jnp.where(jnp.isfinite(v), jnp.real(jnp.conj(v) * v), 0))
+    """A sum that is not finite counts for nothing, so that one bad gradient does not end the measuring."""
+    total = jnp.real(jnp.vdot(v, v))
+    return jnp.where(jnp.isfinite(total), total, 0)
 
 
-def _steps(g: Penalty, x: Tree, update_square: Tree, residual_square: Tree) -> Tree:
+def _running_squares(state: ProximalState, u: Tree, r: Tree) -> tuple[Tree, Tree]:
+    """An outlier is weighed down, in both squares alike."""
+    new = jax.tree.map(_square, (u, r))
+    old = jax.tree.map(lambda a: jnp.nan_to_num(a, posinf=0), (state.update_square, state.residual_square))
+
+    def share(before: Array, now: Array) -> Array:
+        cut = (before > 0) & (now > _OUTLIER * before)
+        return jnp.where(cut, _OUTLIER * before, 1) / jnp.where(cut, now, 1)
+
+    weight = jax.tree.map(share, old[1], new[1])
+    return jax.tree.map(lambda a, w, b: (_DECAY * a + w * b).astype(a.dtype), old, (weight, weight), new)
+
+
+def _steps(g: Penalty, x: Tree, update_square: Tree, residual_square: Tree, unknown: Scalar = 0) -> Tree:
     """The optimiser's own step: one for each leaf, or one for all if g ties the leaves together."""
+
+    def step(a: Array, b: Array) -> Array:
+        return jnp.where(
+            b == 0, tree.like(unknown, b), tree.safe_divide(tree.safe_sqrt(a), tree.safe_sqrt(b))
+        )
+
     if not (g._entrywise or isinstance(g, Separable)):
-        return jnp.sqrt(tree.safe_divide(tree.total(update_square), tree.total(residual_square)))
-    steps = jax.tree.map(lambda a, b: jnp.sqrt(tree.safe_divide(a, b)), update_square, residual_square)
+        return step(tree.total(update_square), tree.total(residual_square))
+    steps = jax.tree.map(step, update_square, residual_square)
     return g._usable(jax.tree.map(lambda t, leaf: jnp.broadcast_to(t, leaf.shape), steps, x))
 
 
 def _resolve(g: Penalty, x: Tree, v: Tree, move: Tree, steps: Tree) -> tuple[Tree, Tree]:
     """z = x + t v + move, split anew as x + t v with x = prox(z). Where that leaves x alone, as it does to
     within rounding if v is a subgradient and nothing moves, both stay exactly as they are."""
-    t = jax.tree.map(lambda t: jnp.maximum(t, float(jnp.finfo(t.dtype).tiny) ** 0.5), steps)
+    t = jax.tree.map(lambda t: jnp.maximum(t, float(jnp.finfo(t.dtype).tiny) ** 0.45), steps)
     each = jax.tree.map(lambda _: t, x) if isinstance(t, Array) else t
     z = tree.add(x, 1, tree.times(each, v))
     z = z if move is None else tree.add(z, 1, move)
     new = g._prox_at(z, t)
-    slope = tree.over(tree.sub(z, new), each)
+    slope = tree.times(inverse(each), tree.sub(z, new))
 
     def is_still(x: Array, z: Array, new: Array, u: Any) -> Array:
         return (jnp.abs(new - x) <= 4 * jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(z))) & (u == 0)
@@ -80,26 +107,26 @@ def _before(g: Penalty, state: ProximalState, params: Tree) -> tuple[Tree, Tree]
     x = x if state.remainder is None else tree.add(x, 1, state.remainder)
     if g._constrains:  # Or the distance to the set would become a subgradient, and be slow to fade.
         x = tree.where(state.steps == 0, nearest_in_domain(g, x), x)
-    if not g.convex:
+    trial = jnp.asarray(_TRIAL_STEPS)[state.steps % len(_TRIAL_STEPS)]
+    measured = state.update_square if g.convex else tree.zeros_like(state.update_square)
+    steps = _steps(g, x, measured, state.residual_square, trial)
+    if g.convex:
+        return x, _resolve(g, x, v, None, steps)[1]
+    if g._constrains:
         return x, v
-    return x, _resolve(g, x, v, None, _steps(g, x, state.update_square, state.residual_square))[1]
+    # Any step would change the subgradient of a non-convex g, so only a trial step is taken.
+    blank = jax.tree.map(lambda square: square == 0, state.residual_square)
+    return x, jax.tree.map(jnp.where, blank, _resolve(g, x, v, None, steps)[1], v)
 
 
 def _after(
-    g: Penalty, state: ProximalState, params: Tree, x: Tree, v: Tree, r: Tree, u: Tree
+    g: Penalty, state: ProximalState, params: Tree, x: Tree, v: Tree, r: Tree, u: Tree, longest: Scalar
 ) -> tuple[Tree, ProximalState]:
-    def running(old: Tree, new: Tree) -> Tree:
-        return jax.tree.map(lambda a, b: (_DECAY * a + _square(b)).astype(a.dtype), old, new)
-
-    squares = running(state.update_square, u), running(state.residual_square, r)
+    squares = _running_squares(state, u, r)
     # The fixed points of a non-convex prox depend on its step, so that keeps the optimiser's own.
-    memory = (
-        jnp.minimum(1 + state.steps.astype(np.float32) / _UPDATES_PER_MEMORY, _LONGEST_MEMORY)
-        if g.convex
-        else 1
-    )
+    memory = jnp.minimum(1 + state.steps.astype(np.float32) / _UPDATES_PER_MEMORY, longest) if g.convex else 1
     x, v = _resolve(g, x, v, tree.cast_like(u, x), tree.scale(memory, _steps(g, x, *squares)))
-    x = tree.where(all_valid(g), x, tree.scale(np.nan, x))
+    x = jax.tree.map(lambda leaf: jnp.where(all_valid(g), leaf, np.nan), x)
     updates, remainder = landing(params, x, g)
     return updates, state._replace(
         subgradient=v,
@@ -125,9 +152,50 @@ def _exact(g: Any, x: Tree) -> Penalty:
     return exact
 
 
-def _is_like(a: Tree, b: Tree) -> bool:
-    structure: Any = jax.tree.structure(a)
-    return structure == jax.tree.structure(b)
+def _tilted(extra: dict[str, Any], x: Tree, v: Tree, r: Tree) -> dict[str, Any]:
+    """An optimiser that evaluates f for itself must see f + <v, . - x>, whose gradient it was given."""
+
+    def value_fn(params: Tree, **keywords: Any) -> Array:
+        value = extra["value_fn"](params, **keywords)
+        return value + tree.dot(v, tree.sub(params, x)).astype(value.dtype)
+
+    def grad_fn(*args: Any, **keywords: Any) -> Tree:
+        grad = extra["grad_fn"](*args, **keywords)
+        return tree.add(grad, 1, tree.cast_like(v, grad))
+
+    if "value_fn" in extra:  # optax reads its signature, to choose the arguments that it passes on.
+        functools.update_wrapper(value_fn, extra["value_fn"], updated=())
+    tilted = {"grad": r, "value_fn": value_fn, "grad_fn": grad_fn}
+    return {name: tilted.get(name, given) for name, given in extra.items()}
+
+
+def _without_stored_value(state: Any) -> Any:
+    """A line search keeps its last value for `optax.value_and_grad_from_state`. The prox has moved on since."""
+
+    def is_search(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState)
+
+    def forget(node: Any) -> Any:
+        return node._replace(value=jnp.full_like(node.value, np.inf)) if is_search(node) else node
+
+    return jax.tree.map(forget, state, is_leaf=is_search)
+
+
+def _is_function(mask: Any, params: Tree) -> bool:
+    """An Equinox module of booleans can be called too."""
+    structure: Any = jax.tree.structure(mask)
+    return callable(mask) and (
+        jax.tree_util.treedef_is_leaf(structure) or structure != jax.tree.structure(params)
+    )
+
+
+def _flag(on: Any) -> bool:
+    if np.size(on) != 1:
+        raise TypeError(
+            f"mask needs one boolean for each leaf; got an array of shape {np.shape(on)}. To leave single "
+            "entries free, give them a weight of 0 in g."
+        )
+    return bool(on)
 
 
 def _is_none(node: Any) -> bool:
@@ -135,7 +203,11 @@ def _is_none(node: Any) -> bool:
 
 
 def proximal(
-    optimiser: optax.GradientTransformation, g: Any, *, mask: Tree | Callable[[Tree], Tree] = None
+    optimiser: optax.GradientTransformation,
+    g: Any,
+    *,
+    mask: Tree | Callable[[Tree], Tree] = None,
+    memory: Scalar = _LONGEST_MEMORY,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Make any optax optimiser minimise f + g, where `update` is given the gradient of f alone.
 
@@ -161,11 +233,21 @@ def proximal(
         g: a penalty or set with an exact prox; or a function from the number of updates so far to one.
         mask: the leaves that g acts on, as for `optax.masked`: a tree of booleans, or a function from the
             parameters to one. By default, all.
+        memory: the most updates over which v averages the gradient. A long memory keeps zeros through noise,
+            and a short one lets them go sooner when the data change.
     """
     if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise TypeError(
             f"optimiser must be an optax transformation, such as optax.adam(1e-3); got {optimiser!r}"
         )
+    if any(g is getattr(prox, name) for name in prox.__all__):
+        raise TypeError(
+            f"g must be built by a call, as in rw.prox.l1(0.1); got the function {g.__name__} itself"
+        )
+    checks.enforce(
+        iter([checks.Rule("memory", "at least 1", lambda v: v >= 1, (checks.scalar(memory, "memory"),))])
+    )
+    half_precision = HalfPrecision()
     inner, scheduled = optax.with_extra_args_support(optimiser), callable(g) and not hasattr(g, "prox")
     g = g if scheduled else as_penalty(g)
 
@@ -173,10 +255,10 @@ def proximal(
         """With `None` for the leaves that g leaves alone."""
         if mask is None or not jax.tree.leaves(params):
             return values
-        wanted = mask(params) if callable(mask) and not _is_like(mask, params) else mask
+        wanted = mask(params) if _is_function(mask, params) else mask
         try:
             return jax.tree.map(
-                lambda on, part: part if on else jax.tree.map(lambda _: None, part), wanted, values
+                lambda on, part: part if _flag(on) else jax.tree.map(lambda _: None, part), wanted, values
             )
         except ValueError as error:
             raise ValueError(f"mask does not fit params: {error}") from error
@@ -189,16 +271,24 @@ def proximal(
         params = jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, float | np.ndarray) else p, params)
         part, zero = chosen(params, params), jnp.zeros((), np.int32)
         x = widened(part)
+        for leaf in jax.tree.leaves(x):
+            if not jnp.issubdtype(getattr(leaf, "dtype", object), jnp.inexact):
+                raise TypeError(
+                    f"params must be floating-point where g acts; got {getattr(leaf, 'dtype', type(leaf))}. "
+                    "Cast that leaf, or leave it out with mask."
+                )
         if jax.tree.leaves(x):
             penalty(zero, x)
 
         def scalars() -> Tree:
+            if is_placeholder(params):  # These are not shaped like the parameters.
+                return zero
             return jax.tree.map(lambda leaf: jnp.zeros((), jnp.finfo(leaf.dtype).dtype), x)
 
         def zeros() -> Tree:
             return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, leaf.dtype), x)
 
-        remainder = zeros() if any(map(is_half, jax.tree.leaves(part))) else None
+        remainder = zeros() if half_precision.holds(part) else None
         version = jnp.array(VERSION, np.int32)
         return ProximalState(
             version, zero, inner.init(widened(params)), zeros(), remainder, scalars(), scalars()
@@ -225,11 +315,12 @@ def proximal(
             exact = penalty(state.steps, widened(part))
             x, v = _before(exact, state, part)
             r = tree.add(tree.cast_like(chosen(updates, params), x), 1, v)
-        u, inner_state = inner.update(
-            merged(r, widened(updates)), state.inner_state, merged(x, widened(params)), **extra
-        )
+        point, residual = merged(x, widened(params)), merged(r, widened(updates))
+        extra = _tilted(extra, point, merged(v, tree.zeros_like(point)), residual) if extra else extra
+        u, inner_state = inner.update(residual, state.inner_state, point, **extra)
         if has_part:
-            part, state = _after(exact, state, part, x, v, r, chosen(u, params))
+            part, state = _after(exact, state, part, x, v, r, chosen(u, params), memory)
+            inner_state = _without_stored_value(inner_state)
         return merged(part, tree.cast_like(u, params)), state._replace(
             steps=optax.safe_increment(state.steps), inner_state=inner_state
         )
