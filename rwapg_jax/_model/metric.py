@@ -103,12 +103,13 @@ def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tr
 
 def credible(curvatures: Tree, at: Evaluation) -> Tree:
     """Far out on a tail, as of exp, a curvature can promise a fall many times f itself. It cannot hold that
-    far, so it is raised until the variable's step is no longer than the variable."""
+    far, so it is raised until the step is no longer than the variable, or promises no more than f."""
 
     def raised(c: Array, x: Array, u: Array) -> Array:
         x, u = jnp.abs(x), jnp.abs(u)
         absurd = (c > 0) & (c * x < u) & (u * u > _ABSURD * c * tree.like(jnp.abs(at.value), c))
-        return jnp.where(absurd & (u / x < np.inf), u / x, c)
+        least = u / jnp.maximum(x, tree.like(jnp.abs(at.value), c) / u)
+        return jnp.where(absurd & (least < np.inf), least, c)
 
     return jax.tree.map(raised, curvatures, at.point.x, at.grad)
 

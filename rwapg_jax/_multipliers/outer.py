@@ -142,8 +142,10 @@ def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
     )
     rises = slow & ~noisy & (ended != Status.MAX_STEPS)
     level = next_level(fixed, was.level, errors, residual, u, rises, ceiling)
+    level = tree.where(escaped, tree.scale(policy.growth, was.level), level)
     drags = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
     rho = jnp.maximum(jnp.where(drags, was.rho / policy.growth, was.rho), eps / 8)
+    rho = jnp.where(escaped, was.rho, rho)
 
     stiffness = objective.number(tree.total(jax.tree.map(jnp.log, level)))
     improved, stiffens = error < 0.8 * old.least_error, stiffness > old.stiffest + 0.5
@@ -164,7 +166,7 @@ def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
             squares.terms.h._constrains and slow & shows_empty(objective, scales._replace(rows=balance), x),
             Status.INFEASIBLE,
         ),
-        (runs_away | (escaped & ~stiffens), Status.UNBOUNDED),
+        (runs_away, Status.UNBOUNDED),
         (idle >= _IDLE_TO_STALL, jnp.where(ended == Status.MAX_STEPS, ended, Status.STALLED)),
         (old.steps + 1 >= loop.max_steps, Status.MAX_STEPS),
         otherwise=Status.RUNNING,

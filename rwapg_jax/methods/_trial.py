@@ -151,7 +151,7 @@ def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
     too_curved = (seen.travel > _LONG_TRAVEL) & (
         seen.bregman > _BREGMAN_LIMIT * L * seen.travel_square + noise
     )
-    finite = jnp.isfinite(seen.bregman + seen.step_curvature)
+    finite = jnp.isfinite(seen.bregman + seen.step_curvature + seen.step_square + seen.travel_square)
     fits = finite & (seen.step_curvature <= L * seen.step_square) & ~too_curved
     # By the proximal inequality F(x+) <= F(x) if <d, x+ - x> >= ||d||^2 / 2.
     downhill = seen.advance >= seen.step_square / 2
