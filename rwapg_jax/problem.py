@@ -12,7 +12,7 @@ from ._jax.compiling import own_rules
 from ._jax.held import set_aside
 from ._jax.sharding import replicated, varying, varying_axes
 from ._jax.struct import is_data, wrap
-from ._jax.tables import is_table, refuse_masked, table_to_array
+from ._jax.tables import in_column_order, is_table, refuse_masked, table_to_array
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
 from ._model.function import Function, function
@@ -51,6 +51,9 @@ class Problem:
             raise ValueError("a loss from rw.losses holds its own data: it takes neither args nor has_aux")
         self.f, self.g, self.has_aux = wrap(f), as_penalty(g), bool(has_aux)
         self.args = wrap(jax.tree.map(_plain_argument, tuple(args)))
+        if isinstance(f, LinearLoss) and f.columns is not None:  # Other labels must not compile again.
+            self.f = f.replace(columns=None)
+            self.g = jax.tree.map(lambda leaf: in_column_order(leaf, f.columns), self.g)
         if isinstance(f, LinearLoss) and f.intercept and not _has_blocks(self.g):
             self.g = Separable((self.g, Zero()))
 

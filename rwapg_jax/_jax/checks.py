@@ -14,7 +14,7 @@ import numpy as np
 
 from .compiling import is_eager, own_rules
 from .struct import Opaque, Struct, brief, is_concrete, is_data
-from .tables import is_table, refuse_masked, table_to_array
+from .tables import in_seconds, is_table, refuse_masked, table_to_array, with_labels
 from .tree import Scalar, Tree
 
 
@@ -97,8 +97,10 @@ def as_floats(value: Any, name: str) -> Any:
         array = np.asarray(value)
         if array.dtype.kind in "US" or (array.dtype == object and any(item is None for item in array.flat)):
             raise TypeError
-        if array.dtype.kind in "mM" and np.isnat(array).any():
-            raise TypeError
+        if array.dtype.kind in "mM":
+            if np.isnat(array).any():
+                raise TypeError
+            return in_seconds(array)
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(np.float64)
     except jax.errors.TracerArrayConversionError:
         return as_floats(jnp.asarray(value), name)
@@ -130,7 +132,7 @@ def parameter(value: Tree, name: str) -> Tree:
     """A number, an array or a pytree of them. A list of plain numbers is one array."""
     if value is None:
         raise TypeError(f"{name} must hold numbers; got None")
-    return jax.tree.map(lambda leaf: as_floats(leaf, name), value, is_leaf=is_number_list)
+    return jax.tree.map(lambda leaf: with_labels(as_floats(leaf, name), leaf), value, is_leaf=is_number_list)
 
 
 def scalar(value: Any, name: str) -> Any:

@@ -1,12 +1,20 @@
-"""Data as modellers keep it: pandas frames, masked arrays and labels. pandas is never imported."""
+"""Data as modellers keep it: frames, masked arrays and labels. Narwhals reads pandas, polars and Arrow alike."""
 
 from typing import Any
 
 import numpy as np
 
+_SECOND = np.timedelta64(1, "s")
+
+
+class Labelled(np.ndarray):
+    """The numbers of a pandas series, with the labels of its index."""
+
+    labels: tuple[Any, ...] | None = None
+
 
 def is_table(value: Any) -> bool:
-    return hasattr(value, "to_numpy") and not isinstance(value, type)
+    return (hasattr(value, "to_numpy") or hasattr(value, "schema")) and not isinstance(value, type)
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -20,56 +28,166 @@ def refuse_masked(value: Any, name: str) -> None:
         )
 
 
-def _column(series: Any, name: str) -> np.ndarray:
-    """NaN among plain floats is a number, which a solve reports. Other missing values are refused."""
-    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "fc"
-    if not plain and hasattr(series, "isna") and np.any(missing := np.asarray(series.isna())):
-        raise ValueError(f"{name} has missing values in {missing.sum()} of its rows. Drop or fill them.")
-    array = np.asarray(series)
+def _narwhals() -> Any:
+    import narwhals.stable.v2 as nw  # A solve on arrays need not wait for this import.
+
+    return nw
+
+
+def _wrapped(value: Any) -> Any:
+    """A Narwhals frame or series, or `None`."""
+    if not is_table(value):
+        return None
+    nw = _narwhals()
+    if nw.dependencies.is_pandas_dataframe(value) and not value.columns.is_unique:
+        value = value.set_axis(range(value.shape[1]), axis=1)
+    if (pandas := nw.dependencies.get_pandas()) and isinstance(
+        value, pandas.Index | pandas.api.extensions.ExtensionArray
+    ):
+        value = pandas.Series(value)
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
+    found = nw.from_native(value, eager_only=True, allow_series=True, pass_through=True)
+    return found if isinstance(found, nw.DataFrame | nw.Series) else None
+
+
+def columns_of(value: Any) -> dict[Any, Any] | None:
+    """The columns of a frame by label, as Narwhals series; `None` for anything else."""
+    table = _wrapped(value)
+    return {column.name: column for column in table.iter_columns()} if hasattr(table, "columns") else None
+
+
+def column_labels(value: Any) -> tuple[Any, ...] | None:
+    table = _wrapped(value)
+    return tuple(table.columns) if hasattr(table, "columns") else None
+
+
+def in_seconds(times: np.ndarray) -> np.ndarray:
+    """Dates as seconds since 1970 in UTC, and durations as seconds."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    return times.astype("m8[s]") / _SECOND if np.datetime_data(times.dtype)[0] in "YM" else times / _SECOND
+
+
+def _is_numpy_float(column: Any) -> bool:
+    kind = getattr(column.to_native(), "dtype", None)
+    return isinstance(kind, np.dtype) and kind.kind in "fc"
+
+
+def refuse_missing(column: Any, name: str) -> None:
+    if missing := column.null_count():
+        raise ValueError(f"{name} has missing values in {missing} of its rows. Drop or fill them.")
+
+
+def is_categorical(column: Any) -> bool:
+    nw = _narwhals()
+    return column.dtype in (nw.Categorical, nw.Enum)
+
+
+def holds_classes(column: Any) -> bool:
+    """Whether a column is a categorical or holds words."""
+    if column.dtype == _narwhals().Object:
+        return any(isinstance(item, str | bytes) for item in column.to_list())
+    return is_categorical(column) or column.dtype == _narwhals().String
+
+
+def numbers_of(column: Any, name: str) -> np.ndarray:
+    """NaN among NumPy's floats is a number, which a solve reports. Other missing values are refused."""
+    nw = _narwhals()
+    if not _is_numpy_float(column):
+        refuse_missing(column, name)
+    if column.dtype == nw.Datetime and column.dtype.time_zone is not None:
+        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    array = np.asarray(column.to_numpy())
     try:
-        return array.astype(float) if array.dtype == object else array
+        if array.dtype == object and hasattr(next(iter(array), None), "toordinal"):
+            array = array.astype("M8[us]")
+        if array.dtype.kind in "mM":
+            return in_seconds(array)
+        return array if array.dtype.kind in "biufc" else array.astype(float)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers; got {series.dtype}. Encode it first.") from None
+        raise TypeError(f"{name} must hold numbers; got {column.dtype}. Encode it first.") from None
 
 
-def table_to_array(table: Any, name: str) -> np.ndarray:
+def _feature(column: Any, name: str) -> np.ndarray:
+    if is_categorical(column):
+        raise TypeError(
+            f"{name} must hold numbers; got categories, which are not one quantity even if they are named by "
+            "numbers. Encode it first, or use the estimators of rwapg_jax.interop.sklearn, which do."
+        )
+    return numbers_of(column, name)
+
+
+def table_to_array(value: Any, name: str) -> np.ndarray:
     """A frame or a series as one array. Columns of mixed types become floats."""
-    if not hasattr(table, "dtypes") or not hasattr(table, "items"):
-        return np.asarray(table) if not hasattr(table, "isna") else _column(table, name)
+    table = _wrapped(value)
+    if table is None:
+        return np.asarray(value)
     if not hasattr(table, "columns"):
-        return _column(table, name if table.name is None else f"{name} (column {table.name!r})")
-    if all(isinstance(kind, np.dtype) and kind.kind in "fiuc" for kind in set(table.dtypes)):
-        return np.asarray(table)
-    columns = [_column(series, f"column {label!r} of {name}") for label, series in table.items()]
-    return np.column_stack(
-        [column.astype(float) if column.dtype.kind in "mM" else column for column in columns]
-    )
+        return numbers_of(table, name if table.name in (None, "") else f"{name} (column {table.name!r})")
+    if all(isinstance(kind, np.dtype) and kind.kind in "fiuc" for kind in getattr(value, "dtypes", [None])):
+        return np.asarray(value)
+    return np.column_stack([_feature(c, f"column {c.name!r} of {name}") for c in table.iter_columns()])
+
+
+def with_labels(array: np.ndarray, value: Any) -> np.ndarray:
+    """`array`, which holds the numbers of `value`, with the labels that a pandas series gave them."""
+    index = getattr(value, "index", None)
+    if array.ndim != 1 or not hasattr(index, "tolist") or index.tolist() == list(range(len(array))):
+        return array
+    labelled = array.view(Labelled)
+    labelled.labels = tuple(index.tolist())
+    return labelled
+
+
+def in_column_order(leaf: Any, columns: tuple[Any, ...] | None) -> Any:
+    """A parameter with labels, in the order of the columns that they name."""
+    labels = leaf.labels if isinstance(leaf, Labelled) else None
+    if labels is None or columns is None or set(labels).isdisjoint(columns):
+        return leaf
+    if len(labels) != len(columns) or set(labels) != set(columns):
+        odd = sorted(map(str, set(labels) ^ set(columns)))
+        raise ValueError(
+            f"a series in g must have one entry for each column of A; they differ in {odd!r:.80}"
+        )
+    places = {label: place for place, label in enumerate(labels)}
+    return np.asarray(leaf)[[places[label] for label in columns]]
 
 
 def _is_missing(label: Any) -> bool:
     return label is None or (label != label) is not False  # NaN differs from itself, and pd.NA will not say.
 
 
+def categories_of(column: Any) -> tuple[Any, ...]:
+    """A categorical's own order, where it declares one; otherwise the sorted values."""
+    native = column.to_native()
+    if hasattr(getattr(native, "dtype", None), "categories") and (
+        column.dtype == _narwhals().Enum or hasattr(native, "index")
+    ):
+        return tuple(native.dtype.categories.to_list())
+    return tuple(sorted(set(column.to_list())))
+
+
 def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | None:
     """The code of each label and the classes, for words and categoricals; `None` for numbers."""
     refuse_masked(y, name)
-    categorical = getattr(y, "cat", y if hasattr(y, "codes") else None)
-    if categorical is not None:
-        codes, classes = np.asarray(categorical.codes), tuple(categorical.categories.tolist())
-        missing = int(np.sum(codes < 0))
+    column = _wrapped(y)
+    if hasattr(column, "columns"):
+        column = next(column.iter_columns()) if len(column.columns) == 1 else None
+    if column is not None:
+        if not holds_classes(column):
+            return None
+        refuse_missing(column, name)
+        labels, classes = column.to_list(), categories_of(column)
     else:
-        if not isinstance(y, list | tuple | np.ndarray) and not is_table(y):
+        if not isinstance(y, list | tuple) and not (isinstance(y, np.ndarray) and y.dtype.kind in "OUST"):
             return None
-        if isinstance(y, np.ndarray) and y.dtype.kind not in "OUST":
-            return None
-        labels = np.empty(len(y), object)
-        labels[:] = list(y) if isinstance(y, list | tuple) or np.ndim(y) == 1 else None
+        labels = y.reshape(len(y), -1).squeeze(1).tolist() if getattr(y, "shape", ())[1:] == (1,) else list(y)
         if not any(isinstance(label, str | bytes) for label in labels):
             return None
-        labels[:] = [label.item() if isinstance(label, np.generic) else label for label in labels]
-        missing = sum(map(_is_missing, labels))
-        names, codes = np.unique(labels if not missing else labels[:0], return_inverse=True)
-        classes = tuple(names.tolist())
-    if missing:
-        raise ValueError(f"{name} has missing values in {missing} of its rows. Drop those rows.")
-    return codes, classes
+        labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+        if missing := sum(map(_is_missing, labels)):
+            raise ValueError(f"{name} has missing values in {missing} of its rows. Drop those rows.")
+        classes = tuple(sorted(set(labels)))
+    codes = {label: code for code, label in enumerate(classes)}
+    return np.array([codes[label] for label in labels]), classes

@@ -102,7 +102,7 @@ def _coded(y: Any, fits: Any) -> tuple[Any, tuple[Any, ...] | None]:
     keep their meaning as numbers."""
     coded = encode_labels(y, "the labels y")
     if coded is None or all(isinstance(name, int | float) and fits(name) for name in coded[1]):
-        return checks.as_floats(y, "the labels y"), None
+        return checks.as_floats(y if coded is None else np.array(coded[1])[coded[0]], "the labels y"), None
     return coded[0].astype(float), coded[1]
 
 

@@ -12,6 +12,7 @@ from .._jax import checks, tree
 from .._jax.checks import Rule, checked, on_device, shapes
 from .._jax.matrices import Dense, Matrix, Operator, as_operator
 from .._jax.struct import static
+from .._jax.tables import column_labels, is_table
 from .._jax.tree import Tree
 from ._smooth import Evaluation, Point, Smooth, like_variable
 
@@ -23,6 +24,20 @@ _LEAST_CURVATURE = 1e-3
 def by_rows(values: Array, model: Array) -> Array:
     """Real values for the rows or the entries of `model`, ready to broadcast against it."""
     return jnp.expand_dims(tree.like(values, model), tuple(range(values.ndim, model.ndim)))
+
+
+def _from_first_row(A: Any) -> tuple[Any, Array | None]:
+    """Data that JAX is about to round to float32, counted from their first row; and minus that row. A column
+    such as a date varies only in digits that the rounding would drop."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or not (
+        is_table(A) or isinstance(A, np.ndarray | list)
+    ):
+        return A, None
+    A = checks.as_floats(A, "A")
+    if not (isinstance(A, np.ndarray) and A.dtype == np.float64 and A.ndim == 2 and len(A)):
+        return A, None
+    origin = np.nan_to_num(A[0].astype(np.float32), posinf=0, neginf=0)
+    return A - origin, on_device(-origin, "A")
 
 
 class LinearLoss(Smooth):
@@ -39,6 +54,7 @@ class LinearLoss(Smooth):
     intercept: bool = static()
     labels: tuple[Any, ...] | None = static()
     free_intercept: bool = static()  # whether a `Problem` has found that g leaves it alone
+    columns: tuple[Any, ...] | None = static(default=None, kw_only=True)  # their labels, if A was a frame
 
     target_name: ClassVar[str] = "y"
     # Whether the target holds measurements, whose type counts as the data's, and not labels.
@@ -57,6 +73,7 @@ class LinearLoss(Smooth):
         labels: Any = None,
         **more: Any,
     ) -> Self:
+        columns, (A, means) = column_labels(A), _from_first_row(A) if intercept else (A, None)
         operator = as_operator(A, "A")
         if target.ndim == 0 or (isinstance(operator, Matrix) and operator.shape[0] != len(target)):
             rows = f", {operator.shape}" if isinstance(operator, Matrix) else ""
@@ -71,7 +88,20 @@ class LinearLoss(Smooth):
             return array
 
         weight, offset = column(sample_weight, "sample_weight"), column(offset, "offset", ())
-        return checked(cls(operator, target, weight, offset, None, bool(intercept), labels, False, **more))
+        return checked(
+            cls(
+                operator,
+                target,
+                weight,
+                offset,
+                means,
+                bool(intercept),
+                labels,
+                False,
+                columns=columns,
+                **more,
+            )
+        )
 
     def _rules(self) -> Iterator[Rule]:
         return checks.nonnegative("sample_weight", self.weight)
@@ -219,7 +249,14 @@ class LinearLoss(Smooth):
         # from one row keeps the mean accurate, and leaves nothing of a constant column.
         entries = lax.stop_gradient(self.A.entries)
         means = entries[0] + Dense(entries - entries[:1]).adjoint(share, x).astype(entries.dtype)
-        return self.replace(A=Dense(self.A.entries - means[None])), means
+        centred = self.replace(A=Dense(self.A.entries - means[None]), means=None)
+        return centred, means if self.means is None else means - self.means
+
+    def uncentred(self) -> Self:
+        """The loss with a dense A as it was given."""
+        if self.means is None or not isinstance(self.A, Dense):
+            return self
+        return self.replace(A=Dense(self.A.entries - self.means[None]), means=None)
 
 
 def mean_effect(means: Tree, w: Tree, intercept: Array) -> Array:

@@ -30,6 +30,8 @@ _SAME_ROUNDINGS = 16  # Two evaluations that agree to this are of the same f.
 
 def _reframed(objective: Objective, x: Tree, centres: bool, layout: Layout | None) -> tuple[Any, ...]:
     objective, means = centre(objective, x) if centres else (objective, None)
+    if isinstance(objective.f, LinearLoss):
+        objective = objective.replace(f=objective.f.uncentred())
     x = Frame(means=means).adopt(x, Frame())
     return objective.with_loss_as_term(x).joined(x, layout), join(layout, x), means
 
@@ -38,7 +40,7 @@ def enter(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> tup
     """The problem and the start in the variables that the method works in."""
     loss, layout = objective.f, Layout.of(x) if method.joins else None
     centres = method.scales and isinstance(loss, LinearLoss) and loss.can_centre(x)
-    if not centres and layout is None and loss.smooth:
+    if not centres and layout is None and loss.smooth and getattr(loss, "means", None) is None:
         return objective, x, frame
     objective, x, means = call_compiled(_reframed, objective, x, centres=centres, layout=layout)
     return objective, x, frame.replace(means=means, layout=layout)
