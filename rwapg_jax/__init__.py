@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import prox
+from ._interior.method import interior_point
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Method
 from .methods._state import Info, State
@@ -54,6 +55,7 @@ __all__ = [
     "experiments",
     "fista",
     "free_rwapg",
+    "interior_point",
     "ista",
     "lambda_max",
     "losses",

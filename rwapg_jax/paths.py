@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._interior.method import InteriorPoint
 from ._jax import checks
 from ._jax.compiling import call_compiled
 from ._jax.layout import join, split
@@ -67,7 +68,7 @@ def path(
     x0 = varying(x0.x if isinstance(x0, State) else x0, varying_axes(lambdas))
     loop, start, frame = prepare(problem, x0, method, tol, max_steps)
     if not isinstance(
-        loop.method, AdaptiveRwapg
+        loop.method, AdaptiveRwapg | InteriorPoint
     ):  # A user's method is traced on the problem as it will meet it.
         scaled = loop.objective.scaled(np.ones((), loop.objective.dtype))
         loop = loop.replace(method=method.bind(scaled, start))  # type: ignore[union-attr]

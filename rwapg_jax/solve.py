@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from ._interior.method import InteriorPoint, Rows, factor_for
 from ._jax import checks, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import join, split
@@ -25,6 +26,7 @@ from ._run.presolved import run_to_end
 from ._run.rounds import record
 from ._run.run import Loop, Result, Start
 from .methods._adaptive import AdaptiveRwapg, adaptive_rwapg
+from .methods._algorithm import Algorithm
 from .methods._base import Method, set_up
 from .methods._state import Info, State
 from .problem import Problem
@@ -103,10 +105,15 @@ def trace(
     """
     steps = checks.count(steps, "steps")
     problem = Problem(f, g, args, has_aux=has_aux)
-    loop, start, frame = prepare(problem, x0, method, tol, steps)
+    loop, start, frame = prepare(problem, x0, method, tol, steps, chooses=False)
     check_history(steps * 6 * loop.objective.dtype.itemsize, max_bytes, f"steps={steps:,}")
     loop = loop.replace(shows=bool(progress), steers=False)
-    solution, history = call_compiled(_unrolled, loop, start, frame, steps=steps)
+    if isinstance(loop.method, InteriorPoint):
+        fixed = lax.stop_gradient((loop.method, loop, Start(start), frame))
+        result, history = call_compiled(InteriorPoint.record, *fixed, steps=steps)
+        solution = _with_derivatives(loop.objective, frame, result)
+    else:
+        solution, history = call_compiled(_unrolled, loop, start, frame, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
     return finish(solution, loop.objective, frame, expected), history
 
@@ -125,8 +132,19 @@ def as_method(method: Method | None) -> Method:
     return adaptive_rwapg() if method is None else method
 
 
+def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
+    """The solver for a whole run. The default gives piecewise-linear terms to the interior point, if Newton's
+    system can be factorised. Otherwise `_run` takes rounds for an exact prox, and multipliers for the
+    rest."""
+    has_terms = not (objective.exact and objective.f.smooth)
+    if isinstance(method, AdaptiveRwapg) and method.newton and has_terms:
+        if (factor := factor_for(objective, x)) in ("dense", "sparse"):
+            return InteriorPoint(sparse=factor == "sparse")
+    return method.suited_to(objective, x)
+
+
 def prepare(
-    problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any
+    problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any, chooses: bool = True
 ) -> tuple[Loop, Tree, Frame]:
     """Check the arguments, and stage everything into a pytree of arrays."""
     if tol is not None:
@@ -138,7 +156,7 @@ def prepare(
         max_steps = np.int32(min(float(limit), 2**31 - 1))
     method = as_method(method)
     checks.enforce(checks.positive("L", getattr(method, "L", None)))
-    bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps)
+    bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps, choose if chooses else None)
     return Loop(bound, objective, tol, max_steps), start, frame
 
 
@@ -162,6 +180,8 @@ def finish(
 
 
 def _run(loop: Loop, start: Start, frame: Frame) -> Result:
+    if isinstance(loop.method, InteriorPoint):
+        return call_compiled(InteriorPoint.solve, loop.method, loop, start, frame)
     if loop.objective.exact:
         return run_to_end(loop, start, frame)
     return call_compiled(_run_with_terms, loop, start, frame)
@@ -169,7 +189,7 @@ def _run(loop: Loop, start: Start, frame: Frame) -> Result:
 
 def _run_with_terms(loop: Loop, start: Start, frame: Frame) -> Result:
     if not isinstance(loop.method, AdaptiveRwapg):
-        return run_steps(loop, start, frame)
+        return run_steps(loop, start, frame, _judge)
     if isinstance(old := start.x, State):
         x = frame.adopt(old.point.x, old.frame)
         blank = loop.objective.first_dual(x)
@@ -178,6 +198,12 @@ def _run_with_terms(loop: Loop, start: Start, frame: Frame) -> Result:
             dual=tree.cast_like(old.dual, blank) if checks.layout(old.dual) == checks.layout(blank) else None,
         )
     return run_multipliers(loop, start, frame)
+
+
+def _judge(loop: Loop, start: Start, frame: Frame) -> Result:
+    """The default's run on a problem with terms, from where another method's steps have ended."""
+    method = choose(AdaptiveRwapg(), loop.objective, start.x)
+    return _run(loop.replace(method=method), start, frame)
 
 
 def _run_without_derivative(loop: Loop, start: Start, frame: Frame) -> Result:
@@ -228,34 +254,35 @@ def _solution(
 
 def solve(loop: Loop, start: Start, frame: Frame) -> Solution:
     """Run to the end. Under a transformation, the result has implicit derivatives."""
-    objective, eager = loop.objective, is_eager()
-    result = _run(loop, start, frame) if eager else _run_without_derivative(loop, start, frame)
-    outcome, state = result.outcome, result.state
-    unknowns = (
-        outcome.at.point.x
-        if objective.exact
-        else call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
-    )
-    if eager:
-        return _solution(objective, frame, result, unknowns, outcome.value, outcome.at.grad)
-    from ._derivatives.implicit import (  # A first answer need not wait.
-        Witness,
-        solution_point,
-        solution_value,
-    )
+    result = _run(loop, start, frame) if is_eager() else _run_without_derivative(loop, start, frame)
+    return _with_derivatives(loop.objective, frame, result)
 
-    witness = Witness(outcome.accurate, state.L, state.metric, result.curvatures, result.rows)
-    unknowns = solution_point(objective, unknowns, witness)
-    return _solution(
-        objective, frame, result, unknowns, solution_value(objective, unknowns, witness, outcome.value), None
-    )
+
+def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Solution:
+    outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, Rows)
+    unknowns = outcome.at.point.x
+    if not objective.exact and (is_eager() or not by_rows):
+        unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
+    if is_eager():
+        return _solution(objective, frame, result, unknowns, outcome.value, outcome.at.grad)
+    from ._derivatives import implicit, rows  # A first answer need not wait.
+
+    x = outcome.at.point.x
+    witness = implicit.Witness(outcome.accurate, state.L, state.metric, result.curvatures, result.rows, x)
+    unknowns = implicit.solution_point(objective, rows.unknowns(witness) if by_rows else unknowns, witness)
+    value = implicit.solution_value(objective, unknowns, witness, outcome.value)
+    if by_rows:
+        unknowns = call_compiled(rows.solution_from, objective, unknowns, witness)
+        unknowns = unknowns[0] if objective.exact else unknowns
+    return _solution(objective, frame, result, unknowns, value, None)
 
 
 def _solve_prox(objective: Objective, v: Tree, step: Tree, dual: Tree) -> Solution:
     objective = objective.replace(
         f=Distance(v, spread(step, tree.filled(v, 1), "step")), shares=(), on_coefficients=False
     )
-    return solve(Loop(AdaptiveRwapg(), objective, None, np.int32(MAX_STEPS)), Start(v, dual=dual), Frame())
+    method = choose(AdaptiveRwapg(), objective, v)
+    return solve(Loop(method, objective, None, np.int32(MAX_STEPS)), Start(v, dual=dual), Frame())
 
 
 def prox_with_terms(objective: Objective, v: Tree, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
@@ -284,7 +311,10 @@ def prox_of_sum(g: Penalty, x: Tree, step: Scalar) -> Tree:
 
 def _unrolled(loop: Loop, start: Tree, frame: Frame, steps: int) -> tuple[Solution, Info]:
     objective = loop.objective
-    result, source, history = (record if objective.exact else record_steps)(loop, Start(start), frame, steps)
+    if objective.exact:
+        result, source, history = record(loop, Start(start), frame, steps)
+    else:
+        result, source, history = record_steps(loop, Start(start), frame, steps, _judge)
     # The point was judged outside the derivative, and takes its own from the steps.
     x = _with_derivative_of(result.outcome.at.point.x, source)
     value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))

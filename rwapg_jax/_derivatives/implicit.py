@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._interior.method import Rows
 from .._jax import tree
 from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
@@ -23,7 +24,7 @@ from .._jax.staging import is_staged
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from .._model.penalty import prox_mode
-from . import optimality, saddle
+from . import optimality, rows, saddle
 from .linear import or_nan
 
 
@@ -35,11 +36,12 @@ class Witness(NamedTuple):
     metric: Tree
     curvatures: Tree  # `None` if they were not measured
     rows: Tree
+    like: Tree  # x
 
 
-def _conditions(objective: Objective) -> Any:
+def _conditions(objective: Objective, witness: Witness) -> Any:
     """The module that knows what a solution of this kind of problem satisfies."""
-    return optimality if objective.exact else saddle
+    return rows if isinstance(witness.rows, Rows) else optimality if objective.exact else saddle
 
 
 def _given(objective: Objective, tangent: Objective) -> list[Any]:
@@ -97,7 +99,7 @@ def _solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
 
 def _point_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Tree:
     objective = _varying_like(objective, x)
-    equation = _conditions(objective).fixed_point_equation(objective, x, witness)
+    equation = _conditions(objective, witness).fixed_point_equation(objective, x, witness)
     rhs = _along(equation.image, objective, tangents, witness.trusted)
     # This also makes every leaf depend on the tangents, without which JAX cannot transpose the solve.
     return equation.solve(_spoiled(rhs, tangents, witness.trusted))
@@ -132,7 +134,7 @@ _without_derivative.defvjp(
 
 def solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
     """x, with its multipliers if it has any, as a function of the problem that it solves."""
-    primal = x if objective.exact else x[0]
+    primal = witness.like
     if Mode.DIFFERENCES in (objective.f.second_order(primal), prox_mode(objective.g, primal)):
         return _without_derivative(objective, x)
     return _solution_point(objective, x, witness)
@@ -148,7 +150,9 @@ def _value_tangent(objective: Objective, x: Tree, witness: Witness, tangents: li
     """The envelope theorem: x may be held still, so no linear solve is needed."""
     trusted = witness.trusted & objective.has_value
     return _spoiled(
-        _along(_conditions(objective).lagrangian(objective, x, witness), objective, tangents, trusted),
+        _along(
+            _conditions(objective, witness).lagrangian(objective, x, witness), objective, tangents, trusted
+        ),
         tangents,
         trusted,
     )

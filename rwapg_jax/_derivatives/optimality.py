@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from .._jax import tree
 from .._jax.jacobians import Mode
-from .._jax.krylov import conjugate_gradients
 from .._jax.tree import Tree
+from .._linalg.krylov import conjugate_gradients
 from .._model.fixed_point import linearise, scaling_at
 from .._model.metric import extremes, measure_curvatures, steps_in
 from .._model.objective import Objective, gradient_step
@@ -46,9 +46,10 @@ def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
-def tangent_map(objective: Objective, residual: Map, x: Tree, solve: Map, solve_adjoint: Map) -> Map:
+def tangent_map(
+    objective: Objective, primal: Tree, residual: Map, x: Tree, solve: Map, solve_adjoint: Map
+) -> Map:
     """The inverse of residual'(x), as a linear map that JAX can transpose and differentiate."""
-    primal = x if objective.exact else x[0]
     forward = objective.f.second_order(primal) is prox_mode(objective.g, primal) is Mode.FORWARD
 
     def matvec(u: Tree) -> Tree:
@@ -110,7 +111,7 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
     def residual(x: Tree) -> Tree:
         return tree.sub(x, objective.prox_gradient(objective.evaluate_at(x), scaling.steps))
 
-    return Equation(image, tangent_map(objective, residual, x, solve, solve_adjoint))
+    return Equation(image, tangent_map(objective, x, residual, x, solve, solve_adjoint))
 
 
 def lagrangian(objective: Objective, x: Tree, witness: Any) -> Callable[[Objective], Array]:

@@ -16,14 +16,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
-from .._jax.krylov import conjugate_gradients
 from .._jax.loops import while_loop
 from .._jax.scalars import norm
 from .._jax.tree import Tree
+from .._linalg.factors import cholesky_solver
+from .._linalg.krylov import conjugate_gradients
 from .._model.fixed_point import in_scaled_variables, prox_jacobian
 from .._model.objective import Objective
 from .._multipliers.scaling import can_factorise
-from .._run.directions import cholesky_solver
 from ..prox._combine import Separable
 from ..prox._conjugates import envelope
 from .linear import Map, or_nan
@@ -78,7 +78,8 @@ def _solver(M: Map, x: Tree, factorised: bool, floor: float) -> Map:
     vector, restore = ravel_pytree(x)
     matrix = jax.vmap(lambda v: ravel_pytree(M(restore(v)))[0])(jnp.eye(len(vector), dtype=vector.dtype))
     unit = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(matrix)), floor))
-    solve, _ = cholesky_solver(unit[:, None] * matrix * unit[None], 4 * floor)
+    ones = jnp.ones_like(unit)
+    solve, _ = cholesky_solver(unit[:, None] * matrix * unit[None], 2 * floor * ones, ones)
     return lambda b: restore(unit * solve(unit * ravel_pytree(b)[0]))
 
 
@@ -152,7 +153,9 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
         result, verified = solve(active, same, *tree.times((unit, root), rhs))
         return or_nan(tree.times((unit, root), result), rhs, verified)
 
-    tangent = tangent_map(objective, lambda pair: residual(objective, pair), pair, forwards, backwards)
+    tangent = tangent_map(
+        objective, pair[0], lambda pair: residual(objective, pair), pair, forwards, backwards
+    )
     return Equation(lambda objective: tree.scale(-1, residual(objective, pair)), tangent)
 
 

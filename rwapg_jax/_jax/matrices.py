@@ -11,7 +11,7 @@ from jax import Array, lax
 from .checks import as_floats, on_device, shapes
 from .compiling import own_rules
 from .sharding import varying, varying_axes
-from .sparse import Chunks, chunked
+from .sparse import Chunks, chunked, fills_in
 from .staging import Staged, stage
 from .struct import Struct, static, unwrap, wrap
 from .tree import Tree
@@ -23,6 +23,8 @@ _ROWS_AT_ONCE = 16
 
 
 class Operator(Struct):
+    fills = False  # whether it is sparse, and a factor of a system that holds it was found not to be
+
     @property
     def dtype(self) -> np.dtype:
         raise NotImplementedError
@@ -108,6 +110,7 @@ class Dense(Matrix):
 class Sparse(Matrix):
     chunks: Chunks
     size: tuple[int, int] = static()
+    fills: bool = static(default=False)
 
     @property
     def dtype(self) -> np.dtype:
@@ -194,19 +197,23 @@ def coordinates(A: Any, name: str) -> tuple[Any, Any, Any] | None:
     return as_floats(jnp.where(inside, A.data, 0), name), row * inside, column * inside
 
 
-def sparse_matrix(entries: Any, row: Any, column: Any, shape: tuple[int, int], name: str) -> Sparse:
+def sparse_matrix(
+    entries: Any, row: Any, column: Any, shape: tuple[int, int], name: str, factorised: bool = False
+) -> Sparse:
     chunks = chunked(entries, row, column, shape[1])
-    return Sparse(jax.device_put(chunks._replace(entries=on_device(chunks.entries, name))), shape)
+    fills = factorised and fills_in(row, column, shape)
+    return Sparse(jax.device_put(chunks._replace(entries=on_device(chunks.entries, name))), shape, fills)
 
 
 @own_rules()
-def as_operator(A: Any, name: str) -> Any:
+def as_operator(A: Any, name: str, factorised: bool = False) -> Any:
+    """If A may be `factorised`, a sparse one is asked whether that would fill it."""
     if _is_a(A, "scipy.sparse.linalg", "LinearOperator"):
         raise TypeError(
             f"{name} is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function or a matrix."
         )
     if (stored := coordinates(A, name)) is not None:
-        return sparse_matrix(*stored, tuple(A.shape), name)
+        return sparse_matrix(*stored, tuple(A.shape), name, factorised)
     if callable(A):
         return Function(wrap(A))
     A = on_device(A, name)

@@ -84,7 +84,8 @@ def lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
 _LINEAR = frozenset(
     "add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze transpose rev slice pad "
     "concatenate stack unstack split tile copy dynamic_slice dynamic_update_slice gather scatter scatter-add "
-    "select_n real imag conj complex fft psum psum_invariant pvary sharding_constraint".split()
+    "select_n real imag conj complex fft psum psum_invariant pvary sharding_constraint "
+    "reduce_precision".split()
 )
 _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
 

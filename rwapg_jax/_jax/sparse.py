@@ -14,6 +14,7 @@ from jax import Array
 from .struct import is_concrete
 
 CHUNK = 4  # Longer chunks are hardly quicker, and pad short columns more.
+MOST_WORK = 2e10  # multiplications in a sparse factorisation: some seconds, and less under a better order
 
 _TRUSTED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -80,3 +81,22 @@ def chunked(entries: Any, row: Any, column: Any, columns: int) -> Chunks:
     else:
         entries = jnp.where(real, jnp.asarray(entries)[source], 0)
     return Chunks(entries, *(index.astype(np.int32) for index in (row[source], owner, offsets)))
+
+
+def fills_in(row: Any, column: Any, shape: tuple[int, int]) -> bool:
+    """Whether factorising a system that holds this matrix could take more than `MOST_WORK`. The bound is the
+    envelope under Cuthill and McKee's order, with the dense rows and columns left to the last."""
+    if min(shape) ** 3 / 3 <= MOST_WORK:
+        return False
+    if not is_concrete((row, column)):
+        return True
+    from scipy.sparse import coo_array, csgraph
+
+    size, ends = sum(shape), np.stack([np.asarray(row), np.asarray(column) + shape[0]])
+    dense = np.bincount(ends.ravel(), minlength=size) > 10 * size**0.5  # as in the ordering AMD
+    ends = ends[:, ~dense[ends].any(axis=0)]
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size)).tocsr()
+    first, last = np.sort(np.argsort(csgraph.reverse_cuthill_mckee(graph))[ends], axis=0)
+    widths = np.zeros(size, int)
+    np.maximum.at(widths, last, last - first)
+    return bool(np.sum((widths + float(dense.sum())) ** 2) > MOST_WORK)

@@ -1,4 +1,5 @@
-"""Data as modellers keep it: frames, masked arrays and labels. Narwhals reads pandas, polars and Arrow alike."""
+"""Data as modellers keep it: frames, masked arrays and labels. Narwhals reads pandas, polars and Arrow
+alike."""
 
 from typing import Any
 

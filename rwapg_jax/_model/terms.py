@@ -21,9 +21,10 @@ from ..prox._composed import Composed, nearest_in_domain
 from ..prox._sums import Sum
 from .penalty import bind_penalty
 
+_TF32_ERROR = 1e-2  # A GPU rounds the factors of a float32 product to 10 bits, and a TPU to 7.
 _NOT_LINEAR = (
     "K must be a linear function of x, and this one is not linear{}. "
-    "For g(Kx - c), use compose(shift(g, c), K)."
+    "For g(Kx - c), use compose(shift(g, c), K). For bounds on a nonlinear function, use rw.prox.constraint."
 )
 
 
@@ -32,7 +33,8 @@ def _is_linear(K: Staged, x: Tree) -> Array:
     a, b = (tree.cast_like(tree.noise(x, seed), x) for seed in (0, 1))
     Ka, Kb, both = K(a), K(b), K(tree.add(a, -3, b))
     error = peak(tree.sub(both, tree.add(Ka, -3, Kb)))
-    return ~(error > float(tree.coarsest((x, Ka)).eps) ** 0.5 * (peak(Ka) + peak(Kb)))
+    eps = float(tree.coarsest((x, Ka)).eps)
+    return ~(error > (_TF32_ERROR if eps > 1e-10 else eps**0.5) * (peak(Ka) + peak(Kb)))
 
 
 def _checked_linear(K: Staged, x: Tree) -> Array:

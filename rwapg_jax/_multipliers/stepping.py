@@ -1,8 +1,10 @@
 """A method's own steps on a sum of terms, as `trace` and the paper's methods take them.
 
-Each prox is itself a solve. When the steps have all but come to rest, the method of multipliers goes on from
+Each prox is itself a solve. When the steps have all but come to rest, the default solver goes on from
 there, and its rule gives the status.
 """
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +17,11 @@ from .._jax.tree import Tree
 from .._model.accuracy import STALL_ROUNDINGS, accuracy, rounding
 from .._model.frame import Frame
 from .._run.run import Loop, Result, Start
-from ..methods._adaptive import AdaptiveRwapg
 from ..methods._start import begin, step_once
 from ..methods._state import Info, State
 from ..status import Status
-from .outer import run_multipliers
+
+Judge = Callable[[Loop, Start, Frame], Result]
 
 
 def _is_at_rest(loop: Loop, state: State, steps: Array) -> Array:
@@ -34,7 +36,7 @@ def _goes_on(loop: Loop, state: State, steps: Array) -> Array:
     return (state.status == Status.RUNNING) & (steps < loop.max_steps) & ~_is_at_rest(loop, state, steps)
 
 
-def _finished(loop: Loop, state: State, steps: Array, frame: Frame) -> Result:
+def _finished(loop: Loop, state: State, steps: Array, frame: Frame, judge: Judge) -> Result:
     """After a failure, a few iterations show whether the constraints were to blame."""
     fixed, now = lax.stop_gradient((loop, state))
     failed, rests = now.status != Status.RUNNING, _is_at_rest(fixed, now, steps)
@@ -42,9 +44,7 @@ def _finished(loop: Loop, state: State, steps: Array, frame: Frame) -> Result:
     x = tree.where(
         jnp.isfinite(tree.dot(now.point.x, now.point.x)), now.point.x, tree.zeros_like(now.point.x)
     )
-    result = run_multipliers(
-        fixed.replace(method=AdaptiveRwapg(), max_steps=budget, shows=False), Start(x, dual=now.dual), frame
-    )
+    result = judge(fixed.replace(max_steps=budget, shows=False), Start(x, dual=now.dual), frame)
     own = jnp.where(fixed.method.overshoots(now), Status.L_TOO_SMALL, now.status)
     status = jnp.where(failed & (result.outcome.status <= Status.STALLED), own, result.outcome.status)
     outcome = result.outcome._replace(status=status.astype(np.int32), accurate=status == Status.CONVERGED)
@@ -52,15 +52,17 @@ def _finished(loop: Loop, state: State, steps: Array, frame: Frame) -> Result:
     return result._replace(state=state.replace(dual=result.state.dual), steps=steps, outcome=outcome)
 
 
-def run_steps(loop: Loop, start: Start, frame: Frame) -> Result:
+def run_steps(loop: Loop, start: Start, frame: Frame, judge: Judge) -> Result:
     def step(carry: tuple[State, Array]) -> tuple[State, Array]:
         return step_once(loop.method, loop.objective, carry[0]), carry[1] + 1
 
     first = begin(loop.method, loop.objective, start.x, frame), jnp.int32(0)
-    return _finished(loop, *while_loop(lambda carry: _goes_on(loop, *carry), step, first), frame)
+    return _finished(loop, *while_loop(lambda carry: _goes_on(loop, *carry), step, first), frame, judge)
 
 
-def record_steps(loop: Loop, start: Start, frame: Frame, steps: int) -> tuple[Result, Tree, Info]:
+def record_steps(
+    loop: Loop, start: Start, frame: Frame, steps: int, judge: Judge
+) -> tuple[Result, Tree, Info]:
     """As `_run.rounds.record`."""
     method, objective = loop.method, loop.objective
 
@@ -73,4 +75,4 @@ def record_steps(loop: Loop, start: Start, frame: Frame, steps: int) -> tuple[Re
 
     first = begin(method, objective, start.x, frame), jnp.int32(0)
     (state, taken), history = lax.scan(turn, varying(first, varying_axes(first)), length=steps)
-    return _finished(loop, state, taken, frame), state.point.x, history
+    return _finished(loop, state, taken, frame, judge), state.point.x, history

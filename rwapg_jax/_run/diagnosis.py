@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax import tree
-from .._jax.krylov import conjugate_gradients
 from .._jax.layout import Layout, split
 from .._jax.loops import once_if
 from .._jax.matrices import adjoint
 from .._jax.tree import Tree
+from .._linalg.krylov import conjugate_gradients
 from .._model.objective import Objective
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
-from .._jax.krylov import conjugate_gradients
 from .._jax.loops import once_if, while_loop
 from .._jax.scalars import dots
 from .._jax.tree import Scalar, Tree
+from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import damping
 from .._model.fixed_point import Map, acts_entrywise, linearise
 from .measure import Model, forms_hessian

@@ -162,7 +162,8 @@ def compare(
         raise ValueError("compare plots f + g, but problem's g has no value")
     one, tol = jax.tree.map(lambda leaf: leaf[0], starts), checks.scalar(tol, "tol")
     loops, _, frames = zip(
-        *(prepare(problem, one, method, tol, steps) for method in methods.values()), strict=True
+        *(prepare(problem, one, method, tol, steps, chooses=False) for method in methods.values()),
+        strict=True,
     )
     size = sum(2 * (steps + 1) * lanes.copy().pop()[0] * loop.objective.dtype.itemsize for loop in loops)
     check_history(size, max_bytes, f"steps={steps:,}")

@@ -20,15 +20,16 @@ def is_half(leaf: Array) -> bool:
 
 
 def is_placeholder(params: Tree) -> bool:
-    """`optax.tree_map_params` finds what in a state is like the parameters by calling `init` on an empty tree."""
+    """`optax.tree_map_params` finds what in a state is like the parameters by calling `init` on an empty
+    tree."""
     return type(params).__module__.startswith("optax.") and not (
         isinstance(params, tuple) or jax.tree.leaves(params)
     )
 
 
 class HalfPrecision:
-    """Whether parameters need a remainder. A placeholder gets the answer for the last real ones, whose state it
-    is to match."""
+    """Whether parameters need a remainder. A placeholder gets the answer for the last real ones, whose state
+    it is to match."""
 
     last = False
 

@@ -33,8 +33,8 @@ _OUTLIER = 100  # No update counts for more than this times all before it, which
 # v averages the gradient's noise over so many updates, and so a zero stays zero. The memory grows from 1 by
 # one in every five updates, because a long one from the start can wipe out a network before it has learnt.
 _LONGEST_MEMORY, _UPDATES_PER_MEMORY = 3000, 5
-# An optimiser that has been given only zeros has shown no step. These are then tried, one an update, until the
-# prox moves x by more than rounding.
+# An optimiser that has been given only zeros has shown no step. These are then tried, one an update, until
+# the prox moves x by more than rounding.
 _TRIAL_STEPS = 1e3 ** np.arange(-4, 4)
 
 
@@ -170,7 +170,8 @@ def _tilted(extra: dict[str, Any], x: Tree, v: Tree, r: Tree) -> dict[str, Any]:
 
 
 def _without_stored_value(state: Any) -> Any:
-    """A line search keeps its last value for `optax.value_and_grad_from_state`. The prox has moved on since."""
+    """A line search keeps its last value for `optax.value_and_grad_from_state`. The prox has moved on
+    since."""
 
     def is_search(node: Any) -> bool:
         return isinstance(node, optax.ScaleByZoomLinesearchState | optax.ScaleByBacktrackingLinesearchState)

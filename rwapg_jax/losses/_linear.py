@@ -61,6 +61,7 @@ class LinearLoss(Smooth):
     measured_target: ClassVar[bool] = True
     # Whether l can fall for ever towards a bound that it never reaches.
     saturates: ClassVar[bool] = False
+    factorised: ClassVar[bool] = False  # whether A enters Newton's system as rows
 
     @classmethod
     def build(
@@ -74,7 +75,7 @@ class LinearLoss(Smooth):
         **more: Any,
     ) -> Self:
         columns, (A, means) = column_labels(A), _from_first_row(A) if intercept else (A, None)
-        operator = as_operator(A, "A")
+        operator = as_operator(A, "A", cls.factorised)
         if target.ndim == 0 or (isinstance(operator, Matrix) and operator.shape[0] != len(target)):
             rows = f", {operator.shape}" if isinstance(operator, Matrix) else ""
             raise ValueError(

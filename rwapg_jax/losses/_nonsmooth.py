@@ -1,4 +1,4 @@
-"""Losses with kinks. The solver treats one as a term h(Ax), by the method of multipliers."""
+"""Losses with kinks. The solver treats one as a term h(Ax)."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +15,7 @@ from ..prox._base import OF_LOSS, Penalty, Role, Term, length
 from ..prox._combine import Shifted
 from ..prox._entrywise import Entrywise
 from ..prox._norms import L2Norm
+from ..prox._pieces import Pieces, entries, rows_of
 from ._catalogue import Classifier
 from ._linear import LinearLoss, by_rows
 from ._smooth import Point
@@ -36,12 +37,27 @@ class Kinked(Entrywise):
         free = (self.left == self.right) | (below < self.kink)
         return jnp.where(free, below, jnp.where(above > self.kink, above, self.kink))
 
+    def _pieces(self, x: Tree) -> Pieces:
+        kink, below, above = (
+            jnp.broadcast_to(v, x.shape).ravel() for v in (self.kink, -self.left, self.right)
+        )
+        return rows_of(
+            entries,
+            x,
+            jnp.where(below > 0, kink, -jnp.inf),
+            jnp.where(above > 0, kink, jnp.inf),
+            below,
+            above,
+        )
+
 
 class Nonsmooth(LinearLoss):
     """A subclass gives the loss as a `penalty` on the `rows`."""
 
     smooth = False
     nonnegative = True
+
+    factorised = True
 
     def rows(self, image: Array) -> Array:
         return image
@@ -60,7 +76,7 @@ class Nonsmooth(LinearLoss):
         )
 
     def term(self) -> Term:
-        role = Role(OF_LOSS, matrix_free=not isinstance(self.A, Matrix))
+        role = Role(OF_LOSS, matrix_free=not isinstance(self.A, Matrix), fills=self.A.fills)
         return Term(self.penalty(), lambda x: self.rows(self.image(x)), role)
 
     def value(self, point: Point) -> Array:

@@ -54,9 +54,15 @@ def _symmetric_part(Q: Any) -> Operator:
     if stored is None:
         return Dense((operator.entries + jnp.conj(operator.entries.T)) / 2)
     entries, row, column = stored
+    xp: Any = np if isinstance(row, np.ndarray) else jnp
     halves = jnp.concatenate([entries, jnp.conj(entries)]) / 2
     return sparse_matrix(
-        halves, jnp.concatenate([row, column]), jnp.concatenate([column, row]), tuple(Q.shape), "Q"
+        halves,
+        xp.concatenate([row, column]),
+        xp.concatenate([column, row]),
+        tuple(Q.shape),
+        "Q",
+        factorised=True,
     )
 
 

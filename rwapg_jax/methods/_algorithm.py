@@ -17,13 +17,18 @@ class Algorithm(Checked):
     monotone = False
     # Whether the method has a mu to report.
     has_mu = False
-    # Whether it works in a metric, on a centred loss. It then has `first_metric` and the hooks after it.
+    # Whether it works in a metric. It then has `first_metric` and the hooks after it.
     scales = False
 
     @property
     def joins(self) -> bool:
         """Whether small leaves may be joined: nothing in the method is shaped like the user's x."""
         return True
+
+    @property
+    def centres(self) -> bool:
+        """Whether a loss with a free intercept is centred."""
+        return self.scales
 
     @property
     def searches(self) -> bool:
@@ -44,6 +49,10 @@ class Algorithm(Checked):
     def needs_f(self) -> bool:
         """Whether a step uses more of f than the gradient at y."""
         return self.searches or self.compares_values
+
+    def suited_to(self, objective: Objective, x: Tree) -> "Algorithm":
+        """The method with the choices made that depend on the problem as it was written."""
+        return self
 
     def bind(self, objective: Objective, x: Tree) -> "Algorithm":
         """Refuse a problem that the method cannot solve, and stage any Python function inside."""

@@ -16,6 +16,8 @@ from ._algorithm import Algorithm
 from ._start import begin, enter, resumed_state, step_once
 from ._state import Info, State
 
+Choice = Callable[[Algorithm, Objective, Tree], Algorithm]
+
 
 class Method(Checked):
     """A proximal gradient method. Calling it on a problem and a start gives the `(state, step)` pair."""
@@ -47,7 +49,12 @@ class Builtin(Method, Algorithm):
 
 
 def set_up(
-    method: Method, problem: Problem, x0: Tree, tol: Scalar = None, max_steps: Scalar = None
+    method: Method,
+    problem: Problem,
+    x0: Tree,
+    tol: Scalar = None,
+    max_steps: Scalar = None,
+    choose: Choice | None = None,
 ) -> tuple[Algorithm, Objective, Tree, Frame]:
     """The method and the problem bound to the start: a point in the method's variables, or a state."""
     if not isinstance(problem, Problem):
@@ -56,6 +63,7 @@ def set_up(
     # Centring changes no shape, so a state's own point serves to bind the problem.
     given = x0.frame.replace(means=None).to_user(x0.point.x) if isinstance(x0, State) else x0
     objective, x, frame = problem._bind(given, others=(method, tol, max_steps))
+    method = method.suited_to(objective, x) if choose is None else choose(method, objective, x)
     objective, x, frame = enter(method, objective, x, frame)
     return method.bind(objective, x), objective, x0 if isinstance(x0, State) else x, frame
 

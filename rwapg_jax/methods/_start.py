@@ -39,7 +39,7 @@ def _reframed(objective: Objective, x: Tree, centres: bool, layout: Layout | Non
 def enter(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> tuple[Objective, Tree, Frame]:
     """The problem and the start in the variables that the method works in."""
     loss, layout = objective.f, Layout.of(x) if method.joins else None
-    centres = method.scales and isinstance(loss, LinearLoss) and loss.can_centre(x)
+    centres = method.centres and isinstance(loss, LinearLoss) and loss.can_centre(x)
     if not centres and layout is None and loss.smooth and getattr(loss, "means", None) is None:
         return objective, x, frame
     objective, x, means = call_compiled(_reframed, objective, x, centres=centres, layout=layout)

@@ -14,6 +14,7 @@ from .._jax.checks import Checked, parameter, same_shape, shapes
 from .._jax.compiling import own_rules
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
+from ._pieces import Pieces, entries
 
 OF_LOSS = -1
 
@@ -25,6 +26,7 @@ class Role(NamedTuple):
     on_x: bool = False  # whether that one acts on x itself, and has its multiplier there
     selects: bool = False  # whether K only picks out entries of x
     matrix_free: bool = False  # whether K is a function, which may not be linear
+    fills: bool = False  # whether K is sparse, but a factor of Newton's system would not be
 
 
 class Term(NamedTuple):
@@ -101,6 +103,10 @@ class Penalty(Checked):
     def _as_rows(self, x: Tree) -> tuple["Penalty", list[Term]]:
         """As `_split`, beside other terms: a linear constraint then does better as rows of K."""
         return self._split(x)
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        """g on a real x as rows and quadratics, if it has that form."""
+        return None
 
     def _is_empty(self, x: Tree) -> Scalar:
         """Whether g is +inf everywhere, where that shows only on applying it."""
@@ -210,6 +216,11 @@ def spread(value: Tree, x: Tree, name: str) -> Tree:
 def entrywise(function: Callable[..., Array], x: Tree, **parameters: Tree) -> Tree:
     """Apply `function(leaf, *parameters)` to every leaf."""
     return jax.tree.map(function, x, *(spread(value, x, name) for name, value in parameters.items()))
+
+
+def each(value: Tree, x: Tree, name: str) -> Array:
+    """A parameter as one vector, with an entry for each of x."""
+    return entries(spread(value, x, name))
 
 
 def flat(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
@@ -323,6 +334,9 @@ class Zero(Penalty):
 
     def _value(self, x: Tree) -> Scalar:
         return 0.0
+
+    def _pieces(self, x: Tree) -> Pieces:
+        return Pieces()
 
     def _prox(self, x: Tree, step: Array) -> Tree:
         return x

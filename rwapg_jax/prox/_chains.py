@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._jax import checks, tree
@@ -18,12 +19,17 @@ from .._jax.struct import static
 from .._jax.tree import Scalar, Tree, like
 from ._base import Penalty, Set, entrywise, magnitude, real_only, weighted
 from ._entrywise import L1
+from ._pieces import Pieces, entries, rows_of, together
 
 
 def _vectors(x: Tree, name: str) -> None:
     real_only(x, name)
     if any(leaf.ndim != 1 for leaf in jax.tree.leaves(x)):
         raise ValueError(f"{name} needs 1-D leaves in x; got {checks.shapes(x)}. See rw.prox.along_axis.")
+
+
+def _jumps(x: Tree) -> Array:
+    return entries(jax.tree.map(jnp.diff, x))
 
 
 def _run_means(v: Array, starts: Array) -> Array:
@@ -82,6 +88,10 @@ class Monotone(Set):
     def _project(self, x: Tree) -> Tree:
         _vectors(x, "monotone")
         return jax.tree.map(isotonic if self.increasing else lambda v: -isotonic(-v), x)
+
+    def _pieces(self, x: Tree) -> Pieces:
+        _vectors(x, "monotone")
+        return rows_of(_jumps, x, *((0, np.inf) if self.increasing else (-np.inf, 0)))
 
 
 def monotone(*, increasing: bool = True) -> Penalty:
@@ -166,6 +176,10 @@ class TotalVariation(Penalty):
         _vectors(x, "tv1d")
         return entrywise(lambda v: _tv_prox(v, like(step * self.weight, v)), x)
 
+    def _pieces(self, x: Tree) -> Pieces:
+        _vectors(x, "tv1d")
+        return rows_of(_jumps, x, 0, 0, self.weight, self.weight)
+
 
 def tv1d(weight: Scalar = 1.0) -> Penalty:
     r"""The total variation of a vector, with an exact O(n) prox.
@@ -190,6 +204,9 @@ class FusedLasso(Penalty):
 
     def _prox(self, x: Tree, step: Array) -> Tree:
         return L1(self.l1).prox(TotalVariation(self.tv).prox(x, step), step)
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(L1(self.l1)._pieces(x), TotalVariation(self.tv)._pieces(x))
 
 
 def fused_lasso(l1: Scalar, tv: Scalar) -> Penalty:

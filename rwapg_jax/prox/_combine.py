@@ -1,6 +1,7 @@
 """Rules that make new penalties from old ones."""
 
 import functools
+import math
 import numbers
 import operator
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
 from ._base import Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
 from ._entrywise import ElasticNet, SquaredL2
+from ._pieces import Pieces, Rows, entries, together
 
 
 def _is_penalty(node: Any) -> bool:
@@ -106,6 +108,13 @@ class Separable(Penalty):
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return tree.total(self._map(lambda g, block: g._conjugate_value(block), x))
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        def of(index: int, g: Penalty, block: Tree) -> Pieces | None:
+            pieces = g._pieces(block) if jax.tree.leaves(block) else Pieces()
+            return pieces and pieces.after(lambda x: self._blocks(x)[index])
+
+        return together(*map(of, range(len(self._members)), self._members, self._blocks(x)))
 
 
 def separable(tree: Tree) -> Penalty:
@@ -200,6 +209,23 @@ class AlongAxis(Derived):
 
         return jax.tree.map(prox, x)
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        def of(index: int, leaf: Array) -> Pieces | None:
+            shape = [leaf.shape[axis] for axis in self._within(leaf)]
+            pieces = self.g._pieces(jnp.zeros(shape, leaf.dtype))
+            if pieces is None or pieces.quadratics:
+                return None
+
+            def repeated(part: Rows) -> Rows:
+                limits = jax.tree.map(lambda v: jnp.tile(v, leaf.size // math.prod(shape)), part[1:5])
+                return Rows(
+                    lambda x: entries(self._slices(part.K, jax.tree.leaves(x)[index])), *limits, part.selects
+                )  # type: ignore[call-arg]
+
+            return Pieces(tuple(map(repeated, pieces.rows)))
+
+        return together(*(of(*pair) for pair in enumerate(jax.tree.leaves(x))))
+
 
 def along_axis(
     g: Any, axis: int | tuple[int, ...] = -1, *, keep: int | tuple[int, ...] | None = None
@@ -246,6 +272,10 @@ class Scaled(InPlace):
     def _dual_norm(self, u: Tree) -> Scalar:
         return self.g._dual_norm(u) / self.factor
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        pieces = self.g._pieces(x)
+        return pieces and pieces.scaled(self.factor)
+
 
 class Weighted(Scaled):
     """A point on a path. At a factor of 0 a penalty vanishes, and a constraint stays."""
@@ -284,6 +314,9 @@ class Merged(InPlace):
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return self.g._dual_norm(u)
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return self.g._pieces(x)
 
 
 def is_zero(g: Penalty) -> bool:
@@ -351,6 +384,13 @@ class Shifted(Reparametrised, InPlace):
     def _backward(self, z: Tree, x: Tree) -> Tree:
         return tree.add(z, 1, spread(self.center, x, "center"))
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        if (pieces := self.g._pieces(x)) is None:
+            return None
+        center = tree.cast_like(spread(self.center, x, "center"), x)
+        rows = (p._replace(lower=p.lower + p.K(center), upper=p.upper + p.K(center)) for p in pieces.rows)
+        return Pieces(tuple(rows), pieces.after(self._forward).quadratics)
+
 
 def shift(g: Any, center: Tree) -> Penalty:
     r"""g about a centre.
@@ -417,6 +457,9 @@ class PlusLinear(InPlace):
         tilt = tree.times(spread(step, x, "step"), spread(self.coefficients, x, "coefficients"))
         return self.g._prox_at(tree.sub(x, tilt), step)
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(self.g._pieces(x), Pieces(quadratics=(self.replace(g=Zero())._value,)))
+
 
 def add_linear(g: Any, coefficients: Tree) -> Penalty:
     r"""g with a linear term.
@@ -447,6 +490,9 @@ class PlusQuadratic(InPlace):
         shrink = jax.tree.map(lambda p: 1 / (1 + p), pull)
         pulled = tree.add(x, 1, tree.times(spread(pull, x, "step"), spread(self.center, x, "center")))
         return self.g._prox_at(tree.times(spread(shrink, x, "step"), pulled), tree.times(shrink, step))
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(self.g._pieces(x), Pieces(quadratics=(self.replace(g=Zero())._value,)))
 
 
 def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:

@@ -98,7 +98,10 @@ class Composed(Composite):
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
         exact, inner = self.g._split(self._apply(x))
-        role = Role(matrix_free=isinstance(self.K, Function) or any(term.role.matrix_free for term in inner))
+        role = Role(
+            matrix_free=isinstance(self.K, Function) or any(term.role.matrix_free for term in inner),
+            fills=self.K.fills or any(term.role.fills for term in inner),
+        )
         terms = [term.after(self._apply)._replace(role=role) for term in inner]
         return Zero(), terms if is_zero(exact) and terms else [Term(exact, self._apply, role), *terms]
 
@@ -121,7 +124,7 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
     g = as_penalty(g)
     if not g.convex:
         raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
-    return Composed(g, as_operator(K, "K"))
+    return Composed(g, as_operator(K, "K", factorised=True))
 
 
 def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
@@ -176,7 +179,11 @@ class Variation(Composite):
             return TotalVariation(self.weight), []
         h = PixelNorms(self.weight) if self.isotropic else L1(self.weight)
         return Zero(), [
-            Term(h, lambda x, index=index: _differences(jax.tree.leaves(x)[index]), Role(matrix_free=True))  # type: ignore[misc]
+            Term(
+                h,
+                lambda x, index=index: _differences(jax.tree.leaves(x)[index]),
+                Role(matrix_free=True, fills=True),
+            )  # type: ignore[misc]
             for index, leaf in enumerate(leaves)
             if leaf.ndim
         ]

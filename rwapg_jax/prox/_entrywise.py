@@ -16,6 +16,7 @@ from ._base import (
     Norm,
     Penalty,
     Set,
+    each,
     entrywise,
     indicator,
     magnitude,
@@ -25,6 +26,7 @@ from ._base import (
     spread,
     weighted,
 )
+from ._pieces import Pieces, entries, rows_of, together
 
 
 def _square(v: Array) -> Array:
@@ -73,6 +75,10 @@ class L1(Entrywise, Norm):
         size = jax.nn.relu if self.nonnegative else magnitude
         return peak(entrywise(lambda v, w: dual_ratio(size(v), w), u, weight=self.weight))
 
+    def _pieces(self, x: Tree) -> Pieces:
+        weight = each(self.weight, x, "weight")
+        return rows_of(entries, x, 0, 0, np.inf if self.nonnegative else weight, weight)
+
 
 def l1(weight: Tree = 1.0, *, nonnegative: bool = False) -> Penalty:
     r"""The L1 norm, for real or complex x. With `nonnegative`, also x >= 0.
@@ -119,6 +125,9 @@ class ElasticNet(Entrywise):
     def _dual_norm(self, u: Tree) -> Scalar:
         return L1(self.l1, self.nonnegative)._dual_norm(u)
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(L1(self.l1, self.nonnegative)._pieces(x), SquaredL2(self.l2)._pieces(x))
+
 
 def elastic_net(l1: Tree, l2: Tree, *, nonnegative: bool = False) -> Penalty:
     r"""The elastic net. With `nonnegative`, also x >= 0.
@@ -144,6 +153,9 @@ class SquaredL2(Entrywise):
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return ElasticNet(0.0, self.weight)._conjugate_value(x)
+
+    def _pieces(self, x: Tree) -> Pieces:
+        return Pieces(quadratics=(self._value,))
 
 
 def squared_l2(weight: Tree = 1.0) -> Penalty:
@@ -209,6 +221,9 @@ class Hinge(Entrywise):
         real_only(x, "hinge")
         return entrywise(prox, x, step=step, weight=self.weight)
 
+    def _pieces(self, x: Tree) -> Pieces:
+        return rows_of(entries, x, 1, np.inf, each(self.weight, x, "weight"), 0)
+
 
 def hinge(weight: Tree = 1.0) -> Penalty:
     r"""The hinge.
@@ -264,7 +279,7 @@ def ordered_bounds(lower: Tree, upper: Tree) -> Iterator[Rule]:
     def holds(low: Array, high: Array) -> Array:
         # Indexing with None aligns the ranks, which strict rank promotion requires.
         low, high = low[(None,) * (high.ndim - low.ndim)], high[(None,) * (low.ndim - high.ndim)]
-        return (low <= high) & (low < np.inf) & (high > -np.inf)
+        return low <= high
 
     def nodes(bound: Tree) -> int:
         structure: Any = jax.tree.structure(bound)
@@ -284,6 +299,8 @@ def ordered_bounds(lower: Tree, upper: Tree) -> Iterator[Rule]:
         ) from None
     for pair in pairs:
         yield Rule("lower", "at most upper", holds, pair)
+        yield Rule("lower", "below inf, which no number reaches", lambda v: v < np.inf, pair[:1])
+        yield Rule("upper", "above -inf, which no number reaches", lambda v: v > -np.inf, pair[1:])
 
 
 class Box(Entrywise, Set):
@@ -305,6 +322,9 @@ class Box(Entrywise, Set):
             return v * jnp.where(v > 0, upper, jnp.where(v < 0, lower, 0))
 
         return tree.total(entrywise(support, x, lower=self.lower, upper=self.upper))
+
+    def _pieces(self, x: Tree) -> Pieces:
+        return rows_of(entries, x, each(self.lower, x, "lower"), each(self.upper, x, "upper"))
 
 
 def box(lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
@@ -350,6 +370,10 @@ class LinfBall(Entrywise, Set):
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return L1(self.radius)._value(x)
+
+    def _pieces(self, x: Tree) -> Pieces:
+        radius = each(self.radius, x, "radius")
+        return rows_of(entries, x, -radius, radius)
 
 
 def linf_ball(radius: Tree = 1.0) -> Penalty:

@@ -36,6 +36,7 @@ from ._base import (
     within_rounding,
 )
 from ._entrywise import Box, clip, nonnegative, ordered_bounds
+from ._pieces import Pieces, together
 from ._secular import secular_root
 
 _MAX_PASSES = 200
@@ -43,6 +44,12 @@ _MAX_PASSES = 200
 
 def _rows(lower: Scalar, upper: Scalar, K: Callable[[Tree], Array]) -> list[Term]:
     return [Term(Box(lower, upper), K, Role(on_x=True))]
+
+
+def _pieces_of_rows(g: Penalty, x: Tree) -> Pieces | None:
+    exact, (term,) = g._as_rows(x)
+    rows: Any = term.h._pieces(term.K(x))
+    return together(exact._pieces(x), rows.after(term.K, selects=False))
 
 
 class WeightedSet(Set):
@@ -118,6 +125,9 @@ class Simplex(WeightedSet):
 
     def _conjugate_value(self, x: Tree) -> Scalar:
         return self.total * jnp.max(flat(x)[0])
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return _pieces_of_rows(self, x)
 
 
 def simplex(total: Scalar = 1.0) -> Penalty:
@@ -221,6 +231,9 @@ class Hyperplane(WeightedSet):
     def _excess(self, difference: Array) -> Array:
         return difference
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return _pieces_of_rows(self, x)
+
 
 def hyperplane(a: Tree, b: Scalar) -> Penalty:
     r"""A hyperplane.
@@ -254,7 +267,7 @@ class Affine(Set):
 
     def _rules(self) -> Iterator[Rule]:
         def solvable(b: Any, A: Any, inverse: Any) -> Any:
-            slack = np.finfo(A.dtype).eps ** 0.5 * abs(b).max()
+            slack = np.finfo(A.dtype).eps ** 0.5 * abs(b).max(initial=0)
             residual = (A * (inverse * b[None, :]).sum(1)[None, :]).sum(1) - b
             return abs(residual) <= slack
 
@@ -283,6 +296,9 @@ class Affine(Set):
             jnp.all(excess <= jnp.sum(jnp.abs(self.A), axis=1) * (256 * eps * peak(v) + eps**1.75))
         )
 
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return _pieces_of_rows(self, x)
+
 
 def affine(A: Any, b: Any) -> Penalty:
     r"""An affine set. Rows may repeat or depend on each other, as long as some x satisfies them.
@@ -300,9 +316,8 @@ def affine(A: Any, b: Any) -> Penalty:
         unit = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
         unit = jnp.where(unit > 0, unit, 1)
         A, b = A / unit[:, None], b / unit
-        return checked(
-            Affine(A, b, jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps))
-        )
+        inverse = jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps) if len(A) else A.T
+        return checked(Affine(A, b, inverse))
 
 
 def _extreme(a: Array, low: Array, high: Array) -> Array:
@@ -335,6 +350,9 @@ class BoxHyperplane(WeightedSet):
         level, slope = (tree.dot(*pair) for pair in _level(v, low, high, a, normal, jnp.zeros_like(shift)))
         v = v - tree.safe_divide(level - b, slope) * normal
         return restore(jnp.where(feasible, clip(v, low, high), jnp.nan))
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(Box(self.lower, self.upper)._pieces(x), Hyperplane(self.a, self.b)._pieces(x))
 
 
 def _level(

@@ -13,6 +13,7 @@ from ._composed import Composite
 from ._entrywise import L1, Box, ElasticNet, Nonnegative, SquaredL2
 from ._nonconvex import L0, Folded, Sparse
 from ._norms import L21, GroupL1, L2Norm, LinfNorm, Slope, SparseGroupL1
+from ._pieces import Pieces, together
 from ._sets import Ball
 
 # Penalties that depend only on the magnitudes of the entries, and rise with them.
@@ -49,6 +50,9 @@ class Chained(Penalty):
 
     def _is_empty(self, x: Tree) -> Scalar:
         return self.first._constrains and jnp.isinf(self.first(self.prox(x)))
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        return together(self.first._pieces(x), self.second._pieces(x))
 
 
 def _in_catalogue(a: Penalty, b: Penalty) -> Penalty | None:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import tree
-from .loops import while_loop
-from .scalars import dots
-from .tree import Scalar, Tree
+from .._jax import tree
+from .._jax.loops import while_loop
+from .._jax.scalars import dots
+from .._jax.tree import Scalar, Tree
 
 
 class _Iterate(NamedTuple):

@@ -1,0 +1,128 @@
+"""What the interior point's solution satisfies. With y = weights + w on the rows,
+
+    grad f(x) + K'y = 0,    Kx - bound = compliance w.
+
+On a face, a held row has no compliance and any other has no w. At a point of the path both are there, which
+smooths the derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._interior.programme import Programme, RowMatrix, entries_of
+from .._interior.system import Setting, System
+from .._interior.witness import rounding_in
+from .._jax import tree
+from .._jax.matrices import adjoint
+from .._jax.scalars import norm
+from .._jax.tree import Tree
+from .._model.objective import Objective
+from .linear import TOLERANCES, or_nan
+from .optimality import Equation, tangent_map
+
+_SOLVES = 100  # of refinement. Two or three are usual.
+_MOST_ROUNDING = (
+    0.03  # of the right side. With more, the solution is rounding magnified by a singular system.
+)
+
+
+def _change(value: Array) -> Array:
+    """0, with the derivative of a finite value."""
+    value = jnp.where(jnp.isfinite(value), value, 0)
+    return value - lax.stop_gradient(value)
+
+
+def _programme(objective: Objective, witness: Any) -> Programme:
+    return Programme(objective, witness.like)
+
+
+def _of_weights(programme: Programme, point: Any) -> Array:
+    """The part of the multipliers that follows the weights."""
+    below, above = (jnp.where(w < np.inf, w, 0) for w in programme.limits[2:])
+    return point.shares[1] * above - point.shares[0] * below
+
+
+def _multipliers(programme: Programme, point: Any, w: Array) -> Array:
+    return point.y + w + _change(_of_weights(programme, point))
+
+
+def _compliance(point: Any) -> Array:
+    return 1 / jnp.sum(1 / point.compliances, axis=0)
+
+
+def _bound(programme: Programme, point: Any) -> Array:
+    """The change in the bounds, each side's by its share of the row's stiffness."""
+    low, high = point.compliances
+    upper = jnp.where(low == high, 0.5, 1 / (1 + high / low))
+    return upper * _change(programme.limits.upper) + (1 - upper) * _change(programme.limits.lower)
+
+
+def _point(witness: Any) -> Any:
+    return witness.rows.exact if witness.rows.smoothed is None else witness.rows.smoothed
+
+
+def unknowns(witness: Any) -> tuple[Array, Array]:
+    """x as a vector, and w."""
+    return _point(witness).x, jnp.zeros_like(_point(witness).y)
+
+
+def solution_from(objective: Objective, pair: Tree, witness: Any) -> tuple[Tree, tuple[Tree, Tree]]:
+    """x and the multipliers of g and of the terms, with the derivatives of the unknowns."""
+    programme, exact, point = _programme(objective, witness), witness.rows.exact, _point(witness)
+    x, y = exact.x + _change(pair[0]), exact.y + _change(_multipliers(programme, point, pair[1]))
+    return programme.restore(x), programme.multipliers(x, y)
+
+
+def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equation:
+    point, sparse, wanted = _point(witness), witness.rows.sparse, TOLERANCES[objective.precision]
+    compliance, fixed = _compliance(point), _programme(lax.stop_gradient(objective), witness)
+    on, x, trusted = compliance < np.inf, point.x, witness.trusted & point.found
+
+    def residual(objective: Objective, pair: Tree) -> Tree:
+        programme, (x, w) = _programme(objective, witness), pair
+        y = _multipliers(programme, point, jnp.where(on, w, 0))
+        rows = _change(programme.image(x)) - _bound(programme, point) - jnp.where(on, compliance, 0) * w
+        return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
+
+    H = entries_of(sparse)(fixed.hessian(x), x)
+    setting = Setting(fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, point.price)
+    system = System.at(setting, x, point.y, fixed.value_and_grad(x)[1], setting.eps**0.25)
+    weights = system.weights(compliance)
+
+    def size(a: Array, c: Array) -> Array:
+        return norm(jnp.concatenate(tree.times(weights, (a, jnp.where(on, c, 0)))))
+
+    def solve(rhs: Tree) -> Tree:
+        whole = size(*rhs)
+        allowed = tuple(wanted.aim / 10 * whole / weight for weight in weights)
+        dx, dw, *left = system.refined(compliance, *rhs, allowed, jnp.where(trusted, _SOLVES, 0))  # type: ignore[call-arg]
+        rounding = size(*rounding_in(setting, H, dx, dw, 0 * dx))
+        verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (
+            rounding <= _MOST_ROUNDING * whole
+        )
+        return or_nan((dx, jnp.where(on, dw, rhs[1])), rhs, trusted & verified)
+
+    tangent = tangent_map(objective, witness.like, lambda pair: residual(objective, pair), pair, solve, solve)
+    return Equation(lambda objective: tree.scale(-1, residual(objective, pair)), tangent)
+
+
+def lagrangian(objective: Objective, pair: Tree, witness: Any) -> Callable[[Objective], Array]:
+    point = witness.rows.exact
+    x, y = point.x, point.y
+    if witness.rows.smoothed is None:  # Higher derivatives of the value pass through these.
+        x, y = x + _change(pair[0]), y + _change(pair[1])
+
+    def value(objective: Objective) -> Array:
+        programme = _programme(objective, witness)
+        (lower, upper, below, above), s = programme.limits, programme.image(x)
+        held, total = y - lax.stop_gradient(_of_weights(programme, point)), programme.value(x)
+        outside = (jnp.where(jnp.isfinite(v), v, 0) for v in (lower - s, s - upper))
+        for share, weight, excess in zip(point.shares, (below, above), outside, strict=True):
+            total += jnp.sum(share * jnp.where(weight < np.inf, weight, 0) * excess)
+        return objective.number(total + held @ (s - _bound(programme, point)))
+
+    return value

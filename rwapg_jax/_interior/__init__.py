@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method for a smooth f with piecewise-linear terms."""

@@ -1,0 +1,183 @@
+"""A run is a loop of rounds: follow the path until it shows a face, finish on that, and give a verdict."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax import progress, tree
+from .._jax.loops import once_if, while_loop
+from .._jax.scalars import first_of
+from .._jax.tree import Scalar
+from ..status import Status
+from .face import finish, likely_pieces
+from .steps import Interior, Sides, centred, newton_step
+from .system import Setting
+from .witness import Errors, errors_at, shows_empty, shows_ray
+
+_STEPS = 25  # in a round. Most problems need half as many in all.
+_ROUNDS = 12
+_CLEAR = 2.0  # A trend this large, in every pair, shows the face.
+_TIMID = 1e-3  # the boldness of a new start beside the last, which led to a local minimum above the start
+
+
+class Answer(NamedTuple):
+    """The point that would be returned."""
+
+    x: Array
+    y: Array
+    piece: Array
+    on_face: Array  # whether it is the finish's, and not a point of the path
+    errors: Errors
+
+
+class Run(NamedTuple):
+    path: Interior
+    answer: Answer
+    start: Array
+    ceiling: Array  # F at the start, if that is feasible
+    boldness: Array
+    has_ray: Array  # One was found, so f is set aside, and only a feasible point is sought.
+    gap: Array  # when the round began
+    due: Array  # the step at which it ends
+    rounds: Array
+    steps: Array
+    status: Array
+
+
+class Task(NamedTuple):
+    setting: Setting
+    sides: Sides
+    tol: Scalar
+    max_steps: Scalar
+    shows: bool = False
+
+
+def _on_path(task: Task, now: Interior) -> Answer:
+    setting, limits = task.setting, task.setting.limits
+    x = jnp.clip(now.x, *setting.programme.bounds())
+    y = jnp.clip(task.sides.multipliers(now), -limits.below, limits.above)
+    errors = errors_at(setting, setting.hessian(x), x, y, *setting.programme.value_and_grad(x), None, np.inf)
+    return Answer(x, y, likely_pieces(task.sides, now), jnp.bool_(False), errors)
+
+
+def open_run(task: Task, x: Array, status: Array) -> Run:
+    setting, zero = task.setting, jnp.int32(0)
+    path, s, one = centred(setting, task.sides, x, 1), setting.K.times(x), jnp.ones((), x.dtype)
+    value = setting.programme.value(x) + jnp.sum(setting.limits.penalty(s))
+    violation = setting.limits.violation(s)
+    feasible = jnp.all(violation <= 4 * setting.eps * setting.K.mapped(jnp.abs).times(jnp.abs(x)))
+    errors = Errors.unknown(x.dtype)._replace(
+        value=value, violation=jnp.where(feasible, 0, jnp.max(violation, initial=0))
+    )
+    answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
+    ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
+    return Run(
+        path, answer, x, ceiling, one, zero > 0, task.sides.gap(path), zero + _STEPS, zero, zero, status
+    )
+
+
+def _is_finite(now: Interior) -> Array:
+    return jnp.isfinite(jnp.sum(now.x) + jnp.sum(now.y) + jnp.sum(now.primal * now.dual + now.trend))
+
+
+def take_step(task: Task, run: Run) -> Run:
+    """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
+    setting, sides = task.setting, task.sides
+    new = newton_step(setting, sides, run.path, 1 - run.has_ray.astype(run.gap.dtype))
+    finite, gap, steps = _is_finite(new), sides.gap(new), run.steps + 1
+    clear = jnp.all((jnp.abs(new.trend) > _CLEAR) | ~sides.on) & (new.step > 0.9) & (gap <= 1e-3 * run.gap)
+    closed = gap < setting.eps**0.6 * run.gap
+    away = (gap > run.gap / setting.eps**2) | jnp.any(jnp.abs(new.x) > setting.sizes / setting.eps**2)
+    if task.shows:
+        progress.show(steps, task.max_steps, gap, jnp.bool_(True))
+    due = jnp.where(clear | closed | away | ~finite, steps, jnp.minimum(run.due, task.max_steps))
+    return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
+
+
+def conclude(task: Task, run: Run) -> Run:
+    """The end of a round. A point of the path is claimed only if a second finish has failed too."""
+    setting, sides, now, tol = task.setting, task.sides, run.path, task.tol
+    warm, running = run.answer.on_face, run.status == Status.RUNNING
+    guess = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
+    most = jnp.where(running & ~run.has_ray, task.max_steps - run.steps, 0)
+    end = finish(setting, *guess, jnp.where(warm, setting.eps**0.5, now.doubt), tol, most)
+    on_face, steps = end.errors.are_small(tol), run.steps + end.passes
+
+    def look_further() -> tuple[Answer, Array, Array]:
+        return (
+            _on_path(task, now),
+            shows_empty(setting, sides.multipliers(now)),
+            shows_ray(setting, run.start, now.x),
+        )
+
+    found = Answer(end.x, end.y, end.piece, on_face, end.errors)
+    answer, empty, ray = once_if(running & ~on_face, look_further, (found, ~running, ~running))
+    solved = on_face | (answer.errors.are_small(tol) & (run.rounds > 0) & ~run.has_ray)
+    higher = answer.errors.value > run.ceiling + setting.eps**0.5 * (
+        jnp.abs(run.ceiling) + setting.eps**0.5 * setting.price
+    )
+    status = first_of(
+        (solved & ~higher, Status.CONVERGED),
+        (empty, Status.INFEASIBLE),
+        (run.has_ray & (answer.errors.violation == 0), Status.UNBOUNDED),
+        (steps >= task.max_steps, Status.MAX_STEPS),
+        (run.rounds + 1 >= _ROUNDS, Status.STALLED),
+        otherwise=Status.RUNNING,
+    ).astype(np.int32)
+    # Far out on a ray, rounding would hide a constraint that cannot be met. So feasibility is sought afresh.
+    anew, boldness = (
+        (ray & ~run.has_ray) | (solved & higher),
+        jnp.where(solved & higher, _TIMID, 1) * run.boldness,
+    )
+    path = once_if(anew, lambda: centred(setting, sides, run.start, boldness), now)
+    if task.shows:
+        progress.show(steps, task.max_steps, answer.errors.residual, status == Status.RUNNING)
+    answer = answer._replace(on_face=on_face & (status == Status.CONVERGED))
+    return run._replace(
+        path=path, answer=answer, boldness=boldness, has_ray=run.has_ray | ray, gap=sides.gap(path),
+        due=steps + _STEPS, rounds=run.rounds + ~warm, steps=steps, status=status,
+    )  # fmt: skip
+
+
+def run_rounds(task: Task, run: Run) -> Run:
+    def is_stepping(run: Run) -> Array:
+        return (run.status == Status.RUNNING) & (run.steps < run.due)
+
+    def one_round(run: Run) -> Run:
+        def restored(carry: tuple[Interior, Array, Array]) -> Run:
+            return run._replace(path=carry[0], steps=carry[1], due=carry[2])
+
+        def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
+            new = take_step(task, restored(carry))
+            return new.path, new.steps, new.due
+
+        start = run.path, run.steps, jnp.minimum(run.due, task.max_steps)
+        return conclude(task, restored(while_loop(lambda carry: is_stepping(restored(carry)), step, start)))
+
+    return while_loop(lambda run: run.status == Status.RUNNING, one_round, run)
+
+
+def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[Interior, Array]:
+    """The point of the path at which every product is kappa, and whether it was found."""
+    setting, sides = task.setting, task.sides
+    close = setting.eps**0.5
+
+    def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
+        old, steps, _ = carry
+        mu = sides.gap(old) / sides.count
+        new = newton_step(setting, sides, old, mu=jnp.maximum(kappa, mu * jnp.clip(1 - old.step, 0.05, 0.5)))
+        moves = (
+            new.primal / old.primal - 1,
+            new.dual / old.dual - 1,
+            (new.x - old.x) / (jnp.abs(new.x) + setting.sizes),
+        )
+        still = jnp.max(jnp.stack([jnp.max(jnp.abs(move), initial=0) for move in moves])) <= 10 * close
+        return new, steps + 1, still & (new.step > 0.9)
+
+    def going(carry: tuple[Interior, Array, Array]) -> Array:
+        return wanted & ~carry[2] & (carry[1] < 4 * _STEPS) & _is_finite(carry[0])
+
+    end, _, found = while_loop(going, step, (centred(setting, sides, x, 1), jnp.int32(0), jnp.bool_(False)))
+    return end, found

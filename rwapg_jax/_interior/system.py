@@ -1,0 +1,172 @@
+"""Newton's system in no particular units: the size of each variable, and the regularisation that follows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import tree
+from .._jax.sharding import varying, varying_axes
+from .._jax.tree import Scalar
+from .._linalg.entries import Entries
+from .._linalg.factors import Solver, factorise
+from .._linalg.refinement import refine
+from .programme import Limits, Programme, RowMatrix, entries_of
+
+_SWEEPS = 3  # that carry sizes from the variables that have one to their neighbours
+_HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
+
+
+def _mean_log(sizes: Array, weights: Array) -> Array:
+    return tree.safe_divide(jnp.sum(weights * jnp.log(jnp.where(sizes > 0, sizes, 1))), jnp.sum(weights))
+
+
+def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
+    """A guess at each |x| that changes with its units as x does: the geometric mean of what each row's bound
+    suggests, and of a size of its `own` where that is positive."""
+    s = K.times(x)
+    nearer = jnp.where(jnp.abs(s - limits.lower) < jnp.abs(s - limits.upper), limits.lower, limits.upper)
+    bound = jnp.nan_to_num(jnp.abs(nearer), posinf=0)
+    # A bound that x must move to meet is the best guide, unless it is what rounding left of a 0.
+    firm = ((s <= limits.lower) | (s >= limits.upper)) & (
+        bound > jnp.finfo(x.dtype).eps ** 0.8 * jnp.max(bound, initial=0)
+    )
+    of_bound, of_own = jnp.where(firm, 1, _HINT) * (bound > 0), (own > 0).astype(x.dtype)
+    log_bound, log_own = (jnp.log(jnp.where(v > 0, v, 1)) for v in (bound, own))
+    pattern = K.mapped(lambda v: (v != 0).astype(v.dtype))
+    logs = K.general.mapped(lambda v: jnp.log(jnp.where(v != 0, jnp.abs(v), 1)))
+
+    def sweep(_: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+        size, trust = known
+        in_rows = pattern.times(trust * size) + jnp.pad(logs.times(trust), (K.selected, 0))
+        weight = pattern.times(trust)
+        row_trust = of_bound + _HINT * jnp.minimum(weight, 1)
+        row = of_bound * log_bound + _HINT * in_rows / jnp.maximum(weight, 1)
+        total = (
+            of_own * log_own + pattern.transposed_times(row) - logs.transposed_times(row_trust[K.selected :])
+        )
+        trust = of_own + pattern.transposed_times(row_trust)
+        return tree.safe_divide(total, trust), jnp.minimum(trust, 1)
+
+    size, trust = lax.fori_loop(
+        0, _SWEEPS, sweep, varying((log_own, of_own), varying_axes((K.general[0], limits, x)))
+    )
+    return jnp.exp(jnp.where(trust > 0, size, _mean_log(jnp.exp(size), trust)))
+
+
+class Setting(NamedTuple):
+    """What a run holds fixed."""
+
+    programme: Programme
+    K: RowMatrix
+    H: Entries | None  # if f is quadratic
+    sparse: bool
+    sizes: Array  # of the variables
+    price: Array  # what F changes by over one of those
+
+    @staticmethod
+    def of(programme: Programme, sparse: bool, x: Array, grad: Array) -> "Setting":
+        K, H = RowMatrix.of(programme, sparse), entries_of(sparse)(programme.hessian(x), x)
+        slope, bend = (jnp.nan_to_num(jnp.abs(v), posinf=0) for v in (grad, H.diagonal()))
+        quadratic, limits = programme.objective.f.quadratic, programme.limits
+        sizes = variable_sizes(K, limits, x, jnp.abs(x) + quadratic * tree.safe_divide(slope, bend))
+        weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
+        of_rows = weight * K.mapped(jnp.abs).times(sizes)
+        of_rows = jnp.any(of_rows > 0) * jnp.exp(_mean_log(of_rows, of_rows > 0))
+        price = jnp.maximum(jnp.mean((slope + bend * sizes) * sizes), of_rows)
+        return Setting(programme, K, H if quadratic else None, sparse, sizes, jnp.where(price > 0, price, 1))
+
+    @property
+    def eps(self) -> float:
+        return self.programme.objective.eps
+
+    @property
+    def limits(self) -> Limits:
+        return self.programme.limits
+
+    def hessian(self, x: Array) -> Entries:
+        return entries_of(self.sparse)(self.programme.hessian(x), x) if self.H is None else self.H
+
+
+class Regularisation(NamedTuple):
+    """Beside the curvature that is natural to a variable or a row, what keeps a factor accurate."""
+
+    curved: float  # a row's compliance, as far as f curves in its variables
+    flat: float  # and as far as it does not; and the curvature that a sparse factor needs in those
+
+
+# A dense factor in float32 keeps two or three digits of the rest. A sparse one is always in float64.
+_SINGLE, _DOUBLE, _SPARSE = (
+    Regularisation(1e-4, 1e-3),
+    Regularisation(1e-11, 1e-9),
+    Regularisation(1e-13, 1e-8),
+)
+
+
+class System(NamedTuple):
+    """The problem near x and y. Sizes follow the iterate, so they suit each variable however the others
+    grow."""
+
+    setting: Setting
+    H: Entries
+    size: Array  # of each variable
+    load: Array  # of the terms in each entry of the Lagrangian's gradient
+    compliance: Array  # the least 1 / D that each row may have
+
+    @staticmethod
+    def at(setting: Setting, x: Array, y: Array, grad: Array, doubt: Scalar) -> "System":
+        """`doubt` is the share of its first guess below which no size falls."""
+        H, K, size = setting.hessian(x), setting.K, jnp.abs(x) + doubt * setting.sizes
+        load = (
+            jnp.abs(grad)
+            + K.mapped(jnp.abs).transposed_times(jnp.abs(y))
+            + doubt * setting.price / (size + setting.sizes)
+        )
+        by = _SPARSE if setting.sparse else _SINGLE if setting.eps > 1e-10 else _DOUBLE
+        stiffest = jnp.abs(H.diagonal()) / by.curved + load / size / by.flat
+        compliance = K.mapped(jnp.square).times(1 / stiffest)
+        return System(setting, H, size, load, jnp.where(compliance > 0, compliance, by.flat / setting.price))
+
+    def solver(self, D: Array) -> Solver:
+        """For H dx + K'dy = a and K dx - dy / D = c, regularised."""
+        K, first = self.setting.K, self.setting.K.selected
+        floor = (_SPARSE.flat if self.setting.sparse else self.setting.eps) * self.load / self.size
+        scale = self.H.mapped(jnp.abs).times(self.size) / self.size
+        inner = factorise(self.H, K.general, floor + K.placed(D), D[first:], scale)
+
+        def solve(a: Array, c: Array) -> tuple[Array, Array, Array]:
+            dx, dy, shift = inner(a + K.placed(D * c), c[first:])
+            return dx, jnp.concatenate([D[:first] * (K.select(dx) - c[:first]), dy]), shift
+
+        return solve
+
+    def refined(
+        self, compliance: Array, a: Array, c: Array, allowed: tuple[Array, Array], most: Scalar
+    ) -> tuple[Array, ...]:
+        """dx and dy without regularisation, and what is left of a and of c. A row of infinite compliance has
+        dy = 0."""
+        K, n, on = self.setting.K, len(a), compliance < np.inf
+        solve = self.solver(1 / (compliance + self.compliance))
+
+        def matvec(v: Array) -> Array:
+            rows = jnp.where(on, K.times(v[:n]) - jnp.where(on, compliance, 0) * v[n:], 0)
+            return jnp.concatenate([self.H.times(v[:n]) + K.transposed_times(v[n:]), rows])
+
+        found, left = refine(
+            matvec,
+            lambda r: jnp.concatenate(solve(r[:n], r[n:])[:2]),
+            jnp.concatenate([a, jnp.where(on, c, 0)]),
+            jnp.concatenate(self.weights(compliance)),
+            jnp.concatenate(allowed),
+            most,
+        )
+        return found[:n], found[n:], left[:n], left[n:]
+
+    def weights(self, compliance: Array) -> tuple[Array, Array]:
+        """What brings the two residuals to the unit of the root of F."""
+        softness = 1 / (jnp.abs(self.H.diagonal()) + self.load / self.size)
+        of_rows = self.setting.K.mapped(jnp.square).times(softness) + jnp.where(
+            compliance < np.inf, compliance, 0
+        )
+        return jnp.sqrt(softness), lax.rsqrt(jnp.where(of_rows > 0, of_rows, 1))

@@ -1,0 +1,1 @@
+"""Linear solvers. They know nothing of the problem that they serve."""

@@ -1,0 +1,70 @@
+"""Iterative refinement, sped up by conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+
+A regularised factor is a poor inverse along a few weak directions, where plain refinement crawls. Each of
+those costs this about one more solve.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._jax.loops import while_loop
+from .._jax.scalars import dots
+from .._jax.tree import Scalar
+
+Map = Callable[[Array], Array]
+
+_MEMORY = 4  # directions
+# A step that takes less of the residual's square is fitting what a singular system cannot, and is not taken.
+_LEAST_GAIN = 0.01
+
+
+class _Iterate(NamedTuple):
+    solution: Array
+    residual: Array
+    directions: Array
+    images: Array  # orthonormal
+    solves: Array
+    going: Array
+
+
+def refine(
+    matvec: Map, solve: Map, b: Array, weights: Array, allowed: Array, most: Scalar
+) -> tuple[Array, Array]:
+    """A solution and its residual, after at least one solve and at `most` so many.
+
+    Args:
+        solve: about the inverse of `matvec`.
+        weights: bring the entries of a residual to one unit.
+        allowed: the residual that will do, entry by entry.
+    """
+    unit = jnp.max(jnp.abs(weights * b))
+    weights = weights / jnp.where(unit > 0, unit, 1)
+
+    def step(old: _Iterate) -> _Iterate:
+        direction, left = solve(old.residual), weights * old.residual
+        image = weights * matvec(direction)
+        overlaps = jnp.sum(old.images * image[None], axis=1, keepdims=True)
+        direction -= jnp.sum(overlaps * old.directions, axis=0)
+        image -= jnp.sum(overlaps * old.images, axis=0)
+        sums = dots(image=(image, image), along=(image, left), left=(left, left))
+        size = jnp.sqrt(sums.image)
+        direction, image, length = direction / size, image / size, sums.along / size
+        gains = length**2 > _LEAST_GAIN * sums.left
+        residual = jnp.where(gains, old.residual - length * image / weights, old.residual)
+        return _Iterate(
+            jnp.where(gains, old.solution + length * direction, old.solution),
+            residual,
+            jnp.concatenate([direction[None], old.directions[:-1]]),
+            jnp.concatenate([image[None], old.images[:-1]]),
+            old.solves + 1,
+            gains & jnp.any(jnp.abs(residual) > allowed) & (old.solves + 1 < most),
+        )
+
+    blank = jnp.zeros((_MEMORY, len(b)), b.dtype)
+    end = while_loop(
+        lambda now: now.going, step, _Iterate(blank[0], b, blank, blank, jnp.int32(0), jnp.asarray(most) > 0)
+    )
+    return end.solution, end.residual

@@ -1,0 +1,1 @@
+"""What a claim about the problem rests on."""

@@ -1,0 +1,57 @@
+"""The test for a ray: F is followed along it to the end of the floats."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax.loops import while_loop
+
+_RUNG = 4.0  # between the lengths at which F is taken
+_ROUNDINGS = 8  # in a value of F, or in the curvature along a ray that is known only to rounding
+
+
+class Descent(NamedTuple):
+    """What was seen along a ray."""
+
+    endless: Array  # F never turned upwards.
+    unbounded: Array  # Nor did it level off.
+
+
+class _Rung(NamedTuple):
+    t: Array
+    least: Array  # the least value so far, with its rounding added
+    fall: Array  # in that, at the last rung where it was clear of rounding
+    turned: Array
+    going: Array
+
+
+def follow_ray(
+    value: Callable[[Array], Array], length: Array, bend: Array, eps: float, wanted: Array
+) -> Descent:
+    """Follow F along x + t d, where t = 1 is about as far as a run has seen F fall.
+
+    Args:
+        value: F at a multiple t.
+        length: the largest entry of d.
+        bend: the curvature along d if no terms cancelled in it, which sets the rounding of F far out.
+    """
+    huge, start = float(jnp.finfo(length.dtype).max), value(0 * length)
+
+    def climb(old: _Rung) -> _Rung:
+        here, square = value(old.t), bend * old.t * old.t
+        noise = _ROUNDINGS * eps * (square + jnp.nan_to_num(jnp.abs(here), posinf=0))
+        turned = (old.t > 1) & ~(here - noise <= old.least)
+        least = jnp.fmin(old.least, here + noise)
+        fall = jnp.where(noise < jnp.abs(start - here) / _RUNG**2, old.least - least, old.fall)
+        in_range = jnp.maximum(jnp.maximum(square, old.t * jnp.maximum(length, 1)), -here) < eps * huge
+        return _Rung(_RUNG * old.t, least, fall, turned, in_range & ~turned)
+
+    first = _Rung(jnp.full_like(length, eps**2), start, 0 * start, ~wanted, wanted)
+    end = while_loop(lambda now: now.going, climb, first)
+    endless = ~end.turned & (end.least < start)
+    # A sum of squares cannot fall below 0, however flat its valley. A logarithm falls alike on every rung.
+    steady = (end.least == -np.inf) | (end.fall > eps**0.5 * (start - end.least))
+    return Descent(endless, endless & steady & (end.least < -jnp.abs(start)))
