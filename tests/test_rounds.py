@@ -204,13 +204,14 @@ def test_programs_for_many_shapes_are_dropped():
 
 LAYERS = [
     {"_jax", "status"},
+    {"_linalg", "_verdicts"},
     {"prox", "schedules"},
     {"losses"},
     {"_model"},
     {"problem"},
     {"methods"},
     {"_run", "solution"},
-    {"_multipliers"},
+    {"_multipliers", "_interior"},
     {"_derivatives"},
     {"solve"},
     {"paths", "duality", "interop", "experiments"},

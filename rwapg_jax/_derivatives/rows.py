@@ -18,7 +18,6 @@ from .._interior.system import Setting, System
 from .._interior.witness import rounding_in
 from .._jax import tree
 from .._jax.matrices import adjoint
-from .._jax.scalars import norm
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from .linear import TOLERANCES, or_nan
@@ -89,16 +88,16 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
         return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
 
     H = entries_of(sparse)(fixed.hessian(x), x)
-    setting = Setting(fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, point.price)
+    setting = Setting(fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, 0 * point.y, point.price)
     system = System.at(setting, x, point.y, fixed.value_and_grad(x)[1], setting.eps**0.25)
     weights = system.weights(compliance)
 
     def size(a: Array, c: Array) -> Array:
-        return norm(jnp.concatenate(tree.times(weights, (a, jnp.where(on, c, 0)))))
+        return tree.greatest(jnp.abs(jnp.concatenate(tree.times(weights, (a, jnp.where(on, c, 0))))))
 
     def solve(rhs: Tree) -> Tree:
         whole = size(*rhs)
-        allowed = tuple(wanted.aim / 10 * whole / weight for weight in weights)
+        allowed = tuple(wanted.aim * whole / weight for weight in weights)
         dx, dw, *left = system.refined(compliance, *rhs, allowed, jnp.where(trusted, _SOLVES, 0))  # type: ignore[call-arg]
         rounding = size(*rounding_in(setting, H, dx, dw, 0 * dx))
         verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (

@@ -107,8 +107,10 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
 
     # In these variables sigma is 1, and the Jacobian is [[H, K'], [(I - D) K, -D]] with D symmetric.
     unit, root = jax.tree.map(lax.rsqrt, columns), jax.tree.map(lax.rsqrt, steps)
-    H = in_scaled_variables(fixed.f.expand(fixed.point(x))[2], unit, unit)
-    K = in_scaled_variables(lambda v: _K(fixed, v), unit, root)
+    terms: Any = fixed.terms
+    jacobian = terms.jacobian(x)
+    H = in_scaled_variables(terms.with_curvature(fixed.f.expand(fixed.point(x))[2], u[1], x), unit, unit)
+    K = in_scaled_variables(lambda v: (v, jacobian(v)), unit, root)
     Kt = in_scaled_variables(lambda v: _adjoint(fixed, v, x), root, unit)
     D = prox_jacobian(_h(fixed), _argument(fixed, (x, u), steps, offset), steps)
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from .._jax import tree
 from .._jax.loops import while_loop
+from .._jax.scalars import dots
 from .._jax.tree import Scalar
 from .programme import Limits
 from .steps import Interior, Sides
@@ -108,7 +109,8 @@ def finish(
             jnp.where(face.held, 0, np.inf).astype(x.dtype), a, c, rounding, most_solves
         )
         hidden = jnp.abs(left) + setting.eps * system.H.mapped(jnp.abs).times(jnp.abs(dx))
-        gain = jnp.abs(a @ dx) + hidden @ jnp.abs(x + dx)
+        sums = dots(newton=(a, dx), hidden=(hidden, jnp.abs(x + dx)))
+        gain = jnp.abs(sums.newton) + sums.hidden
         piece = _corrected(limits, old.piece, K.times(x + dx), y + dy, rounding[1])
         x, free = _snapped(setting, face, x + dx), y + dy
         value, grad = setting.programme.value_and_grad(x)

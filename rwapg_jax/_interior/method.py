@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from .._jax import checks, tree
 from .._jax.checks import Rule, all_valid
 from .._jax.compiling import call_compiled
-from .._jax.loops import once_if
+from .._jax.loops import once_if, pinned
 from .._jax.scalars import first_of
 from .._jax.sharding import varying, varying_axes
 from .._jax.struct import Struct, is_concrete, static
@@ -105,6 +105,8 @@ class InteriorPoint(Builtin):
 
     def _task(self, objective: Objective, x: Tree, tol: Scalar = None, max_steps: Scalar = _ENDLESS) -> Task:
         programme = Programme(objective, x)
+        # XLA would otherwise work out all that follows from constant ones, slowly, while it compiles.
+        programme.x, programme.limits = pinned((programme.x, programme.limits))
         setting = Setting.of(
             programme, bool(self.sparse), programme.x, programme.value_and_grad(programme.x)[1]
         )
@@ -127,7 +129,7 @@ class InteriorPoint(Builtin):
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
         at = programme.objective.evaluate_at(programme.restore(v))
         state = state.replace(point=at.point, at=at, own=run, dual=programme.multipliers(v, y)[1])
-        gap = task.sides.gap(run.path)
+        gap = run.path.gap
         residual = jnp.where(ended, run.answer.errors.residual, gap)
         return state.set(mu=gap / task.sides.count, alpha=run.path.step, residual=residual, status=run.status)
 
@@ -220,7 +222,8 @@ def _resumed(task: Task, run: Run, old: Run) -> Run:
     )
     warm = old.answer.on_face
     answer = run.answer._replace(y=old.answer.y, piece=old.answer.piece, on_face=warm)
-    return run._replace(path=path, answer=answer, gap=task.sides.gap(path), due=jnp.where(warm, 0, run.due))
+    path = path._replace(gap=task.sides.gap(path))
+    return run._replace(path=path, answer=answer, gap=path.gap, due=jnp.where(warm, 0, run.due))
 
 
 def _settled(task: Task, now: Interior, found: Array) -> Settled:

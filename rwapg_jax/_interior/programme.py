@@ -34,7 +34,7 @@ def pieces_of(objective: Objective, x: Tree) -> Pieces | None:
         return pieces and pieces.after(layout.split)
     parts = () if objective.terms is None else objective.terms.parts
     images = [part.K(x) for part in parts]
-    if any(map(jnp.iscomplexobj, jax.tree.leaves((x, images)))):
+    if any(map(jnp.iscomplexobj, jax.tree.leaves((x, images)))) or not all(p.role.linear for p in parts):
         return None
     found = [part.h._pieces(z) for part, z in zip(parts, images, strict=True)]
     terms = (p and p.after(part.K, part.role.selects) for p, part in zip(found, parts, strict=True))

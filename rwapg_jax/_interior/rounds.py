@@ -66,30 +66,27 @@ def open_run(task: Task, x: Array, status: Array) -> Run:
     setting, zero = task.setting, jnp.int32(0)
     path, s, one = centred(setting, task.sides, x, 1), setting.K.times(x), jnp.ones((), x.dtype)
     value = setting.programme.value(x) + jnp.sum(setting.limits.penalty(s))
-    violation = setting.limits.violation(s)
-    feasible = jnp.all(violation <= 4 * setting.eps * setting.K.mapped(jnp.abs).times(jnp.abs(x)))
-    errors = Errors.unknown(x.dtype)._replace(
-        value=value, violation=jnp.where(feasible, 0, jnp.max(violation, initial=0))
+    violation, rounding = (
+        setting.limits.violation(s),
+        4 * setting.eps * setting.K.mapped(jnp.abs).times(jnp.abs(x)),
     )
+    violation = jnp.maximum(tree.greatest(jnp.where(violation <= rounding, 0, violation)), 0)
+    feasible, errors = violation == 0, Errors.unknown(x.dtype)._replace(value=value, violation=violation)
     answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
     ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
-    return Run(
-        path, answer, x, ceiling, one, zero > 0, task.sides.gap(path), zero + _STEPS, zero, zero, status
-    )
-
-
-def _is_finite(now: Interior) -> Array:
-    return jnp.isfinite(jnp.sum(now.x) + jnp.sum(now.y) + jnp.sum(now.primal * now.dual + now.trend))
+    return Run(path, answer, x, ceiling, one, zero > 0, path.gap, zero + _STEPS, zero, zero, status)
 
 
 def take_step(task: Task, run: Run) -> Run:
     """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
     setting, sides = task.setting, task.sides
     new = newton_step(setting, sides, run.path, 1 - run.has_ray.astype(run.gap.dtype))
-    finite, gap, steps = _is_finite(new), sides.gap(new), run.steps + 1
-    clear = jnp.all((jnp.abs(new.trend) > _CLEAR) | ~sides.on) & (new.step > 0.9) & (gap <= 1e-3 * run.gap)
+    gap, steps, reach = new.gap, run.steps + 1, tree.greatest(jnp.abs(new.x) / setting.sizes)
+    trend = tree.least(jnp.where(sides.on, jnp.abs(new.trend), 2 * _CLEAR))
+    finite = jnp.isfinite(gap + reach) & ~jnp.isnan(trend)
+    clear = (trend > _CLEAR) & (new.step > 0.9) & (gap <= 1e-3 * run.gap)
     closed = gap < setting.eps**0.6 * run.gap
-    away = (gap > run.gap / setting.eps**2) | jnp.any(jnp.abs(new.x) > setting.sizes / setting.eps**2)
+    away = (gap > run.gap / setting.eps**2) | (reach > 1 / setting.eps**2)
     if task.shows:
         progress.show(steps, task.max_steps, gap, jnp.bool_(True))
     due = jnp.where(clear | closed | away | ~finite, steps, jnp.minimum(run.due, task.max_steps))
@@ -108,7 +105,7 @@ def conclude(task: Task, run: Run) -> Run:
     def look_further() -> tuple[Answer, Array, Array]:
         return (
             _on_path(task, now),
-            shows_empty(setting, sides.multipliers(now)),
+            shows_empty(setting, now.ahead),
             shows_ray(setting, run.start, now.x),
         )
 
@@ -136,7 +133,7 @@ def conclude(task: Task, run: Run) -> Run:
         progress.show(steps, task.max_steps, answer.errors.residual, status == Status.RUNNING)
     answer = answer._replace(on_face=on_face & (status == Status.CONVERGED))
     return run._replace(
-        path=path, answer=answer, boldness=boldness, has_ray=run.has_ray | ray, gap=sides.gap(path),
+        path=path, answer=answer, boldness=boldness, has_ray=run.has_ray | ray, gap=path.gap,
         due=steps + _STEPS, rounds=run.rounds + ~warm, steps=steps, status=status,
     )  # fmt: skip
 
@@ -166,7 +163,7 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
 
     def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
         old, steps, _ = carry
-        mu = sides.gap(old) / sides.count
+        mu = old.gap / sides.count
         new = newton_step(setting, sides, old, mu=jnp.maximum(kappa, mu * jnp.clip(1 - old.step, 0.05, 0.5)))
         moves = (
             new.primal / old.primal - 1,
@@ -177,7 +174,7 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
         return new, steps + 1, still & (new.step > 0.9)
 
     def going(carry: tuple[Interior, Array, Array]) -> Array:
-        return wanted & ~carry[2] & (carry[1] < 4 * _STEPS) & _is_finite(carry[0])
+        return wanted & ~carry[2] & (carry[1] < 4 * _STEPS) & jnp.isfinite(carry[0].gap)
 
     end, _, found = while_loop(going, step, (centred(setting, sides, x, 1), jnp.int32(0), jnp.bool_(False)))
     return end, found

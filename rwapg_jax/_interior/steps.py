@@ -19,6 +19,7 @@ from .system import Setting, System
 _TO_BOUNDARY = 0.99  # of the longest step
 # A step may lose this share of what it was to gain, by f rising above its tangent. A quadratic loses a half.
 _BREGMAN_LIMIT = 0.75
+_JAMMED = 0.02  # A shorter step gets nowhere.
 _LEAST_GAP = 1e-2  # roundings of F. Below that, only the residuals have anything to gain.
 
 
@@ -32,7 +33,9 @@ class Interior(NamedTuple):
     dual: Array  # z and w - z
     trend: Array  # the recent rise in log(dual / primal), which is positive where the primal one goes to 0
     doubt: Array  # in the first guess at the sizes, which falls with the residuals
+    ahead: Array  # all multipliers, had the last step been taken whole
     step: Array  # the last one's length
+    gap: Array  # the sum of the pairs' products
 
 
 class Sides(NamedTuple):
@@ -40,6 +43,7 @@ class Sides(NamedTuple):
     weight: Array
     on: Array  # for each pair
     equal: Array  # for each row
+    used: Array  # the number of pairs
 
     @staticmethod
     def of(setting: Setting) -> "Sides":
@@ -48,7 +52,9 @@ class Sides(NamedTuple):
         equal = (lower == upper) & (below == np.inf) & (above == np.inf)
         on = jnp.isfinite(bound) & (weight > 0) & ~equal[None]
         pairs = jnp.stack([on, on & (weight < np.inf)]) if setting.programme.elastic else on[None]
-        return Sides(jnp.where(jnp.isfinite(bound), bound, 0), weight, pairs, equal)
+        return Sides(
+            jnp.where(jnp.isfinite(bound), bound, 0), weight, pairs, equal, jnp.sum(pairs, dtype=bound.dtype)
+        )
 
     @property
     def sign(self) -> np.ndarray:
@@ -56,14 +62,14 @@ class Sides(NamedTuple):
 
     @property
     def count(self) -> Array:
-        return jnp.maximum(jnp.sum(self.on, dtype=self.bound.dtype), 1)
+        return jnp.maximum(self.used, 1)
 
     def multipliers(self, now: Interior) -> Array:
         z = jnp.where(self.on[0], now.dual[0], 0)
         return now.y + z[1] - z[0]
 
     def gap(self, now: Interior) -> Array:
-        return jnp.sum(jnp.where(self.on, now.primal * now.dual, 0))
+        return tree.dots((jnp.where(self.on, now.primal, 0), now.dual))[0]
 
     def compliances(self, now: Interior) -> Array:
         """How far each side gives way for a unit of its multiplier; inf for one that is not there."""
@@ -85,14 +91,24 @@ def centred(setting: Setting, sides: Sides, x: Array, boldness: Scalar) -> Inter
 
         x = inside(while_loop(is_outside, lambda share: share / 4, jnp.ones_like(mu)))
     room = sides.sign * (sides.bound - setting.K.times(x)[None])
-    size = boldness * setting.K.mapped(jnp.abs).times(setting.sizes)
+    size = boldness * setting.row_sizes
     slack = jnp.maximum(jnp.abs(room), jnp.where(size > 0, size, 1)[None])
     if setting.H is None:
         slack = jnp.where((room > setting.eps * slack) & (sides.weight == np.inf), room, slack)
     z = jnp.minimum(sides.weight / 2, mu / slack)
     dual = jnp.where(sides.on, jnp.stack([z, sides.weight - z][: len(sides.on)]), 1)
     one = jnp.ones_like(mu)
-    return Interior(x, 0 * size, jnp.where(sides.on, mu / dual, 1), dual, 0 * dual, boldness * one, 0 * one)
+    return Interior(
+        x,
+        0 * size,
+        jnp.where(sides.on, mu / dual, 1),
+        dual,
+        0 * dual,
+        boldness * one,
+        0 * size,
+        0 * one,
+        mu * sides.used,
+    )
 
 
 class _Direction(NamedTuple):
@@ -100,8 +116,23 @@ class _Direction(NamedTuple):
     y: Array
     primal: Array
     dual: Array
+    multipliers: Array
     step: Array  # the longest, up to about 1
     shift: Array
+
+
+def _lifted(sides: Sides, old: Interior, along: _Direction) -> Interior:
+    """A path jams if it began far below the solution's slacks or multipliers. The step that could not be
+    taken shows their size, so each pair grows towards it, and all are centred again."""
+    soft = (sides.weight < np.inf)[None]
+    primal, dual = (
+        jnp.clip(jnp.abs(v + dv), v, v / _JAMMED) for v, dv in zip(old[2:4], along[2:4], strict=True)
+    )
+    dual = jnp.where(soft, old.dual, dual)
+    mu = sides.gap(old._replace(primal=primal, dual=dual)) / sides.count
+    rise = jnp.where(sides.on, jnp.maximum(mu / (primal * dual), 1), 1)
+    of_dual = jnp.where(soft, 1, jnp.sqrt(rise))
+    return old._replace(primal=primal * (rise / of_dual), dual=dual * of_dual)
 
 
 def _within_model(
@@ -142,16 +173,18 @@ def newton_step(
         dz = stiffness * (sign * (c + tree.safe_divide(dy, D))[None] + miss)
         dual = jnp.where(sides.on, turn * dz[None], 0)
         primal = jnp.where(sides.on, aim - old.primal * (1 + dual / old.dual), 0)
-        nearest = jnp.max(jnp.maximum(-primal / old.primal, -dual / old.dual), initial=_TO_BOUNDARY)
-        return _Direction(dx, jnp.where(sides.equal, dy, 0), primal, dual, _TO_BOUNDARY / nearest, shift)
+        nearest = jnp.maximum(
+            tree.greatest(jnp.maximum(-primal / old.primal, -dual / old.dual)), _TO_BOUNDARY
+        )
+        return _Direction(dx, jnp.where(sides.equal, dy, 0), primal, dual, dy, _TO_BOUNDARY / nearest, shift)
 
     def moved(along: _Direction, t: Array) -> Interior:
         return old._replace(
             **{name: getattr(old, name) + t * getattr(along, name) for name in Interior._fields[:4]}
         )
 
-    gap = sides.gap(old)
-    if mu is None:
+    gap, aims_lower = old.gap, mu is None
+    if aims_lower:
         affine = towards(0 * old.dual)
         share = tree.safe_divide(sides.gap(moved(affine, affine.step)), gap)
         # Where f is not convex, the shift holds x back, and the path must wait for it.
@@ -169,8 +202,14 @@ def newton_step(
         gain = jnp.maximum(bend, -(grad + K.transposed_times(y + along.y)) @ along.x)
         t = jnp.where(weight > 0, _within_model(setting, x, value, grad, along.x, gain, t), t)
     new = moved(along, t)
-    memory = jnp.sqrt(jnp.minimum(tree.safe_divide(sides.gap(new), gap), 1))
+    if aims_lower:
+        new = tree.where((along.step < _JAMMED) & (along.shift < 1e-3), _lifted(sides, old, along), new)
+    new = new._replace(gap=sides.gap(new))
+    memory = jnp.sqrt(jnp.minimum(tree.safe_divide(new.gap, gap), 1))
     trend = memory * old.trend + jnp.log((new.dual / old.dual) * (old.primal / new.primal))
     return new._replace(
-        trend=trend, doubt=jnp.maximum(old.doubt * jnp.maximum(1 - t, 0.1), setting.eps**0.5), step=t
+        trend=trend,
+        ahead=y + along.multipliers,
+        doubt=jnp.maximum(old.doubt * jnp.maximum(1 - t, 0.1), setting.eps**0.5),
+        step=t,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import tree
+from .._jax.scalars import totals
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Scalar
 from .._linalg.entries import Entries
@@ -16,21 +17,25 @@ from .programme import Limits, Programme, RowMatrix, entries_of
 
 _SWEEPS = 3  # that carry sizes from the variables that have one to their neighbours
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
+_DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
 
 
-def _mean_log(sizes: Array, weights: Array) -> Array:
-    return tree.safe_divide(jnp.sum(weights * jnp.log(jnp.where(sizes > 0, sizes, 1))), jnp.sum(weights))
+def _geometric_mean(logs: Array, counted: Array, otherwise: float) -> Array:
+    sums = totals(logs=jnp.where(counted, logs, 0), count=counted)
+    return jnp.where(sums.count > 0, jnp.exp(sums.logs / sums.count), otherwise)
 
 
 def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
     """A guess at each |x| that changes with its units as x does: the geometric mean of what each row's bound
     suggests, and of a size of its `own` where that is positive."""
     s = K.times(x)
-    nearer = jnp.where(jnp.abs(s - limits.lower) < jnp.abs(s - limits.upper), limits.lower, limits.upper)
-    bound = jnp.nan_to_num(jnp.abs(nearer), posinf=0)
-    # A bound that x must move to meet is the best guide, unless it is what rounding left of a 0.
-    firm = ((s <= limits.lower) | (s >= limits.upper)) & (
-        bound > jnp.finfo(x.dtype).eps ** 0.8 * jnp.max(bound, initial=0)
+    sides = jnp.nan_to_num(jnp.abs(jnp.stack([limits.lower, limits.upper])), posinf=0)
+    low, high = jnp.where(sides > _DUST * jnp.minimum(tree.greatest(sides), 1), sides, 0)
+    nearer = jnp.where(jnp.abs(s - limits.lower) < jnp.abs(s - limits.upper), low, high)
+    # A bound that x must move to meet is the best guide.
+    bound, firm = (
+        jnp.where(nearer > 0, nearer, low + high),
+        (nearer > 0) & ((s <= limits.lower) | (s >= limits.upper)),
     )
     of_bound, of_own = jnp.where(firm, 1, _HINT) * (bound > 0), (own > 0).astype(x.dtype)
     log_bound, log_own = (jnp.log(jnp.where(v > 0, v, 1)) for v in (bound, own))
@@ -52,7 +57,7 @@ def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
     size, trust = lax.fori_loop(
         0, _SWEEPS, sweep, varying((log_own, of_own), varying_axes((K.general[0], limits, x)))
     )
-    return jnp.exp(jnp.where(trust > 0, size, _mean_log(jnp.exp(size), trust)))
+    return jnp.where(trust > 0, jnp.exp(size), _geometric_mean(size, trust > 0, 1))
 
 
 class Setting(NamedTuple):
@@ -63,6 +68,7 @@ class Setting(NamedTuple):
     H: Entries | None  # if f is quadratic
     sparse: bool
     sizes: Array  # of the variables
+    row_sizes: Array
     price: Array  # what F changes by over one of those
 
     @staticmethod
@@ -72,10 +78,12 @@ class Setting(NamedTuple):
         quadratic, limits = programme.objective.f.quadratic, programme.limits
         sizes = variable_sizes(K, limits, x, jnp.abs(x) + quadratic * tree.safe_divide(slope, bend))
         weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
-        of_rows = weight * K.mapped(jnp.abs).times(sizes)
-        of_rows = jnp.any(of_rows > 0) * jnp.exp(_mean_log(of_rows, of_rows > 0))
-        price = jnp.maximum(jnp.mean((slope + bend * sizes) * sizes), of_rows)
-        return Setting(programme, K, H if quadratic else None, sparse, sizes, jnp.where(price > 0, price, 1))
+        row_sizes = K.mapped(jnp.abs).times(sizes)
+        of_rows = _geometric_mean(jnp.log(weight * row_sizes), weight * row_sizes > 0, 0)
+        price = jnp.maximum(tree.dots((slope + bend * sizes, sizes))[0] / len(x), of_rows)
+        return Setting(
+            programme, K, H if quadratic else None, sparse, sizes, row_sizes, jnp.where(price > 0, price, 1)
+        )
 
     @property
     def eps(self) -> float:
@@ -99,7 +107,7 @@ class Regularisation(NamedTuple):
 # A dense factor in float32 keeps two or three digits of the rest. A sparse one is always in float64.
 _SINGLE, _DOUBLE, _SPARSE = (
     Regularisation(1e-4, 1e-3),
-    Regularisation(1e-11, 1e-9),
+    Regularisation(1e-11, 2e-8),
     Regularisation(1e-13, 1e-8),
 )
 

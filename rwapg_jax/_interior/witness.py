@@ -1,26 +1,38 @@
 """What a claim rests on. Each test goes entry by entry, against that entry's own terms (Oettli and Prager,
 1964), so no change of units alters it. docs/stopping.md states them for users."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._jax.scalars import norm
+from .._jax import tree
+from .._jax.scalars import norms, totals
 from .._jax.tree import Scalar
 from .._linalg.entries import Entries
-from .._verdicts.ray import follow_ray
+from .._verdicts.ray import follow_ray, without_small
 from .system import Setting
 
-# The backward error in a row or in an entry of the gradient, and the gap beside F.
-_PROMISE = {np.dtype("float32"): (4e-6, 2e-5), np.dtype("float64"): (1e-12, 1e-9)}
+
+class _Promise(NamedTuple):
+    backward: float  # the error in a row or in an entry of the gradient, beside its terms
+    vanishing: float  # and beside the sizes of a row's variables, where its terms all vanish
+    gap: float  # beside F
+    balance: float  # what counts as 0 in a witness that there is no solution, beside its terms
+
+
+# Published float64 data hold up to 1e-12 for 0, and are consistent only so far.
+_PROMISE = {
+    np.dtype("float32"): _Promise(4e-6, 1e-7, 2e-5, 4e-6),
+    np.dtype("float64"): _Promise(1e-10, 1e-13, 1e-9, 1e-12),
+}
 _ROUNDINGS = 4
 
 
-def _worst(errors: Array, allowed: Array) -> Array:
-    return jnp.max(jnp.where(errors == 0, 0, errors / allowed), initial=0)
+def _over(errors: Array, allowed: Array) -> Array:
+    return jnp.where(errors == 0, 0, errors / allowed)
 
 
 class Errors(NamedTuple):
@@ -69,76 +81,75 @@ def errors_at(
         gain: what F could still fall, as a Newton step showed.
     """
     K, limits, eps = setting.K, setting.limits, setting.eps
-    backward, relative_gap = _PROMISE[setting.programme.objective.precision]
-    s, residual, (of_gradient, of_rows) = (
-        K.times(x),
-        grad + K.transposed_times(y),
-        rounding_in(setting, H, x, y, grad),
-    )
-    penalty, violation = limits.penalty(s), limits.violation(s)
+    backward, vanishing, relative_gap, _ = _PROMISE[setting.programme.objective.precision]
+    s, residual = K.times(x), jnp.abs(grad + K.transposed_times(y))
+    (of_gradient, of_rows), violation = rounding_in(setting, H, x, y, grad), limits.violation(s)
     off = violation if face is None else jnp.abs(s - jnp.clip(s, *face))
 
-    # Where all terms vanish, a row borrows the rounding of its variables' sizes, and a variable that of F.
-    floor = eps * setting.sizes
-    of_size = K.mapped(jnp.abs).times(floor)
-    allowed = backward / eps * of_rows + of_size
-    energy = jnp.abs(grad) @ jnp.abs(x) + jnp.abs(y) @ jnp.abs(s)
-    cancelling = jnp.sqrt(jnp.abs(H.diagonal())) * jnp.sqrt(jnp.abs(value))  # inside a sum of squares
-    borrowed = cancelling + (energy / len(x) + eps * setting.price) / (jnp.abs(x) + setting.sizes)
-    gradient = _worst(jnp.abs(residual), backward / eps * of_gradient + _ROUNDINGS * eps * borrowed)
-
-    # Fenchel and Young's gap in each row. No x could meet a constraint more closely than its rounding.
+    # Where all of its terms vanish, a row borrows the rounding of its variables' sizes.
+    allowed, blur = (
+        backward / eps * of_rows + vanishing * setting.row_sizes,
+        _ROUNDINGS * (of_rows + vanishing * setting.row_sizes),
+    )
+    # Fenchel and Young's gap. No x could meet a constraint more closely than its rounding.
+    penalty, slope = limits.penalty(s), sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
     gaps = jnp.abs(penalty - jnp.where(y == 0, 0, y * (s - jnp.where(y > 0, limits.upper, limits.lower))))
-    blur = _ROUNDINGS * jnp.abs(y) * (of_rows + of_size)
-    soft = jnp.minimum(limits.below, limits.above) < np.inf
-    kinks = jnp.where(soft, gaps, 0)
-    gap = jnp.sum(jnp.where(soft, 0, jnp.maximum(gaps - blur, 0))) + jnp.fmin(
-        gain, jnp.abs(residual) @ jnp.abs(x)
+    rows = totals(
+        {"off": _over(off, allowed), "outside": _over(violation, allowed), "violation": violation},
+        gap=jnp.where(slope > 0, gaps, jnp.maximum(gaps - jnp.abs(y) * blur, 0)),
+        penalty=penalty,
+        energy=jnp.abs(y * s),
+        at_kinks=slope * blur,
     )
-    size = jnp.abs(value) + jnp.sum(penalty)
-    noise = (
-        _ROUNDINGS * (eps * jnp.abs(grad) + _ROUNDINGS * eps * of_gradient) @ jnp.abs(x)
-        + eps**2 * setting.price
+    of_x = totals(
+        energy=jnp.abs(grad * x),
+        gain=residual * jnp.abs(x),
+        noise=_ROUNDINGS * eps * (jnp.abs(grad) + _ROUNDINGS * of_gradient) * jnp.abs(x),
     )
+    # An entry of the gradient borrows the rounding of F, and of the terms that cancel in a sum of squares.
+    borrowed = ((of_x.energy + rows.energy) / len(x) + eps * setting.price) / (jnp.abs(x) + setting.sizes)
+    borrowed += jnp.sqrt(jnp.abs(H.diagonal())) * jnp.sqrt(jnp.abs(value))
+    gradient = tree.greatest(_over(residual, backward / eps * of_gradient + _ROUNDINGS * eps * borrowed))
+
     # The rounding at kinks counts in F, and is forgiven only if F is no larger.
-    slopes = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
-    of_kinks = _ROUNDINGS * slopes @ (of_rows + of_size)
-    gap = (gap + jnp.sum(kinks)) / (
-        relative_gap * size + noise + jnp.where(size <= noise + of_kinks, of_kinks, 0)
-    )
+    size, noise = jnp.abs(value) + rows.penalty, of_x.noise + eps**2 * setting.price
+    noise += jnp.where(size <= noise + rows.at_kinks, rows.at_kinks, 0)
+    gap = (rows.gap + jnp.fmin(gain, of_x.gain)) / (relative_gap * size + noise)
 
-    primal = norm(off) + norm(of_rows) if face is not None else jnp.sum(gaps) + norm(off)
-    plain = jnp.maximum(primal, norm(residual) + eps * norm(grad))
-    outside = jnp.where(_worst(violation, allowed) <= 1, 0, jnp.max(violation, initial=0))
-    return Errors(_worst(off, allowed), gradient, gap, value + jnp.sum(penalty), plain, outside)
+    primal = norms(off=off + of_rows).off + (rows.gap if face is None else 0)
+    plain = jnp.maximum(primal, norms(dual=residual + eps * jnp.abs(grad)).dual)
+    violation = jnp.where(rows.outside <= 1, 0, rows.violation)
+    return Errors(rows.off, gradient, gap, value + rows.penalty, plain, violation)
 
 
-def _cleaned(v: Array, sizes: Array, eps: float) -> Array:
-    """Copies of v without the entries that are negligible beside the largest, at several levels."""
-    shares, levels = jnp.abs(v) * sizes, eps ** np.linspace(0.15, 1.5, 10)
-    return jnp.where(shares[None] > jnp.max(shares, initial=0) * levels[:, None].astype(v.dtype), v[None], 0)
+def _for_some_part(holds: Callable[[Array], Array], v: Array, weights: Array, eps: float) -> Array:
+    """A run that diverges does so in some entries alone, and the rest are dropped. Several cuts are tried."""
+    levels = jnp.asarray(eps ** np.linspace(0.15, 1.5, 10), v.dtype)
+    return jnp.any(lax.map(lambda level: holds(without_small(v, weights, level)), levels))
 
 
 def shows_empty(setting: Setting, y: Array) -> Array:
     """Whether some part v of the multipliers is Farkas's witness: K'v = 0, and v prices the bounds below
     0."""
     K, (lower, upper, below, above) = setting.K, setting.limits
-    backward = _PROMISE[setting.programme.objective.precision][0]
+    backward, vanishing, _, balance = _PROMISE[setting.programme.objective.precision]
     y = jnp.where(jnp.where(y > 0, above, below) == np.inf, y, 0)
     bound = jnp.where(y == 0, 0, jnp.where(y > 0, upper, lower))
 
     def holds(v: Array) -> Array:
-        balanced = jnp.abs(K.transposed_times(v)) <= backward * K.mapped(jnp.abs).transposed_times(jnp.abs(v))
-        return jnp.all(balanced) & (v @ bound < -_ROUNDINGS * backward * (jnp.abs(v) @ jnp.abs(bound)))
+        terms = K.mapped(jnp.abs).transposed_times(jnp.abs(v))
+        price = tree.dots((v, bound + jnp.sign(v) * margin))[0]
+        return (tree.greatest(jnp.abs(K.transposed_times(v)) - balance * terms) <= 0) & (price < 0)
 
-    sizes = K.mapped(jnp.abs).times(setting.sizes) + jnp.abs(bound)
-    return jnp.any(jax.vmap(holds)(_cleaned(y, sizes, setting.eps)))
+    margin = _ROUNDINGS * (backward * jnp.abs(bound) + vanishing * setting.row_sizes)
+    sizes = setting.row_sizes + jnp.abs(bound)
+    return _for_some_part(holds, y, sizes, setting.eps)
 
 
 def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
     """Whether some part of x - start keeps to the constraints for ever, while F falls without limit."""
     K, limits, eps = setting.K, setting.limits, setting.eps
-    backward, H = _PROMISE[setting.programme.objective.precision][0], setting.hessian(x).mapped(jnp.abs)
+    balance, H = _PROMISE[setting.programme.objective.precision].balance, setting.hessian(x).mapped(jnp.abs)
     cone = limits._replace(
         **{
             name: jnp.where(jnp.isfinite(v), 0, v)
@@ -150,7 +161,7 @@ def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
         def value(t: Array) -> Array:
             return setting.programme.value(start + t * d) + jnp.sum(limits.penalty(K.times(start + t * d)))
 
-        keeps = jnp.all(cone.violation(K.times(d)) <= backward * K.mapped(jnp.abs).times(jnp.abs(d)))
+        keeps = jnp.all(cone.violation(K.times(d)) <= balance * K.mapped(jnp.abs).times(jnp.abs(d)))
         return follow_ray(value, jnp.max(jnp.abs(d)), jnp.abs(d) @ H.times(jnp.abs(d)), eps, keeps).unbounded
 
-    return jnp.any(lax.map(holds, _cleaned(x - start, 1 / setting.sizes, eps)))
+    return _for_some_part(holds, x - start, 1 / setting.sizes, eps)

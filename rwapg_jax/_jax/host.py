@@ -1,38 +1,34 @@
 """Calls to NumPy code from inside a program."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from .sharding import varying, varying_axes
 from .tree import Tree
 
 
-def _as_words(array: Any) -> Any:
-    return array.view(np.uint32) if array.dtype == np.float64 else array
-
-
-def _is_wide(kind: Any) -> bool:
-    return kind.dtype == np.float64
+def _in_place(function: Callable[..., Tree], _: Any, outputs: Tree, *inputs: Tree) -> None:
+    results = function(*jax.tree.map(np.asarray, inputs))
+    jax.tree.map(lambda output, result: np.copyto(np.asarray(output), result), outputs, results)
 
 
 def on_host(function: Callable[..., Tree], kinds: Tree, *inputs: Tree) -> Tree:
-    """`jax.pure_callback` on vectors, lane by lane under `vmap`. float64 travels as pairs of 32-bit words:
-    XLA's threads do not see a `jax.enable_x64` of the caller's, and would round it."""
-    wide = jax.tree.map(_is_wide, inputs)
+    """Call a pure function, lane by lane under `vmap`. It must keep no reference to its inputs.
 
-    def call(*inputs: Tree) -> Tree:
-        arrays = jax.tree.map(
-            lambda a, wide: np.asarray(a).view(np.float64 if wide else a.dtype), inputs, wide
-        )
-        return jax.tree.map(_as_words, function(*arrays))
+    On a CPU it reads XLA's own buffers. `jax.pure_callback` would copy them, and round float64 where the
+    caller's `jax.enable_x64` does not reach.
+    """
 
-    def in_words(kind: Any) -> Any:
-        return jax.ShapeDtypeStruct((2 * kind.size,), np.uint32) if _is_wide(kind) else kind
+    def by_copies(*inputs: Tree) -> Tree:
+        def call(*arrays: Tree) -> Tree:
+            return function(*jax.tree.map(np.asarray, arrays))
 
-    results = jax.pure_callback(
-        call, jax.tree.map(in_words, kinds), *jax.tree.map(_as_words, inputs), vmap_method="sequential"
-    )
-    return varying(jax.tree.map(lambda a, kind: a.view(kind.dtype), results, kinds), varying_axes(inputs))
+        return jax.pure_callback(call, kinds, *inputs, vmap_method="sequential")
+
+    directly = buffer_callback(functools.partial(_in_place, function), kinds, vmap_method="sequential")
+    return varying(jax.lax.platform_dependent(*inputs, cpu=directly, default=by_copies), varying_axes(inputs))

@@ -118,3 +118,9 @@ def norms(**trees: Tree) -> SimpleNamespace:
 
 def norm(a: Tree) -> Array:
     return norms(a=a).a
+
+
+def totals(greatest: dict[str, Array] | None = None, **sums: Array) -> SimpleNamespace:
+    """Sums and maxima of arrays of one shape, in one pass. They carry no derivative."""
+    greatest = greatest or {}
+    return _named([*sums, *greatest], tree.summary(list(sums.values()), list(greatest.values())))

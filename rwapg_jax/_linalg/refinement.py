@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.scalars import dots
 from .._jax.tree import Scalar
@@ -40,7 +41,7 @@ def refine(
         weights: bring the entries of a residual to one unit.
         allowed: the residual that will do, entry by entry.
     """
-    unit = jnp.max(jnp.abs(weights * b))
+    unit = tree.greatest(jnp.abs(weights * b))
     weights = weights / jnp.where(unit > 0, unit, 1)
 
     def step(old: _Iterate) -> _Iterate:
@@ -60,7 +61,7 @@ def refine(
             jnp.concatenate([direction[None], old.directions[:-1]]),
             jnp.concatenate([image[None], old.images[:-1]]),
             old.solves + 1,
-            gains & jnp.any(jnp.abs(residual) > allowed) & (old.solves + 1 < most),
+            gains & (tree.greatest(jnp.abs(residual) - allowed) > 0) & (old.solves + 1 < most),
         )
 
     blank = jnp.zeros((_MEMORY, len(b)), b.dtype)

@@ -1,6 +1,6 @@
 """The terms h(Kx) of an objective, traced and checked."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,9 @@ class BoundTerm(Checked):
             jax.eval_shape(Penalty.prox, h, image)
         except ValueError as error:
             raise ValueError(f"g does not fit Kx, which is its x here: {error}") from error
-        return BoundTerm(h, K, _checked_linear(K, x) if term.role.matrix_free else None, term.role)
+        return BoundTerm(
+            h, K, _checked_linear(K, x) if term.role.matrix_free and term.role.linear else None, term.role
+        )
 
 
 class Terms(Checked):
@@ -93,6 +95,20 @@ class Terms(Checked):
     def adjoint(self, u: Tree, x: Tree) -> Tree:
         return adjoint(self.K, u, x)
 
+    @property
+    def linear(self) -> bool:
+        return all(part.role.linear for part in self.parts)
+
+    def jacobian(self, x: Tree) -> Callable[[Tree], Tree]:
+        return self.K if self.linear else jax.linearize(self.K, x)[1]
+
+    def with_curvature(self, hessian: Callable[[Tree], Tree], u: Tree, x: Tree) -> Callable[[Tree], Tree]:
+        """The Hessian of f + <u, K>, from that of f."""
+        if self.linear:
+            return hessian
+        bend = jax.linearize(lambda x: self.adjoint(u, x), x)[1]
+        return lambda v: tree.add(hessian(v), 1, bend(v))
+
     def nearest_in_domain(self, image: Tree) -> Tree:
         return tuple(nearest_in_domain(part.h, z) for part, z in zip(self.parts, image, strict=True))
 
@@ -115,4 +131,4 @@ class Terms(Checked):
         return self.replace(parts=tuple(parts))
 
     def beside(self, g: Penalty) -> Penalty:
-        return Sum((g, *(Composed(part.h, Function(part.K)) for part in self.parts)))
+        return Sum((g, *(Composed(part.h, Function(part.K), part.role.linear) for part in self.parts)))

@@ -1,4 +1,4 @@
-"""How far a pair (x, u) is from a solution; and certificates that there is none."""
+"""How far a pair (x, u) is from a solution."""
 
 from typing import Any, NamedTuple
 
@@ -9,18 +9,18 @@ from jax import Array
 
 from .._jax import tree
 from .._jax.scalars import norms
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from .._model.fixed_point import gradient_mapping
 from .._model.metric import inverse
 from .._model.objective import Objective
 from ..losses._smooth import Evaluation
 from ..prox._base import peak
-from ..prox._composed import nearest_in_domain
 from .scaling import Scales
+from .witness import relative_violation
 
 
 class Limits(NamedTuple):
-    """All are relative: to the size of F, to the largest scaled entry of x, and to F over the length of x."""
+    """All are relative: to the size of F, to each row's own terms, and to F over the length of x."""
 
     gap: float
     violation: float
@@ -31,7 +31,6 @@ class Limits(NamedTuple):
 AIM = {np.dtype("float32"): Limits(2e-6, 1e-6, 1e-4), np.dtype("float64"): Limits(1e-10, 1e-11, 1e-8)}
 PROMISE = {np.dtype("float32"): Limits(3e-5, 1e-5, 3e-3), np.dtype("float64"): Limits(1e-8, 1e-9, 1e-5)}
 _ROUNDINGS = 8
-_RAY_LENGTHS = 1e3  # A curvature this many times less than rho would turn f upwards by then.
 
 
 def limits_for(objective: Objective, factorises: bool) -> tuple[Limits, Limits]:
@@ -47,11 +46,10 @@ class Errors(NamedTuple):
     pull: Array  # the length of the proximal term's gradient
     primal: Array  # of Kx - s
     dual: Array  # of the gradient mapping of f + <u, Kx> + g
-    violation: Array  # the largest distance of a row from its set
+    violation: Array  # the largest distance of a row from its set, beside that row's own terms
     size: Array  # of F
     rounding: Array  # in F
     norm_x: Array
-    peak_x: Array
     extent: Array  # of x and Kx together, which sets the rounding of Kx
     slopes: Array  # the length of u, with that of the gradient
     plain_primal: Array  # these are in the user's units, and allow for their rounding
@@ -60,8 +58,9 @@ class Errors(NamedTuple):
 
 
 def measure_errors(
-    objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree
+    objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree, reach: Scalar = 0
 ) -> Errors:
+    """`reach` is the largest that x has been."""
     terms: Any = objective.terms
     x, image = at.point.x, terms.K(at.point.x)
     inside, rows, columns = terms.nearest_in_domain(image), tree.sqrt(scales.rows), tree.sqrt(scales.columns)
@@ -103,15 +102,15 @@ def measure_errors(
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
     products = absolute_dot(at.grad, x) + absolute_dot(u, image)
+    unit = jnp.sqrt(size + products) + objective.eps**0.5 * reach
     errors = Errors(
         gap=gap,
         pull=of_x.pull,
         primal=of_rows.primal,
-        violation=peak(tree.times(rows, excess)),
+        violation=relative_violation(terms, x, tree.over(tree.filled(rows, unit), rows)),
         size=size if objective.has_value else size + products,
         rounding=_ROUNDINGS * objective.eps * (products + of_rows.u * of_x.x),
         norm_x=of_x.x,
-        peak_x=peak(tree.times(columns, x)),
         extent=of_x.x + of_rows.Kx,
         slopes=of_rows.u + of_x.grad,
         plain_primal=of_rows.plain + objective.eps * of_rows.load,
@@ -147,51 +146,10 @@ def shortfall(objective: Objective, errors: Errors, gain: Array, reach: Array, l
     rounding = 4 * _ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x + objective.eps * reach)
     pairs = (
         (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, reach, limits)),
-        (errors.violation, limits.violation * errors.peak_x + objective.eps * reach),
+        (errors.violation, limits.violation),
         (
             errors.dual,
             limits.dual * errors.size / jnp.maximum(errors.norm_x, objective.eps * reach) + rounding,
         ),
     )
     return Shortfall(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))
-
-
-def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:
-    """Farkas's certificate, in which the multipliers are Kx less its projection. By convexity, a point that
-    meets the constraints is at least distance^2 / slope from x, for the slope of the squared distance within
-    dom
-    g."""
-    terms: Any = objective.terms
-    image, eps = terms.K(x), objective.eps
-    excess = tree.sub(image, terms.nearest_in_domain(image))
-    steps = objective.g._usable(jax.tree.map(jnp.reciprocal, scales.columns))
-    ahead = tree.sub(x, tree.times(steps, terms.adjoint(tree.times(scales.rows, excess), x)))
-    if objective.g._constrains:
-        ahead = objective.g._prox_at(ahead, tree.scale(eps**2, steps))
-    root = tree.sqrt(scales.columns)
-    sizes = norms(x=tree.times(root, x), slope=tree.over(tree.over(tree.sub(x, ahead), steps), root))
-    distance = norms(excess=tree.times(tree.sqrt(scales.rows), excess)).excess
-    reach = sizes.x + distance
-    proved = (distance**2 > eps**-0.6 * reach * sizes.slope) | (sizes.slope <= 2 * _ROUNDINGS * eps * reach)
-    return proved & (distance > eps**0.4 * reach)
-
-
-def shows_unbounded(objective: Objective, scales: Scales, at: Evaluation, last: Tree) -> Array:
-    """Whether the last move is a ray that keeps to the constraints for ever, and along which F keeps
-    falling."""
-    terms: Any = objective.terms
-    x, ray, far = at.point.x, tree.sub(at.point.x, last), objective.huge**0.15
-    end = tree.add(x, far, ray)
-    inside, root = nearest_in_domain(objective.g, end), tree.sqrt(scales.columns)
-    image = terms.K(inside)
-    excess = peak(tree.times(tree.sqrt(scales.rows), tree.sub(image, terms.nearest_in_domain(image))))
-    excess += peak(tree.times(root, tree.sub(end, inside)))
-    length = peak(tree.times(root, ray))
-    # Far out, the ray's own error would show as curvature in f. So f is followed for a shorter way.
-    rise = (objective.penalty(inside) - objective.penalty(x)) / far
-    slope = tree.dot(at.grad, ray) + rise
-    onwards = (
-        objective.smooth(objective.point(tree.add(x, _RAY_LENGTHS, ray))) - at.value + _RAY_LENGTHS * rise
-    )
-    falls = (slope < 0) & (onwards <= _RAY_LENGTHS * slope / 2)
-    return falls & (excess <= objective.eps**0.6 * far * length) & (2 * length > peak(tree.times(root, x)))

@@ -73,7 +73,7 @@ class Lagrangian(Smooth):
         rounding of Kx in u, and this takes it out again. The `soft` steps then make u a subgradient once
         more. The last result is the gradient that this leaves, where the step would have passed a kink."""
         s, u = self.pair(x)
-        u = tree.add(u, 1, self._bend(x)(self.terms.K(step)))
+        u = tree.add(u, 1, self._bend(x)(self.terms.jacobian(x)(step)))
         argument = tree.add(s, 1, tree.times(soft, u))
         s = self.terms.h._prox_at(argument, soft)
         kept = tree.over(tree.sub(argument, s), soft)
@@ -107,10 +107,11 @@ class Lagrangian(Smooth):
     def expand(self, point: Point) -> tuple[Array, Tree, Callable[[Tree], Tree]]:
         x = point.x
         (value, grad, of_f), bend = self.f.expand(Point(x, self.f.image(x))), self._bend(x)
+        of_f, K = self.terms.with_curvature(of_f, self.pair(x)[1], x), self.terms.jacobian(x)
 
         def hessian(v: Tree) -> Tree:
             return tree.add(
-                tree.add(of_f(v), 1, tree.times(self.rho, v)), 1, self.terms.adjoint(bend(self.terms.K(v)), x)
+                tree.add(of_f(v), 1, tree.times(self.rho, v)), 1, self.terms.adjoint(bend(K(v)), x)
             )
 
         return *self._with_terms(x, value, grad), hessian

@@ -14,7 +14,7 @@ from jax import Array
 from .._jax import progress, tree
 from .._jax.checks import all_valid
 from .._jax.layout import split
-from .._jax.loops import while_loop
+from .._jax.loops import once_if, while_loop
 from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Tree
@@ -33,16 +33,16 @@ from ..prox._entrywise import SquaredL2
 from ..status import Status
 from .controls import Controls, Fixed, natural_level, next_level
 from .errors import (
+    PROMISE,
     Errors,
     allowed_gap,
     measure_errors,
     shortfall,
-    shows_empty,
-    shows_unbounded,
 )
 from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
 from .scaling import Scales, Squares, can_factorise, equilibrate
+from .witness import shows_empty, shows_ray
 
 _NEWTON_STEPS = 150  # in one inner problem
 _IDLE_TO_SETTLE, _IDLE_TO_STALL = 2, 12  # iterations with no progress
@@ -71,6 +71,7 @@ class _Iterate(NamedTuple):
     reach: Array  # and the greatest length of x
     least_error: Array
     idle: Array
+    has_ray: Array  # One was found, so only a feasible point is sought, with rho holding x near the start.
     steps: Array
     status: Array
 
@@ -97,7 +98,7 @@ def _minimise(fixed: Fixed, old: _Iterate) -> tuple[Lagrangian, Result]:
     return lagrangian, run_rounds(inner, Start(x), Frame())
 
 
-def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
+def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     (loop, scales, squares, _), policy, was = fixed, fixed.policy, old.controls
     objective, eps, last = loop.objective, loop.objective.eps, old.at.point.x
 
@@ -113,7 +114,9 @@ def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
     s, u, left = lagrangian.corrected(x, step, soft)
     x = x if _has_kinks(objective.apart().g) else tree.add(x, 1, step)
     at = objective.evaluate_at(snapped(objective, lagrangian.sigma, x, s, u))
-    errors = measure_errors(objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)))
+    errors = measure_errors(
+        objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)), old.reach
+    )
 
     reach = jnp.maximum(old.reach, errors.norm_x)
     # A kink that is about to let go may hide a long fall. Another iteration will show whether it does.
@@ -145,7 +148,7 @@ def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
     level = tree.where(escaped, tree.scale(policy.growth, was.level), level)
     drags = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
     rho = jnp.maximum(jnp.where(drags, was.rho / policy.growth, was.rho), eps / 8)
-    rho = jnp.where(escaped, was.rho, rho)
+    rho = jnp.where(escaped | old.has_ray, was.rho, rho)
 
     stiffness = objective.number(tree.total(jax.tree.map(jnp.log, level)))
     improved, stiffens = error < 0.8 * old.least_error, stiffness > old.stiffest + 0.5
@@ -157,26 +160,34 @@ def _iterate(fixed: Fixed, old: _Iterate) -> _Iterate:
     controls = Controls(level, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict)
 
     # Where the constraints cannot be met, x tends to the point that is nearest to them in these weights.
-    balance = tree.scale(1 / tree.greatest(was.level), lagrangian.sigma)
-    runs_away = (was.rho <= 1e5 * eps) & shows_unbounded(objective, scales, at, last)
+    balance, no = tree.scale(1 / tree.greatest(was.level), lagrangian.sigma), jnp.bool_(False)
+    can_be_empty = squares.terms.h._constrains and squares.terms.linear
+    empty = once_if(
+        can_be_empty and slow & (promise.violation > 1),
+        lambda: shows_empty(objective, scales._replace(rows=balance), x),
+        no,
+    )
+    move = tree.sub(inner.outcome.at.point.x, last)
+    far = ~old.has_ray & ~reached & (escaped | (2 * norms(move=tree.times(root, move)).move > errors.norm_x))
+    ray = once_if(far, lambda: shows_ray(objective, scales, first.at.point.x, move), no)
     status = first_of(
         ((ended > Status.STALLED) & ~escaped & (ended != Status.NO_MINIMISER), ended),
+        (old.has_ray & (promise.violation <= 1), Status.UNBOUNDED),
         (reached, Status.CONVERGED),
-        (
-            squares.terms.h._constrains and slow & shows_empty(objective, scales._replace(rows=balance), x),
-            Status.INFEASIBLE,
-        ),
-        (runs_away, Status.UNBOUNDED),
+        (empty, Status.INFEASIBLE),
         (idle >= _IDLE_TO_STALL, jnp.where(ended == Status.MAX_STEPS, ended, Status.STALLED)),
         (old.steps + 1 >= loop.max_steps, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
     if loop.shows:
         progress.show(old.steps + 1, loop.max_steps, errors.plain_primal, status == Status.RUNNING)
-    return _Iterate(
+    new = _Iterate(
         at, s, tree.where(escaped, old.u, u), errors, controls, jnp.maximum(stiffness, old.stiffest), reach,
-        jnp.where(improved, error, old.least_error), idle, old.steps + 1, status,
+        jnp.where(improved, error, old.least_error), idle, old.has_ray, old.steps + 1, status,
     )  # fmt: skip
+    # Far out on a ray, rounding would hide a constraint that cannot be met. So feasibility is sought afresh.
+    anew = first._replace(controls=first.controls._replace(rho=0 * rho + 1), has_ray=ray, steps=new.steps)
+    return tree.where(ray & (status == Status.RUNNING), anew, new)
 
 
 def _opening(loop: Loop, scales: Scales, at: Evaluation, start: Start) -> Opening:
@@ -213,7 +224,7 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
     )
     errors = errors._replace(primal=0 * one)
     return _Iterate(
-        at, s, u, errors, controls, 0 * one, errors.norm_x, np.inf * one, 0 * steps, steps, status
+        at, s, u, errors, controls, 0 * one, errors.norm_x, np.inf * one, 0 * steps, steps < 0, steps, status
     )
 
 
@@ -231,6 +242,21 @@ def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
     violation = jnp.where(inside | converged, 0, errors.plain_violation)
     rows = Rows(end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_level(errors), violation)
     return Result(state, end.steps, outcome, None, rows)
+
+
+def _no_worse(result: Result, objective: Objective, start: Opening) -> Result:
+    """A feasible start takes the place of a failed run's last point, unless that is feasible and lower; and
+    of a local minimum that is clearly higher."""
+    end, limits = result.outcome, PROMISE[objective.precision]
+    value = start.at.value + objective.penalty(start.at.point.x)
+    feasible = (start.errors.violation <= _NOISE * objective.eps) & jnp.isfinite(value)
+    higher = end.value > value + limits.dual * (start.errors.size + start.errors.rounding / objective.eps)
+    back = feasible & jnp.where(end.accurate, higher, ~(end.value <= value) | (result.rows.violation > 0))
+    status = jnp.where(end.accurate, Status.STALLED, end.status).astype(np.int32)
+    outcome = tree.where(back, end._replace(at=start.at, value=value, status=status, accurate=~back), end)
+    return result._replace(
+        outcome=outcome, rows=result.rows._replace(violation=~back * result.rows.violation)
+    )
 
 
 def _has_kinks(g: Penalty) -> bool:
@@ -273,11 +299,12 @@ def run_multipliers(loop: Loop, start: Start, frame: Frame) -> Result:
     scales = equilibrate(inner, at, squares)
     own = scales._replace(rows=scales.rows[:count])
 
-    opening = first_phase(loop, own, _opening(loop, own, at, start), factorises)
+    cold = _opening(loop, own, at, start)
+    opening = first_phase(loop, own, cold, factorises)
 
     fixed = Fixed(
         loop.replace(objective=inner), scales, squares, None if factorises else squares.columns(scales.rows)
     )
     first = _first_iterate(fixed, _with_slope_of_g(terms, opening) if softens else opening)
-    end = while_loop(lambda now: now.status == Status.RUNNING, lambda now: _iterate(fixed, now), first)
-    return _result(fixed, end, frame, count)
+    end = while_loop(lambda now: now.status == Status.RUNNING, lambda now: _iterate(fixed, first, now), first)
+    return _no_worse(_result(fixed, end, frame, count), objective, cold)

@@ -126,9 +126,10 @@ def _balanced(old: _Search, scales: Scales, x: Tree, u: Tree) -> Array:
 
 
 def first_phase(loop: Loop, scales: Scales, opening: Opening, factorises: bool) -> Opening:
-    """On a small problem a Newton step costs hardly more than these, so it has no such phase."""
+    """On a small problem a Newton step costs hardly more than these, so it has no such phase. Nor
+    has one with a nonlinear constraint, for which these steps need not converge."""
     objective, n = loop.objective, tree.size(opening.at.point.x)
-    if factorises and n <= SMALL:
+    if (factorises and n <= SMALL) or not objective.terms.linear:  # type: ignore[union-attr]
         return opening
     units = objective.g._usable(inverse(scales.columns))
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS

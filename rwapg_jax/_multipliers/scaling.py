@@ -53,7 +53,7 @@ class Squares(Struct):
         if not factorises:
             return Squares(terms, x, None)
         vector, restore = ravel_pytree(x)
-        columns = jax.vmap(lambda v: ravel_pytree(terms.K(restore(v)))[0])(
+        columns = jax.vmap(lambda v: ravel_pytree(terms.jacobian(x)(restore(v)))[0])(
             jnp.eye(len(vector), dtype=vector.dtype)
         )
         return Squares(terms, x, columns**2)
@@ -75,7 +75,10 @@ class Squares(Struct):
         if self.matrix is not None:
             return _product(weights, self.matrix, image)
         return tuple(
-            map(_levelled, _probed(lambda v: self.terms.K(tree.cast_like(v, self.x)), weights, image))
+            map(
+                _levelled,
+                _probed(lambda v: self.terms.jacobian(self.x)(tree.cast_like(v, self.x)), weights, image),
+            )
         )
 
     def columns(self, weights: Tree) -> Tree:

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jax import tree
 from .._jax.loops import while_loop
+from .._jax.tree import Scalar, Tree
 
 _RUNG = 4.0  # between the lengths at which F is taken
 _ROUNDINGS = 8  # in a value of F, or in the curvature along a ray that is known only to rounding
@@ -26,6 +29,13 @@ class _Rung(NamedTuple):
     fall: Array  # in that, at the last rung where it was clear of rounding
     turned: Array
     going: Array
+
+
+def without_small(d: Tree, weights: Tree, level: Scalar) -> Tree:
+    """d without the entries that are below this share of the largest, when each is weighed."""
+    sizes = jax.tree.map(jnp.abs, tree.times(weights, d))
+    floor = level * tree.greatest(sizes)
+    return jax.tree.map(lambda entry, size: jnp.where(size > floor, entry, 0), d, sizes)
 
 
 def follow_ray(

@@ -11,7 +11,7 @@ from ._combine import (
     separable,
     shift,
 )
-from ._composed import compose, polyhedron, tv
+from ._composed import compose, constraint, polyhedron, tv
 from ._conjugates import conjugate, moreau_envelope
 from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
 from ._nonconvex import k_sparse, l0, mcp, scad
@@ -29,6 +29,7 @@ __all__ = [
     "box_hyperplane",
     "compose",
     "conjugate",
+    "constraint",
     "custom",
     "elastic_net",
     "fused_lasso",

@@ -26,11 +26,12 @@ class Role(NamedTuple):
     on_x: bool = False  # whether that one acts on x itself, and has its multiplier there
     selects: bool = False  # whether K only picks out entries of x
     matrix_free: bool = False  # whether K is a function, which may not be linear
+    linear: bool = True  # whether K is meant to be
     fills: bool = False  # whether K is sparse, but a factor of Newton's system would not be
 
 
 class Term(NamedTuple):
-    """h(Kx), for an h with an exact prox and a linear function K."""
+    """h(Kx), for an h with an exact prox and a function K that is linear unless its role says not."""
 
     h: "Penalty"
     K: Callable[[Tree], Tree]

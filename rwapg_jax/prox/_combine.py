@@ -373,6 +373,8 @@ class Shifted(Reparametrised, InPlace):
     center: Tree
 
     def _applied_to(self, term: Term, x: Tree) -> Term:
+        if not term.role.linear:
+            return term.after(self._forward)
         return term._replace(h=Shifted(term.h, term.K(tree.cast_like(spread(self.center, x, "center"), x))))
 
     def _forward(self, x: Tree) -> Tree:

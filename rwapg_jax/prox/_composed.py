@@ -50,7 +50,8 @@ def _term_value(term: Term, x: Tree) -> Array:
     if not term.h._constrains:
         return term.h(z)
     eps, inside = float(tree.coarsest(x).eps), nearest_in_domain(term.h, z)
-    samples = [term.K(tree.cast_like(tree.noise(x, seed), x)) for seed in range(_ROW_SAMPLES)]
+    slope = jax.linearize(term.K, x)[1]
+    samples = [slope(tree.cast_like(tree.noise(x, seed), x)) for seed in range(_ROW_SAMPLES)]
 
     def is_close(z: Array, inside: Array, *rows: Array) -> Array:
         row_size = sum(map(jnp.abs, rows))
@@ -77,6 +78,11 @@ class Composite(Penalty):
 class Composed(Composite):
     g: Penalty
     K: Matrix | Function
+    linear: bool = static(default=True)
+
+    @property
+    def convex(self) -> bool:
+        return self.linear and self.g.convex
 
     @property
     def has_value(self) -> bool:
@@ -100,6 +106,7 @@ class Composed(Composite):
         exact, inner = self.g._split(self._apply(x))
         role = Role(
             matrix_free=isinstance(self.K, Function) or any(term.role.matrix_free for term in inner),
+            linear=self.linear and all(term.role.linear for term in inner),
             fills=self.K.fills or any(term.role.fills for term in inner),
         )
         terms = [term.after(self._apply)._replace(role=role) for term in inner]
@@ -111,7 +118,7 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
 
     $$g(Kx)$$
 
-    Source: Rockafellar (1976), for the method of multipliers that solves it.
+    Source: Mehrotra (1992) and Rockafellar (1976), for the methods that solve it.
 
     >>> from rwapg_jax.prox import l1
     >>> compose(l1(1.0), jnp.diff)(jnp.array([1.0, 3.0, 2.0])).item()
@@ -122,7 +129,7 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
             each of its columns, and any other x as one long vector.
     """
     g = as_penalty(g)
-    if not g.convex:
+    if not (g.convex or isinstance(g, Composite)):
         raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
     return Composed(g, as_operator(K, "K", factorised=True))
 
@@ -132,9 +139,27 @@ def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
 
     $$l \le Kx \le u$$
 
-    Source: Rockafellar (1976), for the method of multipliers that solves it.
+    Source: Mehrotra (1992), for the interior-point method that solves it.
     """
     return compose(box(lower, upper), K)
+
+
+def constraint(c: Callable[[Tree], Tree], lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
+    r"""Bounds on any smooth function of x. A bound may be infinite, or equal to the other.
+
+    $$l \le c(x) \le u$$
+
+    Source: Hestenes (1969) and Powell (1969), for the method of multipliers that solves it.
+
+    The set need not be convex, so a converged point is stationary, and may be only a local minimum.
+
+    >>> import rwapg_jax as rw
+    >>> rw.minimize(jnp.sum, jnp.zeros(2), constraint(lambda x: x @ x, upper=2.0)).x.round(3).tolist()
+    [-1.0, -1.0]
+    """
+    if not callable(c):
+        raise TypeError(f"c must be a function of x; got {type(c).__name__}. For a matrix, use polyhedron.")
+    return Composed(box(lower, upper), as_operator(c, "c"), linear=False)
 
 
 def _differences(v: Array) -> tuple[Array, ...]:

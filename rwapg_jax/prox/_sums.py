@@ -115,6 +115,10 @@ class Sum(Composite):
     parts: tuple[Penalty, ...]  # as they were written
 
     @property
+    def convex(self) -> bool:
+        return all(g.convex for g in self.parts)
+
+    @property
     def has_value(self) -> bool:
         return all(g.has_value for g in self.parts)
 
@@ -164,7 +168,7 @@ def add(a: Penalty, b: Penalty) -> Penalty:
     parts: list[Penalty] = functools.reduce(_merged, written, [])
     if len(parts) == 1 and not isinstance(parts[0], Composite):
         return Merged(parts[0], written)
-    if others := [type(g).__name__ for g in parts if not g.convex]:
+    if others := [type(g).__name__ for g in parts if not (g.convex or isinstance(g, Composite))]:
         raise ValueError(
             f"this sum has no exact prox, so each term must be convex, and {others[0]} is not convex"
         )

@@ -1,0 +1,118 @@
+"""What the claims of the method of multipliers rest on. As for the interior point, each test goes entry by
+entry. K is only multiplied, so the size of an entry's terms is estimated with random signs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import tree
+from .._jax.scalars import norm
+from .._jax.tree import Tree
+from .._model.objective import Objective
+from .._verdicts.ray import follow_ray, without_small
+from ..prox._base import peak
+from ..prox._composed import nearest_in_domain
+from .scaling import Scales
+
+_SIGNS = 3  # draws. All but one in a thousand sums then show a tenth of their terms' size.
+# Beside an entry's terms, what counts as 0 in a witness. The iterates that it comes from are no more
+# accurate.
+_BALANCE = {np.dtype("float32"): 3e-5, np.dtype("float64"): 1e-8}
+_FAR = 100  # A witness of emptiness must rule out every x up to so many times the present one.
+
+
+def _term_sizes(K: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """About |K| |x|."""
+    draws = jax.vmap(lambda seed: K(tree.times(tree.noise(x, seed), x)))(jnp.arange(_SIGNS, dtype=np.int32))
+    return jax.tree.map(lambda z: jnp.max(jnp.abs(z), axis=0), draws)
+
+
+def _beside_terms(h: Any, z: Tree, sizes: Tree, borrowed: Tree) -> Array:
+    """The distance of z from dom h, over its terms. A set that ties entries together counts as one row."""
+    inside = nearest_in_domain(h, z)
+    parts = tree.sub(z, inside), inside, sizes, borrowed
+
+    def ratio(excess: Array, bound: Array, size: Array, borrowed: Array) -> Array:
+        # A row whose terms all vanish has no scale of its own.
+        own = tree.safe_divide(jnp.abs(excess), size + jnp.abs(bound), np.inf)
+        vanishing = jnp.where(bound == 0, (size + jnp.abs(excess)) / borrowed, np.inf)
+        return jnp.where(excess == 0, 0, jnp.fmin(own, vanishing))
+
+    return peak(jax.tree.map(ratio, *parts)) if h._entrywise else ratio(*map(norm, parts))
+
+
+def relative_violation(terms: Any, x: Tree, borrowed: Tree) -> Array:
+    """`borrowed` is a size for each row, from the equilibration."""
+    if not terms.h._constrains:
+        return jnp.zeros(())
+    rows = zip(terms.parts, terms.K(x), _term_sizes(terms.jacobian(x), x), borrowed, strict=True)
+    return peak([_beside_terms(part.h, *row) for part, *row in rows if part.h._constrains])
+
+
+def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:
+    """Whether v = sigma (Kx less its projection) is Farkas's witness. It is normal to the sets, so it prices
+    them at <v, Kx> - <v, excess>, and what is left of K'v beside the normals of dom g must be rounding."""
+    terms: Any = objective.terms
+    image, balance = terms.K(x), _BALANCE[objective.precision]
+    short = tree.scale(objective.eps**3, jax.tree.map(jnp.reciprocal, scales.rows))
+    nearest = terms.h._prox_at(image, short)  # in the metric of sigma, in which v is normal
+    excess = tuple(
+        tree.scale(p.h._constrains, tree.sub(a, b))
+        for p, a, b in zip(terms.parts, image, nearest, strict=True)
+    )
+    root = tree.sqrt(scales.rows)
+    shares, floor = tree.times(root, excess), objective.eps**0.5 * peak(tree.times(root, excess))
+
+    def kept(part: Any, excess: Tree, share: Tree) -> Tree:
+        if part.h._entrywise:
+            return jax.tree.map(lambda e, s: jnp.where(jnp.abs(s) > floor, e, 0), excess, share)
+        return tree.scale(peak(share) > floor, excess)
+
+    v = tree.times(scales.rows, tuple(map(kept, terms.parts, excess, shares)))
+    left, sizes = terms.adjoint(v, x), _term_sizes(lambda v: terms.adjoint(v, x), v)
+    if objective.g._constrains:
+        steps = objective.g._usable(jax.tree.map(jnp.reciprocal, scales.columns))
+        ahead = tree.sub(x, tree.times(steps, left))
+        inside = objective.g._prox_at(ahead, tree.scale(objective.eps**2, steps))
+        normal = tree.over(tree.sub(ahead, inside), steps)
+        left = jax.tree.map(
+            lambda a, b, x, z: jnp.where((b != 0) & (x == z), 0, a + b), left, normal, x, inside
+        )
+    balanced = (
+        peak(jax.tree.map(lambda a, size: jnp.maximum(jnp.abs(a) - balance * size, 0), left, sizes)) == 0
+    )
+    absolute = jax.tree.map(jnp.abs, (left, x, v, image))
+    return balanced & (
+        tree.dot(v, excess) > _FAR * tree.dot(*absolute[:2]) + balance * tree.dot(*absolute[2:])
+    )
+
+
+def shows_ray(objective: Objective, scales: Scales, start: Tree, move: Tree) -> Array:
+    """Whether some part of the move keeps to the constraints for ever, while F falls without limit."""
+    terms: Any = objective.terms
+    eps, balance = objective.eps, _BALANCE[objective.precision]
+
+    def holds(level: Array) -> Array:
+        d = without_small(move, tree.sqrt(scales.columns), level)
+
+        def value(t: Array) -> Array:
+            x = nearest_in_domain(objective.g, tree.add(start, t, d))
+            return objective.value(objective.point(x))
+
+        end = tree.add(start, 1 / eps, d)
+        outside = jax.tree.map(
+            lambda a, b: jnp.maximum(jnp.abs(a - b) - balance * jnp.abs(a), 0),
+            end,
+            nearest_in_domain(objective.g, end),
+        )
+        keeps = (relative_violation(terms, end, tree.filled(scales.rows, 0)) <= balance) & (
+            peak(outside) == 0
+        )
+        bend = objective.number(tree.dot(d, tree.times(scales.of_f, d)))
+        return follow_ray(value, objective.number(peak(d)), bend, eps, keeps).unbounded
+
+    return jnp.any(lax.map(holds, objective.number(eps ** np.array([0.2, 0.5]))))
