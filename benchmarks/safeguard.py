@@ -2,7 +2,7 @@
 
 python benchmarks/safeguard.py
 
-It has no public switch, so this replaces the property that turns it on.
+It has no public switch, so this replaces the function that turns it on.
 """
 
 from unittest import mock
@@ -15,7 +15,7 @@ from general import cases
 from harness import compile_fresh, geometric_mean, header, milliseconds, row, seconds
 
 import rwapg_jax as rw
-from rwapg_jax._run.run import Loop
+from rwapg_jax._run import roles, rounds
 
 TURNS = 5  # The two are timed in turn, so that the machine's drift meets both.
 
@@ -27,7 +27,7 @@ def compare(name, case):
 
     inputs = jax.tree.map(jnp.asarray, (case.x0, case.args))
     solve = jax.vmap(solve, (0, None)) if case.x0.ndim == 2 else solve
-    with mock.patch.object(Loop, "guarded", False):
+    with mock.patch.object(rounds, "solving", lambda *given: roles.solving(*given).replace(guarded=False)):
         bare, _ = compile_fresh(solve, *inputs)
     guarded, _ = compile_fresh(solve, *inputs)
     assert kernels(bare) < kernels(guarded)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from ._interior.method import InteriorPoint
-from ._jax import checks
+from ._jax import checks, interrupts
 from ._jax.compiling import call_compiled
 from ._jax.layout import join, split
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
-from ._run.run import Loop, Start
+from ._run.run import Request, Start
 from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
@@ -66,18 +66,19 @@ def path(
         x0 = f.zeros()
     problem = Problem(f, l1(1.0) if g is None else g, args)
     x0 = varying(x0.x if isinstance(x0, State) else x0, varying_axes(lambdas))
-    loop, start, frame = prepare(problem, x0, method, tol, max_steps)
+    request, start, frame = prepare(problem, x0, method, tol, max_steps)
     if not isinstance(
-        loop.method, AdaptiveRwapg | InteriorPoint
+        request.method, AdaptiveRwapg | InteriorPoint
     ):  # A user's method is traced on the problem as it will meet it.
-        scaled = loop.objective.scaled(np.ones((), loop.objective.dtype))
-        loop = loop.replace(method=method.bind(scaled, start))  # type: ignore[union-attr]
-    solutions = call_compiled(_sweep, loop, start, frame, lambdas)
-    return finish(solutions, loop.objective, frame)
+        scaled = request.objective.scaled(np.ones((), request.objective.dtype))
+        request = request.replace(method=method.bind(scaled, start))  # type: ignore[union-attr]
+    with interrupts.deadline() as deadline:
+        solutions = call_compiled(_sweep, request.replace(deadline=deadline), start, frame, lambdas)
+        return finish(solutions, request.objective, frame)
 
 
-def _sweep(loop: Loop, start: Tree, frame: Frame, lambdas: Array) -> Solution:
-    objective, method = loop.objective, loop.method
+def _sweep(request: Request, start: Tree, frame: Frame, lambdas: Array) -> Solution:
+    objective, method = request.objective, request.method
     lambdas, guesses = jnp.asarray(lambdas, objective.dtype), None
     if isinstance(method, AdaptiveRwapg) and method.working_set:
         guesses, complete = follow_path(
@@ -88,18 +89,18 @@ def _sweep(loop: Loop, start: Tree, frame: Frame, lambdas: Array) -> Solution:
             if guesses is None
             else guesses._replace(xs=jax.vmap(lambda x: join(frame.layout, x))(guesses.xs))
         )
-        loop = loop.replace(method=method.replace(working_set=not complete))
+        request = request.replace(method=method.replace(working_set=not complete))
 
     inner = Frame(layout=frame.layout)
 
     def one(x: Tree, inputs: tuple[Array, Guesses | None]) -> tuple[Tree, Solution]:
         (factor, guess), spent, curvature = inputs, jnp.int32(0), objective.number(0)
         if guess is not None:
-            usable = guess.found & (guess.pivots <= loop.max_steps)
+            usable = guess.found & (guess.pivots <= request.max_steps)
             x, spent, curvature = where(
                 usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
             )
-        rest = loop.replace(objective=objective.scaled(factor), max_steps=loop.max_steps - spent)
+        rest = request.replace(objective=objective.scaled(factor), max_steps=request.max_steps - spent)
         solution = solve(rest, Start(x, least_curvature=curvature), inner)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(

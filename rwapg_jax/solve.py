@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ._interior.method import InteriorPoint, Rows, factor_for
-from ._jax import checks, tree
+from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import join, split
 from ._jax.sharding import on_any_mesh
@@ -24,7 +24,7 @@ from ._multipliers.stepping import record_steps, run_steps
 from ._multipliers.written import written_multipliers
 from ._run.presolved import run_to_end
 from ._run.rounds import record
-from ._run.run import Loop, Result, Start
+from ._run.run import Request, Result, Start
 from .methods._adaptive import AdaptiveRwapg, adaptive_rwapg
 from .methods._algorithm import Algorithm
 from .methods._base import Method, set_up
@@ -76,9 +76,10 @@ def minimize(
         Outside `jit`, a run that does not converge also raises a `ConvergenceWarning`.
     """
     problem = Problem(f, g, args, has_aux=has_aux)
-    loop, start, frame = prepare(problem, x0, method, tol, max_steps)
-    solution = solve(loop.replace(shows=bool(progress)), Start(start), frame)
-    return finish(solution, loop.objective, frame)
+    request, start, frame = prepare(problem, x0, method, tol, max_steps)
+    with interrupts.deadline() as deadline:
+        solution = solve(request.replace(shows=bool(progress), deadline=deadline), Start(start), frame)
+        return finish(solution, request.objective, frame)
 
 
 @on_any_mesh
@@ -105,17 +106,17 @@ def trace(
     """
     steps = checks.count(steps, "steps")
     problem = Problem(f, g, args, has_aux=has_aux)
-    loop, start, frame = prepare(problem, x0, method, tol, steps, chooses=False)
-    check_history(steps * 6 * loop.objective.dtype.itemsize, max_bytes, f"steps={steps:,}")
-    loop = loop.replace(shows=bool(progress), steers=False)
-    if isinstance(loop.method, InteriorPoint):
-        fixed = lax.stop_gradient((loop.method, loop, Start(start), frame))
+    request, start, frame = prepare(problem, x0, method, tol, steps, chooses=False)
+    check_history(steps * 6 * request.objective.dtype.itemsize, max_bytes, f"steps={steps:,}")
+    request = request.replace(shows=bool(progress))
+    if isinstance(request.method, InteriorPoint):
+        fixed = lax.stop_gradient((request.method, request, Start(start), frame))
         result, history = call_compiled(InteriorPoint.record, *fixed, steps=steps)
-        solution = _with_derivatives(loop.objective, frame, result)
+        solution = _with_derivatives(request.objective, frame, result)
     else:
-        solution, history = call_compiled(_unrolled, loop, start, frame, steps=steps)
+        solution, history = call_compiled(_unrolled, request, start, frame, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
-    return finish(solution, loop.objective, frame, expected), history
+    return finish(solution, request.objective, frame, expected), history
 
 
 def check_history(size: int, max_bytes: int, cause: str) -> None:
@@ -145,7 +146,7 @@ def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
 
 def prepare(
     problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any, chooses: bool = True
-) -> tuple[Loop, Tree, Frame]:
+) -> tuple[Request, Tree, Frame]:
     """Check the arguments, and stage everything into a pytree of arrays."""
     if tol is not None:
         tol = checks.scalar(tol, "tol")
@@ -157,7 +158,7 @@ def prepare(
     method = as_method(method)
     checks.enforce(checks.positive("L", getattr(method, "L", None)))
     bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps, choose if chooses else None)
-    return Loop(bound, objective, tol, max_steps), start, frame
+    return Request(bound, objective, tol, max_steps), start, frame
 
 
 def _is_count(value: Any) -> Any:
@@ -179,36 +180,36 @@ def finish(
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 
-def _run(loop: Loop, start: Start, frame: Frame) -> Result:
-    if isinstance(loop.method, InteriorPoint):
-        return call_compiled(InteriorPoint.solve, loop.method, loop, start, frame)
-    if loop.objective.exact:
-        return run_to_end(loop, start, frame)
-    return call_compiled(_run_with_terms, loop, start, frame)
+def _run(request: Request, start: Start, frame: Frame) -> Result:
+    if isinstance(request.method, InteriorPoint):
+        return call_compiled(InteriorPoint.solve, request.method, request, start, frame)
+    if request.objective.exact:
+        return run_to_end(request, start, frame)
+    return call_compiled(_run_with_terms, request, start, frame)
 
 
-def _run_with_terms(loop: Loop, start: Start, frame: Frame) -> Result:
-    if not isinstance(loop.method, AdaptiveRwapg):
-        return run_steps(loop, start, frame, _judge)
+def _run_with_terms(request: Request, start: Start, frame: Frame) -> Result:
+    if not isinstance(request.method, AdaptiveRwapg):
+        return run_steps(request, start, frame, _judge)
     if isinstance(old := start.x, State):
         x = frame.adopt(old.point.x, old.frame)
-        blank = loop.objective.first_dual(x)
+        blank = request.objective.first_dual(x)
         start = Start(
             x,
             dual=tree.cast_like(old.dual, blank) if checks.layout(old.dual) == checks.layout(blank) else None,
         )
-    return run_multipliers(loop, start, frame)
+    return run_multipliers(request, start, frame)
 
 
-def _judge(loop: Loop, start: Start, frame: Frame) -> Result:
+def _judge(request: Request, start: Start, frame: Frame) -> Result:
     """The default's run on a problem with terms, from where another method's steps have ended."""
-    method = choose(AdaptiveRwapg(), loop.objective, start.x)
-    return _run(loop.replace(method=method), start, frame)
+    method = choose(AdaptiveRwapg(), request.objective, start.x)
+    return _run(request.replace(method=method), start, frame)
 
 
-def _run_without_derivative(loop: Loop, start: Start, frame: Frame) -> Result:
+def _run_without_derivative(request: Request, start: Start, frame: Frame) -> Result:
     """Under `grad` alone the numbers are at hand, so the run need not be traced."""
-    given = loop, start, frame
+    given = request, start, frame
     fixed = lax.stop_gradient(given)
     if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
         return call_compiled(_run, *fixed)
@@ -252,10 +253,10 @@ def _solution(
     )  # fmt: skip
 
 
-def solve(loop: Loop, start: Start, frame: Frame) -> Solution:
+def solve(request: Request, start: Start, frame: Frame) -> Solution:
     """Run to the end. Under a transformation, the result has implicit derivatives."""
-    result = _run(loop, start, frame) if is_eager() else _run_without_derivative(loop, start, frame)
-    return _with_derivatives(loop.objective, frame, result)
+    result = _run(request, start, frame) if is_eager() else _run_without_derivative(request, start, frame)
+    return _with_derivatives(request.objective, frame, result)
 
 
 def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Solution:
@@ -282,7 +283,7 @@ def _solve_prox(objective: Objective, v: Tree, step: Tree, dual: Tree) -> Soluti
         f=Distance(v, spread(step, tree.filled(v, 1), "step")), shares=(), on_coefficients=False
     )
     method = choose(AdaptiveRwapg(), objective, v)
-    return solve(Loop(method, objective, None, np.int32(MAX_STEPS)), Start(v, dual=dual), Frame())
+    return solve(Request(method, objective, None, np.int32(MAX_STEPS)), Start(v, dual=dual), Frame())
 
 
 def prox_with_terms(objective: Objective, v: Tree, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
@@ -309,12 +310,12 @@ def prox_of_sum(g: Penalty, x: Tree, step: Scalar) -> Tree:
     return solution.x
 
 
-def _unrolled(loop: Loop, start: Tree, frame: Frame, steps: int) -> tuple[Solution, Info]:
-    objective = loop.objective
+def _unrolled(request: Request, start: Tree, frame: Frame, steps: int) -> tuple[Solution, Info]:
+    objective = request.objective
     if objective.exact:
-        result, source, history = record(loop, Start(start), frame, steps)
+        result, source, history = record(request, Start(start), frame, steps)
     else:
-        result, source, history = record_steps(loop, Start(start), frame, steps, _judge)
+        result, source, history = record_steps(request, Start(start), frame, steps, _judge)
     # The point was judged outside the derivative, and takes its own from the steps.
     x = _with_derivative_of(result.outcome.at.point.x, source)
     value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))

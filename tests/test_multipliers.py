@@ -262,7 +262,7 @@ def test_empty_sets_rays_bad_lanes_and_runs_cut_short(dtype):
 
     uppers = np.array([[2, -1, 0], [1, -2, 0], [np.inf, -1, 0], [2, -1, 0], [2e4, -1e4, -5]])
     slopes = np.array([[0, 1.0], [0, 1], [-1, 0], [np.nan, 0], [0, 1e4]])
-    batch = jax.jit(jax.vmap(solve))(uppers, slopes, np.array([999, 999, 999, 999, 1]))
+    batch = jax.jit(jax.vmap(solve))(uppers, slopes, np.array([999, 999, 999, 999, 0]))
     expected = [Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE, Status.MAX_STEPS]
     assert batch.status.tolist() == expected
     assert_allclose(batch.x[0], [0, 1e-3], rtol=1e-5)
@@ -286,17 +286,13 @@ def test_a_warm_start_brings_its_multipliers(rng):
 
 
 def test_memory_grows_with_the_non_zeros():
-    def memory(n):
+    def memory(n, g):
         K = scipy.sparse.diags_array([-np.ones(n - 1), np.ones(n - 1)], offsets=[0, 1], shape=(n - 1, n))
         solve = jax.jit(lambda y, g: rw.minimize(distance, y, g, args=(y,)).x)
-        return (
-            solve.lower(jnp.zeros(n), prox.compose(prox.l1(0.5), K))
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
+        return solve.lower(jnp.zeros(n), prox.compose(g, K)).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(200_000) < 80 * 8 * 200_000
+    assert memory(200_000, prox.huber(0.5)) < 80 * 8 * 200_000
+    assert memory(200_000, prox.l1(0.5)) < 10.5 * memory(20_000, prox.l1(0.5))  # by the interior point
 
 
 def drawn(rng, m, n):

@@ -21,10 +21,13 @@ SECTORS = np.eye(5)[np.arange(N) % 5].T
 def test_portfolios_need_no_newton_step_and_have_prices_and_slopes(rng, monkeypatch):
     factors, own, held = 0.08 * rng.normal(size=(3, N)), rng.uniform(0.1, 0.4, N), np.full(N, 1 / N)
     Q, returns = factors.T @ factors + np.diag(own**2), 0.05 + 0.03 * rng.normal(size=N)
-    monkeypatch.setattr(outer, "_iterate", lambda _, old: old._replace(status=old.steps * 0 + Status.STALLED))
+    monkeypatch.setattr(
+        outer, "_iterate", lambda _, first, old: old._replace(status=old.steps * 0 + Status.STALLED)
+    )
 
     def solve(cap):
         g = prox.simplex() + prox.polyhedron(SECTORS, upper=cap) + prox.shift(prox.l1(0.005), held)
+        g += prox.l2_ball(2.0)  # It never binds, and keeps the problem from the interior point.
         solution = rw.minimize(lambda x: x @ Q @ x - returns @ x, held, g)
         return solution.x @ returns, solution
 
@@ -58,6 +61,7 @@ def test_lanes_that_the_first_phase_cannot_end(dtype):
 
     def solve(cap, tilt, target, steps):
         g = prox.polyhedron(SECTORS, cap[0], cap[1]) + prox.polyhedron(np.ones((1, N)), lower=1)
+        g += prox.compose(prox.l2_norm(0.0), lambda x: x[:2])
         f = lambda x: jnp.sum(tilt * x) + target[0] * jnp.sum(jnp.exp(x) - target[1] * x)  # noqa: E731
         return rw.minimize(f, jnp.full(N, -3.0), g, max_steps=steps)
 

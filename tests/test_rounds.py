@@ -16,6 +16,7 @@ from rwapg_jax._jax import compiling
 from rwapg_jax._jax.programs import equations
 from rwapg_jax._run.directions import newton_direction
 from rwapg_jax._run.measure import measure
+from rwapg_jax._run.roles import solving
 from rwapg_jax._run.run import Start, open_run
 from rwapg_jax.interop.jaxopt import projection_l1_ball
 from rwapg_jax.solve import prepare
@@ -58,7 +59,8 @@ def test_newtons_step_is_exact_under_a_prox_that_shrinks(rng):
         1000,
     )
 
-    def landing(loop):
+    def landing(request):
+        loop = solving(request, x0)
         run, model = measure(loop, open_run(loop, Start(x0), frame), Start(x0))
         direction = newton_direction(loop, run, model, True, True)
         return loop.objective.g.prox(x0 + direction.change, model.scaling.steps)
@@ -82,25 +84,19 @@ def test_a_valley_that_falls_for_ever_is_not_a_solution(dtype):
 
 
 def test_raw_lassos_whose_34_variables_are_all_but_rank_4(rng):
-    """Newton's steps can jam at the kinks here. Such a run must say that it is out of steps."""
+    """Newton's steps alone would jam at the kinks here."""
     import cvxpy as cp
 
     solve = jax.jit(
         lambda *data: rw.minimize(squares, jnp.zeros(34), rw.prox.l1(1e-2), args=data, max_steps=20_000)
     )
-    statuses = []
     for _ in range(8):
         A = rng.normal(size=(200, 4)) @ rng.normal(size=(4, 34)) + 1e-3 * rng.normal(size=(200, 34)) + 20
         A *= np.logspace(-2, 4, 34)
         b, unit, z = A @ (rng.normal(size=34) / A.std(0)) + rng.normal(size=200), A.std(0), cp.Variable(34)
         cost, solution = cp.sum_squares(A / unit @ z - b) / 2 + 1e-2 * cp.norm1(z / unit), solve(A, b)
-        statuses.append(int(solution.status))
-        if solution.converged:
-            assert solution.value <= cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL) * (1 + 1e-7)
-    assert (
-        set(statuses) <= {rw.Status.CONVERGED, rw.Status.MAX_STEPS}
-        and statuses.count(rw.Status.CONVERGED) >= 3
-    )
+        assert solution.converged
+        assert solution.value <= cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL) * (1 + 1e-7)
 
 
 def test_the_l1_ball_is_met_in_float32():

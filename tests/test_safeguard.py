@@ -8,7 +8,8 @@ from support import quiet, soft
 
 import rwapg_jax as rw
 from rwapg_jax._run import rounds, safeguard
-from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, Loop, Start, open_run
+from rwapg_jax._run.roles import solving
+from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, Start, open_run
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
 from rwapg_jax.solve import prepare
 
@@ -53,6 +54,7 @@ class Replaced(AdaptiveRwapg):
 def phases(p, method, count):
     """For each phase: a, z, n, L at its start and end, and the evaluations up to its end."""
     loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, method, 0.0, 10**7)
+    loop = solving(loop, x0)
     run, one_round, found = open_run(loop, Start(x0), frame), jax.jit(rounds.one_round), []
     while len(found) < count and run.outcome.status == rw.Status.RUNNING:
         before, run = run.safeguard, one_round(loop, run)
@@ -110,20 +112,33 @@ def test_the_lemmas_hold_along_a_run(name):
         }
 
 
-class Unguarded(Loop):
-    guarded = False
-
-
 def test_a_phase_cuts_no_round_short():
     """Each lane of a batch would be cut elsewhere, and the batch waits for the longest in every round."""
     p = Valley(1e-7, n=200)
     loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(), 0.0, 10**7)
-    loops = loop, Unguarded(loop.method, loop.objective, loop.tol, loop.max_steps)
+    loops = solving(loop, x0), solving(loop, x0).replace(guarded=False)
     guarded, bare = (open_run(loop, Start(x0), frame) for loop in loops)
     one_round = jax.jit(rounds.one_round)
     while bare.steps < ALLOWANCE * FIRST_PHASE:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))
         assert guarded.pace.taken == bare.pace.taken > 0
+
+
+def test_the_default_call_takes_its_phases_and_keeps_to_its_caps(monkeypatch):
+    """No other caller of the rounds is used here, so this fails if `minimize` leaves the safeguard out."""
+    p, seen, plain = Valley(1e-9, n=500), [], rounds.take_steps
+
+    def watched(loop, run, model, direction, moves):
+        jax.debug.callback(lambda *row: seen.append(row), run.pace.length, direction.products, run.safeguard)
+        return plain(loop, run, model, direction, moves)
+
+    monkeypatch.setattr(rounds, "take_steps", watched)
+    monkeypatch.setattr(safeguard, "CONTRACTION", 0)  # With n held at its first value, the caps must bind.
+    with pytest.warns(rw.ConvergenceWarning):
+        rw.minimize(lambda x: p.f(x) + 0 * x[0], p.x0, rw.prox.l1(0 * WEIGHT), tol=0, max_steps=30_000)
+    lengths, products, guards = zip(*seen, strict=True)
+    assert len({int(guard.due) for guard in guards}) > 5
+    assert max(lengths) == max(products) == ALLOWANCE * FIRST_PHASE
 
 
 def bound(p, epsilon, growth):
@@ -144,10 +159,12 @@ def test_the_bound_holds_with_the_safeguard_and_fails_without(name):
     p = Valley(0.1, n=4)
     loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, METHODS[name], 0.0, 0)
     for growth, epsilon in [(True, 1e-9), (False, 0.1)]:
-        for kind in (Loop, Unguarded):
-            limited = kind(loop.method, loop.objective, loop.tol, np.int32(bound(p, epsilon, growth)))
+        for guarded in (True, False):
+            limited = solving(loop, x0).replace(
+                max_steps=np.int32(bound(p, epsilon, growth)), guarded=guarded
+            )
             x = jax.jit(rounds.run_rounds)(limited, Start(x0), frame).outcome.at.point.x
-            assert (p.e(x) <= epsilon) == (kind is Loop)
+            assert (p.e(x) <= epsilon) == guarded
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from .._jax.struct import Struct, is_concrete, static
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
-from .._run.run import Loop, Outcome, Result, Start
+from .._run.run import Outcome, Request, Result, Start
 from ..methods._base import Builtin, Method
 from ..methods._start import blank_state
 from ..methods._state import Info, State
@@ -151,15 +151,17 @@ class InteriorPoint(Builtin):
         run = once_if(running & (run.steps >= run.due), lambda: conclude(task, run), run)
         return self._state(task, state, run).replace(steps=state.steps + running)
 
-    def solve(self, loop: Loop, start: Start, frame: Frame) -> Result:
+    def solve(self, request: Request, start: Start, frame: Frame) -> Result:
         old = start.x if isinstance(start.x, State) else None
         x = start.x if old is None else frame.adopt(old.point.x, old.frame)
-        x = varying(x, varying_axes((loop, start)))
-        task = self._task(loop.objective, x, loop.tol, loop.max_steps)._replace(shows=loop.shows)
+        x = varying(x, varying_axes((request, start)))
+        task = self._task(request.objective, x, request.tol, request.max_steps)._replace(
+            shows=request.shows, deadline=request.deadline
+        )
         run = self._open(task)
         if old is not None and checks.layout(old.own) == checks.layout(run):
             run = _resumed(task, run, tree.cast_like(old.own, run))
-        return self.result(task, blank_state(_Blank(), loop.objective, x, frame), run_rounds(task, run))
+        return self.result(task, blank_state(_Blank(), request.objective, x, frame), run_rounds(task, run))
 
     def result(self, task: Task, state: State, run: Run) -> Result:
         """After a failure, a feasible start is returned unless the last point is feasible and lower."""
@@ -189,19 +191,19 @@ class InteriorPoint(Builtin):
             state, run.steps, outcome, None, Rows(number(violation), exact, smoothed, bool(self.sparse))
         )
 
-    def record(self, loop: Loop, start: Start, frame: Frame, steps: int) -> tuple[Result, Info]:
+    def record(self, request: Request, start: Start, frame: Frame, steps: int) -> tuple[Result, Info]:
         """A row of history for each of so many steps."""
-        objective = loop.objective
+        objective = request.objective
 
         def turn(state: State, _: None) -> tuple[State, Info]:
             state = once_if(
-                state.status == Status.RUNNING, lambda: self.advance(objective, state, loop.tol), state
+                state.status == Status.RUNNING, lambda: self.advance(objective, state, request.tol), state
             )
             return state, self.report(objective, state)
 
         x = frame.adopt(start.x.point.x, start.x.frame) if isinstance(start.x, State) else start.x
         state, history = lax.scan(turn, blank_state(self, objective, x, frame), length=steps)
-        task, run = self._task(objective, x, loop.tol, state.own.steps), state.own
+        task, run = self._task(objective, x, request.tol, state.own.steps), state.own
         run = once_if(run.status == Status.RUNNING, lambda: conclude(task, run), run)
         return self.result(task, state, run)._replace(steps=state.steps), history
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._jax import progress, tree
-from .._jax.loops import once_if, while_loop
+from .._jax.loops import is_past, once_if, while_loop
 from .._jax.scalars import first_of
 from .._jax.tree import Scalar
 from ..status import Status
@@ -52,6 +52,7 @@ class Task(NamedTuple):
     tol: Scalar
     max_steps: Scalar
     shows: bool = False
+    deadline: Scalar = None
 
 
 def _on_path(task: Task, now: Interior) -> Answer:
@@ -89,7 +90,11 @@ def take_step(task: Task, run: Run) -> Run:
     away = (gap > run.gap / setting.eps**2) | (reach > 1 / setting.eps**2)
     if task.shows:
         progress.show(steps, task.max_steps, gap, jnp.bool_(True))
-    due = jnp.where(clear | closed | away | ~finite, steps, jnp.minimum(run.due, task.max_steps))
+    due = jnp.where(
+        clear | closed | away | ~finite | is_past(task.deadline, steps),
+        steps,
+        jnp.minimum(run.due, task.max_steps),
+    )
     return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
 
 
@@ -98,14 +103,16 @@ def conclude(task: Task, run: Run) -> Run:
     setting, sides, now, tol = task.setting, task.sides, run.path, task.tol
     warm, running = run.answer.on_face, run.status == Status.RUNNING
     guess = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
-    most = jnp.where(running & ~run.has_ray, task.max_steps - run.steps, 0)
+    most = jnp.where(
+        running & ~(run.has_ray | is_past(task.deadline, run.steps)), task.max_steps - run.steps, 0
+    )
     end = finish(setting, *guess, jnp.where(warm, setting.eps**0.5, now.doubt), tol, most)
     on_face, steps = end.errors.are_small(tol), run.steps + end.passes
 
     def look_further() -> tuple[Answer, Array, Array]:
         return (
             _on_path(task, now),
-            shows_empty(setting, now.ahead),
+            shows_empty(setting, sides.multipliers(now)),
             shows_ray(setting, run.start, now.x),
         )
 
@@ -119,7 +126,7 @@ def conclude(task: Task, run: Run) -> Run:
         (solved & ~higher, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
         (run.has_ray & (answer.errors.violation == 0), Status.UNBOUNDED),
-        (steps >= task.max_steps, Status.MAX_STEPS),
+        ((steps >= task.max_steps) | is_past(task.deadline, steps), Status.MAX_STEPS),
         (run.rounds + 1 >= _ROUNDS, Status.STALLED),
         otherwise=Status.RUNNING,
     ).astype(np.int32)

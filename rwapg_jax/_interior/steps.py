@@ -20,6 +20,7 @@ _TO_BOUNDARY = 0.99  # of the longest step
 # A step may lose this share of what it was to gain, by f rising above its tangent. A quadratic loses a half.
 _BREGMAN_LIMIT = 0.75
 _JAMMED = 0.02  # A shorter step gets nowhere.
+_LIFTS = 3  # A path that jams more often is likely to have no end, and must be left to show why.
 _LEAST_GAP = 1e-2  # roundings of F. Below that, only the residuals have anything to gain.
 
 
@@ -33,7 +34,7 @@ class Interior(NamedTuple):
     dual: Array  # z and w - z
     trend: Array  # the recent rise in log(dual / primal), which is positive where the primal one goes to 0
     doubt: Array  # in the first guess at the sizes, which falls with the residuals
-    ahead: Array  # all multipliers, had the last step been taken whole
+    lifts: Array  # that may yet be made
     step: Array  # the last one's length
     gap: Array  # the sum of the pairs' products
 
@@ -105,7 +106,7 @@ def centred(setting: Setting, sides: Sides, x: Array, boldness: Scalar) -> Inter
         dual,
         0 * dual,
         boldness * one,
-        0 * size,
+        _LIFTS * one,
         0 * one,
         mu * sides.used,
     )
@@ -116,7 +117,6 @@ class _Direction(NamedTuple):
     y: Array
     primal: Array
     dual: Array
-    multipliers: Array
     step: Array  # the longest, up to about 1
     shift: Array
 
@@ -132,7 +132,7 @@ def _lifted(sides: Sides, old: Interior, along: _Direction) -> Interior:
     mu = sides.gap(old._replace(primal=primal, dual=dual)) / sides.count
     rise = jnp.where(sides.on, jnp.maximum(mu / (primal * dual), 1), 1)
     of_dual = jnp.where(soft, 1, jnp.sqrt(rise))
-    return old._replace(primal=primal * (rise / of_dual), dual=dual * of_dual)
+    return old._replace(primal=primal * (rise / of_dual), dual=dual * of_dual, lifts=old.lifts - 1)
 
 
 def _within_model(
@@ -176,7 +176,7 @@ def newton_step(
         nearest = jnp.maximum(
             tree.greatest(jnp.maximum(-primal / old.primal, -dual / old.dual)), _TO_BOUNDARY
         )
-        return _Direction(dx, jnp.where(sides.equal, dy, 0), primal, dual, dy, _TO_BOUNDARY / nearest, shift)
+        return _Direction(dx, jnp.where(sides.equal, dy, 0), primal, dual, _TO_BOUNDARY / nearest, shift)
 
     def moved(along: _Direction, t: Array) -> Interior:
         return old._replace(
@@ -203,13 +203,14 @@ def newton_step(
         t = jnp.where(weight > 0, _within_model(setting, x, value, grad, along.x, gain, t), t)
     new = moved(along, t)
     if aims_lower:
-        new = tree.where((along.step < _JAMMED) & (along.shift < 1e-3), _lifted(sides, old, along), new)
+        new = tree.where(
+            (along.step < _JAMMED) & (along.shift < 1e-3) & (old.lifts > 0), _lifted(sides, old, along), new
+        )
     new = new._replace(gap=sides.gap(new))
     memory = jnp.sqrt(jnp.minimum(tree.safe_divide(new.gap, gap), 1))
     trend = memory * old.trend + jnp.log((new.dual / old.dual) * (old.primal / new.primal))
     return new._replace(
         trend=trend,
-        ahead=y + along.multipliers,
         doubt=jnp.maximum(old.doubt * jnp.maximum(1 - t, 0.1), setting.eps**0.5),
         step=t,
     )

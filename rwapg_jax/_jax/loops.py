@@ -70,6 +70,11 @@ def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
     return packing.unpacked(end)
 
 
+def is_past(deadline: Scalar, steps: Array) -> Scalar:
+    """For a deadline from `interrupts.py`, or `None`."""
+    return deadline is not None and steps >= deadline
+
+
 def pinned(values: T) -> T:
     """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It
     would otherwise move work on the others out of the loop, and do it even if the loop is skipped."""

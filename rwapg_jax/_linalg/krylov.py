@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax import tree
-from .._jax.loops import while_loop
+from .._jax.loops import is_past, while_loop
 from .._jax.scalars import dots
 from .._jax.tree import Scalar, Tree
 
@@ -38,6 +38,7 @@ def conjugate_gradients(
     *,
     radius: Scalar = None,
     unit: Scalar = None,
+    deadline: Scalar = None,
 ) -> tuple[Tree, Array]:
     """Solve a symmetric system, with the diagonal preconditioner `boost`. Also returns the steps taken.
 
@@ -69,7 +70,9 @@ def conjugate_gradients(
         x, residual = tree.add(old.x, length, p), tree.add(old.residual, -length, product)
         square = dots(square=(residual, tree.times(boost, residual))).square
         best = None if descent else tree.where(square < old.least, x, old.best)
-        stopped = ~inside | ~(square > tol**2 * first) | (old.steps + 1 >= max_steps)
+        stopped = (
+            ~inside | ~(square > tol**2 * first) | (old.steps + 1 >= max_steps) | is_past(deadline, old.steps)
+        )
         least = old.least if descent else jnp.fmin(square, old.least)
         return _Iterate(x, residual, p, square / old.square, square, best, least, old.steps + 1, stopped)
 

@@ -166,9 +166,7 @@ def positive_weights(curvatures: Tree, known: Extremes, at: Evaluation, L: Array
 
     def weight(c: Array, fill: Array, u: Array) -> Array:
         by_slope = jnp.abs(u) * (jnp.abs(u) / tree.like(known.energy, c))
-        return jnp.where(
-            (c == 0) & (by_slope > 1e3 * jnp.finfo(c.dtype).tiny), jnp.minimum(fill, by_slope), fill
-        )
+        return jnp.where((c == 0) & (u != 0), jnp.fmin(fill, by_slope), fill)
 
     return jax.tree.map(weight, curvatures, _with_flat_filled(curvatures, known, L), at.grad)
 

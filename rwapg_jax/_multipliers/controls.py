@@ -10,7 +10,7 @@ from jax import Array
 from .._jax import tree
 from .._jax.tree import Scalar, Tree
 from .._model.metric import inverse
-from .._run.run import Loop
+from .._run.run import Request
 from .errors import Errors, Limits, limits_for
 from .scaling import Scales, Squares
 
@@ -34,7 +34,7 @@ _NEAR_WORST = 0.1  # A row whose residual is at least this share of the worst ge
 
 
 class Fixed(NamedTuple):
-    loop: Loop
+    request: Request
     scales: Scales
     squares: Squares
     spread: Tree  # the curvature that the terms add to each variable, at level 1
@@ -49,7 +49,7 @@ class Fixed(NamedTuple):
 
     @property
     def limits(self) -> tuple[Limits, Limits]:
-        return limits_for(self.loop.objective, self.factorises)
+        return limits_for(self.request.objective, self.factorises)
 
 
 class Controls(NamedTuple):
@@ -73,7 +73,7 @@ def next_level(
 ) -> Tree:
     """Only the rows that are far from s need a stiffer penalty, and the rest would make Newton's method slow.
     Sigma may not magnify the rounding of Kx beyond about half the digits of u."""
-    objective, growth = fixed.loop.objective, fixed.policy.growth
+    objective, growth = fixed.request.objective, fixed.policy.growth
     stiffness = natural_level(errors)
     cap = jnp.minimum(jnp.maximum(stiffness, jnp.sqrt(stiffness)) / objective.eps**0.5, objective.huge**0.4)
 

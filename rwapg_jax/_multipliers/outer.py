@@ -22,8 +22,10 @@ from .._model.frame import Frame
 from .._model.metric import inverse
 from .._model.objective import Objective
 from .._model.terms import Terms
-from .._run.rounds import run_rounds
-from .._run.run import Loop, Outcome, Result, Start
+from .._run import rounds
+from .._run.directions import CHOLESKY, solver_for
+from .._run.roles import takes_newton_steps
+from .._run.run import Outcome, Request, Result, Run, Start
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
 from ..methods._start import blank_state
@@ -41,6 +43,7 @@ from .errors import (
 )
 from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
+from .rule import GainRule
 from .scaling import Scales, Squares, can_factorise, equilibrate
 from .witness import shows_empty, shows_ray
 
@@ -76,31 +79,36 @@ class _Iterate(NamedTuple):
     status: Array
 
 
-def _minimise(fixed: Fixed, old: _Iterate) -> tuple[Lagrangian, Result]:
+def _minimise(fixed: Fixed, old: _Iterate) -> tuple[Lagrangian, Run]:
     """The inner problem, and its solution."""
-    (loop, scales, squares, _), (level, _, rho, goal, strict) = fixed, old.controls
-    objective, x, proximal = loop.objective, old.at.point.x, tree.scale(rho, scales.columns)
+    (request, scales, squares, _), (level, _, rho, goal, strict) = fixed, old.controls
+    objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
     sigma = tree.times(spread(level, scales.rows, "level"), scales.rows)
     stiffness = squares.columns(sigma) if fixed.factorises else tree.scale(level, fixed.spread)
     curvatures = tree.add(tree.add(scales.of_f, 1, proximal), 1, stiffness)
     lagrangian = Lagrangian(objective.f, squares.terms, old.u, sigma, x, proximal, curvatures)
     budget = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
-    inner = Loop(
-        loop.method,
+    asked = Request(
+        request.method,
         Objective(lagrangian, objective.g, objective.dtype, objective.precision),
         tol=None,
         max_steps=jnp.where(old.status == Status.RUNNING, budget, 0),  # A finished lane holds up no other.
-        goal=goal,
-        least_curvature=jnp.where(strict, 0, 1 / jnp.maximum(objective.number(tree.greatest(level)), 1)),
-        newton_from=fixed.policy.newton_from,
-        factorises=fixed.factorises,
+        deadline=request.deadline,
     )
-    return lagrangian, run_rounds(inner, Start(x), Frame())
+    rule = GainRule(goal, jnp.where(strict, 0, 1 / jnp.maximum(objective.number(tree.greatest(level)), 1)))
+    solver, newton = solver_for(x), takes_newton_steps(asked)
+    if fixed.factorises:
+        solver = (solver if solver.is_dense else CHOLESKY)._replace(among_kinks=True)
+    inner = rounds.Loop.of(asked, rule, solver).replace(
+        newton_from=fixed.policy.newton_from if newton else None,
+        renews_metric=newton or request.method.measures(asked.objective),
+    )
+    return lagrangian, rounds.run_rounds(inner, Start(x, step=tree.zeros_like(x)), Frame())
 
 
 def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
-    (loop, scales, squares, _), policy, was = fixed, fixed.policy, old.controls
-    objective, eps, last = loop.objective, loop.objective.eps, old.at.point.x
+    (request, scales, squares, _), policy, was = fixed, fixed.policy, old.controls
+    objective, eps, last = request.objective, request.objective.eps, old.at.point.x
 
     lagrangian, inner = _minimise(fixed, old)
     ended = inner.outcome.status
@@ -123,7 +131,7 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     hidden = objective.number(norms(left=tree.over(left, root)).left) * errors.norm_x
     aim = shortfall(objective, errors, inner.outcome.gain + hidden, reach, fixed.limits[0])
     promise = shortfall(objective, errors, inner.outcome.gain, reach, fixed.limits[1])
-    if loop.tol is None:
+    if request.tol is None:
         error, kept = aim.worst, promise.worst <= 1
         reached = (
             was.strict & (ended <= Status.STALLED) & ((error <= 1) | (kept & (old.idle >= _IDLE_TO_SETTLE)))
@@ -133,7 +141,7 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
         )
     else:
         error, kept = jnp.maximum(errors.plain_primal, errors.plain_dual), jnp.bool_(False)
-        reached, lags = (error <= loop.tol) & ~escaped, errors.plain_dual > errors.plain_primal
+        reached, lags = (error <= request.tol) & ~escaped, errors.plain_dual > errors.plain_primal
 
     # Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is what lags.
     # After an inner problem that was not solved it stays, since a lower one would magnify the error in u.
@@ -154,7 +162,7 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     improved, stiffens = error < 0.8 * old.least_error, stiffness > old.stiffest + 0.5
     idle = jnp.where(improved, 0, old.idle + (kept | ~(stiffens | (rho < was.rho / 1.5))))
     near = (promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (idle > _IDLE_TO_SETTLE)
-    strict = near & (loop.tol is None)
+    strict = near & (request.tol is None)
     energy = tree.dot(residual, tree.times(lagrangian.sigma, residual)) + errors.pull**2 / was.rho
     goal = jnp.where(strict, allowed_gap(objective, errors, reach, fixed.limits[0]) / 4, np.inf)
     controls = Controls(level, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict)
@@ -171,16 +179,16 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     far = ~old.has_ray & ~reached & (escaped | (2 * norms(move=tree.times(root, move)).move > errors.norm_x))
     ray = once_if(far, lambda: shows_ray(objective, scales, first.at.point.x, move), no)
     status = first_of(
-        ((ended > Status.STALLED) & ~escaped & (ended != Status.NO_MINIMISER), ended),
+        ((ended > Status.STALLED) & ~escaped, ended),
         (old.has_ray & (promise.violation <= 1), Status.UNBOUNDED),
         (reached, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
         (idle >= _IDLE_TO_STALL, jnp.where(ended == Status.MAX_STEPS, ended, Status.STALLED)),
-        (old.steps + 1 >= loop.max_steps, Status.MAX_STEPS),
+        (request.is_late(old.steps + 1), Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
-    if loop.shows:
-        progress.show(old.steps + 1, loop.max_steps, errors.plain_primal, status == Status.RUNNING)
+    if request.shows:
+        progress.show(old.steps + 1, request.max_steps, errors.plain_primal, status == Status.RUNNING)
     new = _Iterate(
         at, s, tree.where(escaped, old.u, u), errors, controls, jnp.maximum(stiffness, old.stiffest), reach,
         jnp.where(improved, error, old.least_error), idle, old.has_ray, old.steps + 1, status,
@@ -190,14 +198,14 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     return tree.where(ray & (status == Status.RUNNING), anew, new)
 
 
-def _opening(loop: Loop, scales: Scales, at: Evaluation, start: Start) -> Opening:
-    objective, x = loop.objective, at.point.x
+def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> Opening:
+    objective, x = request.objective, at.point.x
     u = objective.first_dual(x) if start.dual is None else jax.tree.map(jnp.nan_to_num, start.dual)
-    valid = objective.is_valid() & all_valid(loop.method) & (loop.tol is None or loop.tol >= 0)
+    valid = objective.is_valid() & all_valid(request.method) & (request.tol is None or request.tol >= 0)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
         (objective.is_empty(x), Status.INFEASIBLE),
-        (start.steps >= loop.max_steps, Status.MAX_STEPS),
+        (start.steps >= request.max_steps, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
     s, _ = dual_pair(objective.terms, x, u, scales.rows)
@@ -208,7 +216,7 @@ def _opening(loop: Loop, scales: Scales, at: Evaluation, start: Start) -> Openin
 def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
     """From a point that is near, the first iteration is to back the claim."""
     objective, policy, (at, s, u, errors, level, near, steps, status) = (
-        fixed.loop.objective,
+        fixed.request.objective,
         fixed.policy,
         opening,
     )
@@ -230,12 +238,12 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
 
 def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
     """Only so many of the terms are the problem's own."""
-    loop, objective, scales = fixed.loop, fixed.loop.objective, fixed.scales
+    request, objective, scales = fixed.request, fixed.request.objective, fixed.scales
     x, errors, converged = end.at.point.x, end.errors, end.status == Status.CONVERGED
     inside = shortfall(objective, errors, 0 * errors.gap, end.reach, fixed.limits[1]).violation <= 1
     value, residual = end.at.value + objective.penalty(x), jnp.maximum(errors.plain_primal, errors.plain_dual)
     outcome = Outcome(end.at, value, residual, end.status, converged, errors.gap)
-    state = blank_state(loop.method, objective, x, frame)
+    state = blank_state(request.method, objective, x, frame)
     state = state.replace(point=end.at.point, at=end.at, dual=end.u[:terms], steps=end.steps)
     # An infinite mu tells a method that goes on from here to find its own constants.
     state = state.set(L=tree.greatest(scales.columns), mu=np.inf)
@@ -287,11 +295,11 @@ def _with_slope_of_g(terms: Terms, opening: Opening) -> Opening:
     return opening._replace(s=(*opening.s, split(terms.layout, x)), u=(*u, split(terms.layout, slope)))
 
 
-def run_multipliers(loop: Loop, start: Start, frame: Frame) -> Result:
-    """`loop.method` solves the inner problems, and `start.dual` may hold the multipliers to begin with."""
-    objective, terms = loop.objective, cast(Terms, loop.objective.terms)
+def run_multipliers(request: Request, start: Start, frame: Frame) -> Result:
+    """`request.method` solves the inner problems, and `start.dual` may hold the multipliers to begin with."""
+    objective, terms = request.objective, cast(Terms, request.objective.terms)
     # Under `shard_map`, all that follows from x then varies alike.
-    x = loop.method.entry(objective, varying(start.x, varying_axes((loop, start))))
+    x = request.method.entry(objective, varying(start.x, varying_axes((request, start))))
     factorises, at, count = can_factorise(objective, x), objective.evaluate_at(x), len(terms.parts)
     softens = factorises and _softens(objective.apart())
     inner = _with_g_as_term(objective, x) if softens else objective
@@ -299,11 +307,14 @@ def run_multipliers(loop: Loop, start: Start, frame: Frame) -> Result:
     scales = equilibrate(inner, at, squares)
     own = scales._replace(rows=scales.rows[:count])
 
-    cold = _opening(loop, own, at, start)
-    opening = first_phase(loop, own, cold, factorises)
+    cold = _opening(request, own, at, start)
+    opening = first_phase(request, own, cold, factorises)
 
     fixed = Fixed(
-        loop.replace(objective=inner), scales, squares, None if factorises else squares.columns(scales.rows)
+        request.replace(objective=inner),
+        scales,
+        squares,
+        None if factorises else squares.columns(scales.rows),
     )
     first = _first_iterate(fixed, _with_slope_of_g(terms, opening) if softens else opening)
     end = while_loop(lambda now: now.status == Status.RUNNING, lambda now: _iterate(fixed, first, now), first)

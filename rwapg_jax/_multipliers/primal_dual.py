@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from .._jax import progress, tree
-from .._jax.loops import while_loop
+from .._jax.loops import is_past, while_loop
 from .._jax.scalars import first_of, norm, norms
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Scalar, Tree
 from .._model.metric import inverse
 from .._model.objective import Objective, gradient_step
-from .._run.run import SMALL, Loop
+from .._run.directions import SMALL
+from .._run.run import Request
 from ..losses._smooth import Evaluation
 from ..prox._base import spread
 from ..status import Status
@@ -79,8 +80,9 @@ def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tr
     return _MARGIN * jnp.nan_to_num(L, posinf=1), _MARGIN * jnp.where(square > 0, square, 1)
 
 
-def _stretch(objective: Objective, old: _Search, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
+def _stretch(request: Request, old: _Search, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
     """x and u after so many relaxed steps."""
+    objective = request.objective
     terms: Any = objective.terms
     relaxation = 1 + _RELAXATION * (1 - old.t * old.L / 2)
     # A prox that takes one step gets it as a scalar, which saves reading an array.
@@ -100,16 +102,18 @@ def _stretch(objective: Objective, old: _Search, t: Tree, sigma: Tree, count: Ar
         return k + 1, tree.add(p, relaxation, move), tree.add(u, relaxation, tree.sub(new, u))
 
     start = jnp.int32(0), gradient_step(old.now.at, t), old.now.u
-    _, p, u = while_loop(lambda carry: carry[0] < count, step, start)
+    _, p, u = while_loop(
+        lambda carry: (carry[0] < count) & jnp.logical_not(is_past(request.deadline, carry[0])), step, start
+    )
     return primal(p, u), u
 
 
-def _judge(loop: Loop, errors: Errors, factorises: bool) -> tuple[Array, Array, Scalar]:
+def _judge(request: Request, errors: Errors, factorises: bool) -> tuple[Array, Array, Scalar]:
     """The error that the phase drives down, whether it allows a claim, and whether the point is `near`."""
-    if loop.tol is not None:
+    if request.tol is not None:
         error = jnp.maximum(errors.plain_primal, errors.plain_dual)
-        return error, error <= loop.tol, False
-    objective, (aim, promise) = loop.objective, limits_for(loop.objective, factorises)
+        return error, error <= request.tol, False
+    objective, (aim, promise) = request.objective, limits_for(request.objective, factorises)
     # With no Newton step to go by, F may go on falling at its present rate for the length of x and u.
     gain = errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
     bounded = shortfall(objective, errors, gain, errors.norm_x, aim).worst
@@ -125,10 +129,10 @@ def _balanced(old: _Search, scales: Scales, x: Tree, u: Tree) -> Array:
     return old.t * jnp.where(ratio >= 0, jnp.clip(jnp.sqrt(ratio), 0.1, 10), 1).astype(old.t.dtype)
 
 
-def first_phase(loop: Loop, scales: Scales, opening: Opening, factorises: bool) -> Opening:
+def first_phase(request: Request, scales: Scales, opening: Opening, factorises: bool) -> Opening:
     """On a small problem a Newton step costs hardly more than these, so it has no such phase. Nor
     has one with a nonlinear constraint, for which these steps need not converge."""
-    objective, n = loop.objective, tree.size(opening.at.point.x)
+    objective, n = request.objective, tree.size(opening.at.point.x)
     if (factorises and n <= SMALL) or not objective.terms.linear:  # type: ignore[union-attr]
         return opening
     units = objective.g._usable(inverse(scales.columns))
@@ -142,20 +146,20 @@ def first_phase(loop: Loop, scales: Scales, opening: Opening, factorises: bool) 
         count = jnp.where(going(old), jnp.maximum(_STRETCH, old.taken // _PART), 0)
         level = 1 / (old.t * old.square)
         sigma = tree.scale(level, scales.rows)
-        x, u = _stretch(objective, old, tree.scale(old.t, units), sigma, count)
+        x, u = _stretch(request, old, tree.scale(old.t, units), sigma, count)
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
         errors = measure_errors(objective, scales, at, s, u, tree.zeros_like(x))
-        error, reached, near = _judge(loop, errors, factorises)
+        error, reached, near = _judge(request, errors, factorises)
         kept, steps, taken = error / _SETBACK < old.error, old.now.steps + 1, old.taken + count
         now = tree.where(kept, Opening(at, s, u, errors, level, near, steps, old.now.status), old.now)
         status = first_of(
             (reached & kept, Status.CONVERGED),
-            (steps >= loop.max_steps, Status.MAX_STEPS),
+            (request.is_late(steps), Status.MAX_STEPS),
             otherwise=Status.RUNNING,
         )
-        if loop.shows:
-            progress.show(steps, loop.max_steps, errors.plain_primal, status == Status.RUNNING)
+        if request.shows:
+            progress.show(steps, request.max_steps, errors.plain_primal, status == Status.RUNNING)
         L = jnp.where(kept, old.L, 4 * old.L)
         t = jnp.minimum(jnp.where(kept, _balanced(old, scales, x, u), old.t / 4), _LONGEST / L)
         square = jnp.where(kept, 1, _MARGIN) * old.square

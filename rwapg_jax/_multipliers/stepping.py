@@ -16,29 +16,29 @@ from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Tree
 from .._model.accuracy import STALL_ROUNDINGS, accuracy, rounding
 from .._model.frame import Frame
-from .._run.run import Loop, Result, Start
+from .._run.run import Request, Result, Start
 from ..methods._start import begin, step_once
 from ..methods._state import Info, State
 from ..status import Status
 
-Judge = Callable[[Loop, Start, Frame], Result]
+Judge = Callable[[Request, Start, Frame], Result]
 
 
-def _is_at_rest(loop: Loop, state: State, steps: Array) -> Array:
-    objective, now = loop.objective, lax.stop_gradient(state.gauges)
+def _is_at_rest(request: Request, state: State, steps: Array) -> Array:
+    objective, now = request.objective, lax.stop_gradient(state.gauges)
     aim = accuracy(objective).value ** 0.8 * (now.least_curvature * now.norm_y + now.gradient_norm)
-    small = now.scaled_residual <= aim if loop.tol is None else now.residual <= loop.tol
+    small = now.scaled_residual <= aim if request.tol is None else now.residual <= request.tol
     noise = STALL_ROUNDINGS * rounding(objective, now.L, now.norm_y, now.gradient_norm)
     return (steps > 1) & (small | (now.scaled_residual <= noise))
 
 
-def _goes_on(loop: Loop, state: State, steps: Array) -> Array:
-    return (state.status == Status.RUNNING) & (steps < loop.max_steps) & ~_is_at_rest(loop, state, steps)
+def _goes_on(request: Request, state: State, steps: Array) -> Array:
+    return (state.status == Status.RUNNING) & ~request.is_late(steps) & ~_is_at_rest(request, state, steps)
 
 
-def _finished(loop: Loop, state: State, steps: Array, frame: Frame, judge: Judge) -> Result:
+def _finished(request: Request, state: State, steps: Array, frame: Frame, judge: Judge) -> Result:
     """After a failure, a few iterations show whether the constraints were to blame."""
-    fixed, now = lax.stop_gradient((loop, state))
+    fixed, now = lax.stop_gradient((request, state))
     failed, rests = now.status != Status.RUNNING, _is_at_rest(fixed, now, steps)
     budget = jnp.where(failed | rests, np.iinfo(np.int32).max, 0)
     x = tree.where(
@@ -52,27 +52,27 @@ def _finished(loop: Loop, state: State, steps: Array, frame: Frame, judge: Judge
     return result._replace(state=state.replace(dual=result.state.dual), steps=steps, outcome=outcome)
 
 
-def run_steps(loop: Loop, start: Start, frame: Frame, judge: Judge) -> Result:
+def run_steps(request: Request, start: Start, frame: Frame, judge: Judge) -> Result:
     def step(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return step_once(loop.method, loop.objective, carry[0]), carry[1] + 1
+        return step_once(request.method, request.objective, carry[0]), carry[1] + 1
 
-    first = begin(loop.method, loop.objective, start.x, frame), jnp.int32(0)
-    return _finished(loop, *while_loop(lambda carry: _goes_on(loop, *carry), step, first), frame, judge)
+    first = begin(request.method, request.objective, start.x, frame), jnp.int32(0)
+    return _finished(request, *while_loop(lambda carry: _goes_on(request, *carry), step, first), frame, judge)
 
 
 def record_steps(
-    loop: Loop, start: Start, frame: Frame, steps: int, judge: Judge
+    request: Request, start: Start, frame: Frame, steps: int, judge: Judge
 ) -> tuple[Result, Tree, Info]:
     """As `_run.rounds.record`."""
-    method, objective = loop.method, loop.objective
+    method, objective = request.method, request.objective
 
     def step(state: State, taken: Array) -> tuple[State, Array]:
         return varying((step_once(method, objective, state), taken + 1), varying_axes(state))
 
     def turn(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Info]:
-        carry = lax.cond(_goes_on(loop, *carry), step, lambda *carry: carry, *carry)
+        carry = lax.cond(_goes_on(request, *carry), step, lambda *carry: carry, *carry)
         return carry, method.report(objective, carry[0])
 
     first = begin(method, objective, start.x, frame), jnp.int32(0)
     (state, taken), history = lax.scan(turn, varying(first, varying_axes(first)), length=steps)
-    return _finished(loop, state, taken, frame, judge), state.point.x, history
+    return _finished(request, state, taken, frame, judge), state.point.x, history

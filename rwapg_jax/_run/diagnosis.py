@@ -8,23 +8,19 @@ from .._jax import tree
 from .._jax.layout import Layout, split
 from .._jax.loops import once_if
 from .._jax.matrices import adjoint
+from .._jax.scalars import first_of
 from .._jax.tree import Tree
 from .._linalg.krylov import conjugate_gradients
 from .._model.objective import Objective
+from .._verdicts.ray import Descent, follow_ray, without_small
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
+from ..prox._composed import nearest_in_domain
 from ..status import Status
 from .run import Loop, Outcome, Run
 
 _NEGLIGIBLE = 1e-3  # An entry of a ray below this share of the largest is taken for an error.
 _MAX_PRODUCTS = 200
-_RUNAWAY_STEPS = 500  # A shorter run that is out of steps on its way outwards may only have been cut short.
-
-
-def _cleaned(ray: Tree, weights: Tree) -> Tree:
-    sizes = jax.tree.map(jnp.abs, tree.times(tree.sqrt(weights), ray))
-    floor = _NEGLIGIBLE * tree.greatest(sizes)
-    return jax.tree.map(lambda p, size: jnp.where(size > floor, p, 0), ray, sizes)
 
 
 def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[Tree, Array]:
@@ -33,13 +29,17 @@ def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[
     return tree.add(x, multiple, ray), multiple
 
 
-def is_unbounded(objective: Objective, at: Evaluation) -> Array:
-    """Whether F goes on falling outwards at its present rate, to the end of the floats."""
-    x, ray = at.point.x, _cleaned(at.point.x, None)
-    far, multiple = _far_along(objective, x, ray, 0.4)  # Squares stay in range.
-    fall = objective.value(objective.point(far)) - at.value - objective.penalty(x)
-    slope = tree.dot(at.grad, ray)
-    return (slope < 0) & (fall < _NEGLIGIBLE * multiple * slope)
+def along_ray(objective: Objective, start: Tree, x: Tree, curvatures: Tree, wanted: Array) -> Descent:
+    """F from the start through x and onwards, within dom g. Entries that have not run away are dropped."""
+    d = without_small(tree.sub(x, start), None, objective.eps**0.5)
+
+    def value(t: Array) -> Array:
+        return objective.value(objective.point(nearest_in_domain(objective.g, tree.add(start, t, d))))
+
+    sizes = jax.tree.map(jnp.abs, d)
+    bends = tree.zeros_like(sizes) if curvatures is None else tree.times(curvatures, sizes)
+    bend, length = map(objective.number, tree.summary([tree.times(bends, sizes)], [sizes]))
+    return follow_ray(value, length, bend, objective.eps, wanted)
 
 
 def _unpenalised(objective: Objective, x: Tree) -> Tree:
@@ -87,30 +87,30 @@ def is_separable(objective: Objective, at: Evaluation) -> Array:
     ray = tree.where_moved(tree.sub(x, tree.times(unit, seen)), free)
     gain, slack = jnp.where(counted, margins(ray), 0), objective.eps ** (1 / 3)
     recedes = jnp.all(jnp.where(saturated, -gain, jnp.abs(gain)) <= slack) & (jnp.max(gain) > 1)
-    ray = _cleaned(ray, weights)
+    ray = without_small(ray, tree.sqrt(weights), _NEGLIGIBLE)
     stays_free = jax.tree.map(
         lambda free, p: free | (p == 0), _unpenalised(objective, _far_along(objective, x, ray, 0.3)[0]), ray
     )
     return recedes & (tree.total(jax.tree.map(jnp.logical_not, stays_free)) == 0)
 
 
-def diagnose(loop: Loop, run: Run, layout: Layout | None) -> Outcome:
-    """After the last round, look for a reason why there is no solution."""
+def diagnose(loop: Loop, run: Run, start: Tree, layout: Layout | None) -> Outcome:
+    """After the last round, look for a witness that there is no solution. A run that went away with none has
+    only stalled."""
     objective, outcome, status = loop.objective.apart(), run.outcome, run.outcome.status
-    gave_up, no = (status == Status.MAX_STEPS) | (status == Status.STALLED), jnp.bool_(False)
-    at = outcome.at._replace(
-        point=outcome.at.point._replace(x=split(layout, outcome.at.point.x)),
-        grad=split(layout, outcome.at.grad),
-    )
+    away = status == Status.UNBOUNDED
+    failed = away | (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    status = jnp.where(away, Status.STALLED, status)
     if isinstance(objective.f, LinearLoss) and objective.f.saturates:
-        suspect = (gave_up | (status == Status.CONVERGED)) & may_be_separable(objective, at)
-        found, cause = once_if(suspect, lambda: is_separable(objective, at), no), Status.NO_MINIMISER
-    elif objective.exact and objective.has_value and not (objective.is_bounded_below or loop.newton):
-        # Newton's steps would have run to the end of the floats by themselves.
-        ended = gave_up & ((run.steps >= _RUNAWAY_STEPS) | (status == Status.STALLED))
-        outwards = ended & (run.state.gauges.norm_y >= 0.99 * run.progress.peak_norm)
-        found, cause = outwards & is_unbounded(objective, at), Status.UNBOUNDED
-    else:
-        return outcome
-    status = jnp.where(found, cause, status).astype(status.dtype)
-    return outcome._replace(status=status, accurate=outcome.accurate & ~found)
+        point = outcome.at.point._replace(x=split(layout, outcome.at.point.x))
+        at = outcome.at._replace(point=point, grad=split(layout, outcome.at.grad))
+        suspect = (failed | (status == Status.CONVERGED)) & may_be_separable(objective, at)
+        found = once_if(suspect, lambda: is_separable(objective, at), jnp.bool_(False))
+        status = jnp.where(found, Status.NO_MINIMISER, status)
+    elif objective.has_value and not (objective.is_bounded_below and objective.f.quadratic):
+        ray = along_ray(loop.objective, start, outcome.at.point.x, run.curvatures, failed)
+        status = first_of(
+            (ray.unbounded, Status.UNBOUNDED), (ray.endless & away, Status.NO_MINIMISER), otherwise=status
+        )
+    status = status.astype(outcome.status.dtype)
+    return outcome._replace(status=status, accurate=outcome.accurate & (status == outcome.status))

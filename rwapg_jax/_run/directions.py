@@ -2,7 +2,7 @@
 
 In the scaled variables of `_model/fixed_point.py`, let r be the prox-gradient step. Newton's step is
 u = held + D y: what g holds at a kink goes there, and y solves a symmetric system for the rest. A solver for
-that system is a function of a `System`. The size of x chooses one of three, so a program holds only one.
+that system is a function of a `System`. A loop is given one of three, so a program holds only that.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,17 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
-from .._jax.loops import once_if, while_loop
+from .._jax.loops import once_if
 from .._jax.scalars import dots
 from .._jax.tree import Scalar, Tree
+from .._linalg.factors import cholesky_solver
 from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import damping
 from .._model.fixed_point import Map, acts_entrywise, linearise
 from .measure import Model, forms_hessian
-from .run import ALLOWANCE, SMALL, Loop, Run
+from .run import Loop, Run
 
+SMALL = 40  # variables. Up to here the whole Hessian costs about what conjugate gradients would.
 # A flat direction that could still lower F shows in the residual at well above this share.
 _CLOSELY = 3e-4
 _ROUGHLY = 0.03  # will do for a step that no claim rests on
@@ -34,7 +36,6 @@ _FIRST_PRODUCTS, _PART = 6, 4
 # swamps the soft curvatures of collinear data, and the steps zigzag between kinks.
 _RADII = 1e4
 _SHIFTS = 96  # tried at once, to find the one that meets the radius
-_MAX_FACTORISATIONS, _RAISE = 12, 30  # Raised so often by this factor, a shift of one rounding exceeds 1.
 
 
 class System(NamedTuple):
@@ -48,6 +49,7 @@ class System(NamedTuple):
     damping: float
     closely: Array  # whether a claim rests on the result, which must then ignore the radius
     budget: Array  # of products; 0 if nothing is wanted
+    deadline: Scalar
 
 
 class Solved(NamedTuple):
@@ -66,6 +68,7 @@ def by_conjugate_gradients(system: System) -> Solved:
         system.boost,
         radius=jnp.where(system.closely, np.inf, system.radius),
         unit=system.size,
+        deadline=system.deadline,
     )
     return Solved(y, products, products < 0, system.damping)
 
@@ -115,31 +118,32 @@ def by_eigenvalues(system: System, matrix: Array, b: Array) -> tuple[Array, ...]
     return jnp.matmul(vectors, y, precision="highest"), is_saddle, system.damping + shift
 
 
-def cholesky_solver(matrix: Array, shift: Scalar) -> tuple[Callable[[Array], Array], Array]:
-    """Solves with matrix + shift I. The shift grows until that is positive definite, and is returned too."""
-    eye = np.arange(len(matrix))[:, None] == jnp.arange(len(matrix))[None]
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, shift, tries = carry
-        factor = lax.linalg.cholesky(jnp.where(eye, matrix + shift, matrix), symmetrize_input=False)
-        return factor, _RAISE * shift, jnp.where(jnp.isfinite(factor[-1, -1]), _MAX_FACTORISATIONS, tries + 1)
-
-    start = matrix, jnp.asarray(shift, matrix.dtype), jnp.int32(0)
-    factor, next_shift, _ = while_loop(lambda carry: carry[2] < _MAX_FACTORISATIONS, attempt, start)
-
-    def solve(b: Array) -> Array:
-        half = lax.linalg.triangular_solve(factor, b[:, None], left_side=True, lower=True)
-        return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
-
-    return solve, next_shift / _RAISE
-
-
 @_densely
 def by_cholesky(system: System, matrix: Array, b: Array) -> tuple[Array, ...]:
     """For a convex problem, with Levenberg and Marquardt's shift."""
     shift = jnp.where(system.closely, 0, system.size / (_RADII * system.radius))
-    solve, shift = cholesky_solver(matrix, shift + 8 * system.damping)
-    return solve(b), jnp.bool_(False), shift
+    shift += 8 * system.damping
+    scale = jnp.sum(jnp.abs(matrix), axis=1)
+    solve, more = cholesky_solver(matrix, jnp.full_like(b, shift), scale)
+    return solve(b), jnp.bool_(False), shift + more * jnp.max(scale)
+
+
+class LinearSolver(NamedTuple):
+    solve: Callable[[System], Solved]
+    is_dense: bool  # whether it forms the matrix
+    # Whether it is meant for a gradient with kinks. Each step then finds one more, and gains little until the
+    # last, so its length says little of the next, and momentum between them would lose the kinks found.
+    among_kinks: bool = False
+
+
+CONJUGATE_GRADIENTS = LinearSolver(by_conjugate_gradients, is_dense=False)
+EIGENVALUES = LinearSolver(by_eigenvalues, is_dense=True)
+CHOLESKY = LinearSolver(by_cholesky, is_dense=True)
+
+
+def solver_for(x: Tree) -> LinearSolver:
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+    return EIGENVALUES if real and tree.size(x) <= SMALL else CONJUGATE_GRADIENTS
 
 
 class Direction(NamedTuple):
@@ -171,7 +175,7 @@ def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
         _FIRST_PRODUCTS + run.state.steps // part,
     )
     most = jnp.where(closely, most, jnp.minimum(most, (loop.max_steps - run.steps) // 2))
-    return most if run.safeguard is None else jnp.minimum(most, ALLOWANCE * run.safeguard.length)
+    return most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)
 
 
 def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely: Array) -> Direction:
@@ -200,8 +204,9 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     n, radius = tree.size(x), _radius(loop, run, model)
     size = jnp.where(model.residual > 0, model.residual, 1)
     budget = jnp.where(wanted, _budget(loop, run, n, closely), 0)
-    solver = by_conjugate_gradients if not loop.is_dense(x) else by_eigenvalues if n <= SMALL else by_cholesky
-    y, products, *notes = solver(System(M, b, boost, size, radius, damping(objective), closely, budget))
+    y, products, *notes = loop.solver.solve(
+        System(M, b, boost, size, radius, damping(objective), closely, budget, loop.deadline)
+    )
 
     u = tree.add(held, 1, linear.D(y))
     step = tree.times(linear.unit, u)

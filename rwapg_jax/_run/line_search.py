@@ -12,10 +12,9 @@ from .._jax.tree import Tree
 from .._model.objective import Objective
 from ..losses._smooth import Evaluation
 from .directions import Direction
-from .measure import Model
+from .measure import VALUE_ROUNDINGS, Model
 
 MAX_TRIALS = 24
-_ROUNDINGS = 8
 _LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in Wolfe's condition.
 
 
@@ -46,14 +45,6 @@ def open_search(direction: Direction, wanted: Array, worth: Array) -> Search:
     )
 
 
-def value_noise(objective: Objective, model: Model) -> Array:
-    """A change in F that may be rounding alone."""
-    # Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second.
-    blur, f = objective.eps * model.norm_x, jnp.abs(model.at.value)
-    size = f + jnp.abs(model.penalty) if objective.has_value else f
-    return _ROUNDINGS * (objective.eps * size + blur * (jnp.sqrt(f) + blur))
-
-
 def trial_point(model: Model, direction: Direction, search: Search) -> tuple[Tree, Tree]:
     """The argument and the steps of the prox. Both shrink with tau, so the path starts at x (Bertsekas,
     1982)."""
@@ -69,7 +60,7 @@ def _changes(
     (argument, steps), z, noise = (
         trial_point(model, direction, search),
         new.point.x,
-        value_noise(objective, model),
+        model.value_noise,
     )
     move = tree.sub(z, model.at.point.x)
     subgradient = tree.zeros_like(z) if objective.is_smooth else tree.over(tree.sub(argument, z), steps)
@@ -106,10 +97,8 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
         (finite & jnp.isfinite(fitted), fitted),
         otherwise=low + width / 16,
     )
-    slope_noise = (
-        _ROUNDINGS * objective.eps * (model.norm_x + model.gradient_norm) * old.tau * direction.distance
-    )
-    hidden = (jnp.abs(change) <= value_noise(objective, model)) & (jnp.abs(start) <= slope_noise)
+    slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
+    hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
     narrow = (low > 0) & ~short & (old.high == np.inf) | (width < 1e-3 * high)
     # No shorter trial can gain enough; or g turns F uphill however short the step.
     hopeless = (

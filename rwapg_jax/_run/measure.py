@@ -11,7 +11,7 @@ from .._jax import tree
 from .._jax.loops import once_if
 from .._jax.scalars import norms
 from .._jax.tree import Scalar, Tree
-from .._model.accuracy import accuracy
+from .._model.accuracy import STALL_ROUNDINGS, accuracy, cancellation
 from .._model.fixed_point import Map, Scaling, gradient_mapping, scaling_at
 from .._model.metric import (
     Extremes,
@@ -32,6 +32,8 @@ from ..prox._base import spread
 from ..status import Status
 from .run import Loop, Run, Start, is_first_round
 
+VALUE_ROUNDINGS = 8  # in a difference of two values of F
+
 
 class Model(NamedTuple):
     """The problem near one point. Lengths weigh each variable by the root of its curvature."""
@@ -50,9 +52,30 @@ class Model(NamedTuple):
     gradient_norm: Array  # over the entries that move
     plain_residual: Array  # Euclidean
     own_norm: Array  # of x, in the method's metric
+    value_noise: Array  # a change in F that may be rounding alone
+    residual_noise: Array  # and such a residual
     plain_load: Array | None = (
         None  # for a `tol`: the Euclidean norm of the gradient, where x is not 0 or moves
     )
+
+    @property
+    def scale(self) -> Array:
+        """What a length is relative to."""
+        return self.norm_x + self.gradient_norm
+
+
+def _noise(
+    objective: Objective, f: Array, penalty: Array, norm_x: Array, gradient_norm: Array
+) -> dict[str, Array]:
+    """Rounding in the residuals of a sum of squares shows in it to first order, and at F = 0 to second."""
+    blur, size = objective.eps * norm_x, jnp.abs(f) + (jnp.abs(penalty) if objective.has_value else 0)
+    of_value = VALUE_ROUNDINGS * (objective.eps * size + blur * (jnp.sqrt(jnp.abs(f)) + blur))
+    of_residual = (
+        STALL_ROUNDINGS
+        * objective.eps
+        * (norm_x + gradient_norm + cancellation(1.0, f + penalty if objective.has_value else f))
+    )
+    return {"value_noise": of_value, "residual_noise": of_residual}
 
 
 def has_vanished(loop: Loop, run: Run) -> Scalar:
@@ -64,7 +87,7 @@ def has_vanished(loop: Loop, run: Run) -> Scalar:
 
 
 def is_giving_up(loop: Loop, run: Run) -> Array:
-    return (run.state.status != Status.RUNNING) | (run.steps >= loop.max_steps) | has_escaped(loop, run)
+    return (run.state.status != Status.RUNNING) | loop.is_late(run.steps) | has_escaped(loop, run)
 
 
 def has_escaped(loop: Loop, run: Run) -> Array:
@@ -105,7 +128,7 @@ def gives_diagonal(objective: Objective, at: Evaluation) -> bool:
 def forms_hessian(loop: Loop, at: Evaluation) -> bool:
     """Without Newton steps, the default method must get the metric that its bare step would."""
     return (
-        loop.is_dense(at.grad) and (loop.newton or not loop.adapts) and not gives_diagonal(loop.objective, at)
+        loop.is_dense and (loop.newton or not loop.renews_metric) and not gives_diagonal(loop.objective, at)
     )
 
 
@@ -154,7 +177,7 @@ def _adapted(
 
 def _scaling(loop: Loop, run: Run, at: Evaluation, known: Extremes | None) -> Scaling:
     objective, state = loop.objective, run.state
-    if loop.second_order:
+    if loop.solver is not None:
         assert known is not None
         L = loop.method.supported_L(state) if objective.g.convex else state.L
         return scaling_at(objective, at, run.curvatures, known, state.metric, L)
@@ -208,18 +231,21 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
         if loop.newton and not (objective.f.quadratic or gives_diagonal(objective, at)):
             curvatures = credible(curvatures, at)
         run, span = run._replace(curvatures=curvatures), extremes(curvatures, at)
-        if loop.adapts:
+        if loop.renews_metric:
             run = run._replace(state=_adapted(loop, run, at, span, penalty, is_origin))
 
     scaling = _scaling(loop, run, at, span)
     plain = None if loop.tol is None else _plain_mapping(objective, at, run.state)
-    mapping = gradient_mapping(objective, at, scaling.steps, scaling.natural) if loop.second_order else plain
+    mapping = (
+        gradient_mapping(objective, at, scaling.steps, scaling.natural) if loop.solver is not None else plain
+    )
     sizes = _lengths(loop, run.state, at, scaling, mapping, mapping if plain is None else plain)
-    if loop.adapts:
+    if loop.renews_metric:
         stale = run.unevaluated | (loop.newton & ~is_origin)
         run = run._replace(
             state=run.state.set(norm_y=jnp.where(stale, sizes["own_norm"], run.state.gauges.norm_y))
         )
+    sizes |= _noise(objective, at.value, penalty, sizes["norm_x"], sizes["gradient_norm"])
     stiffest = run.state.L if span is None else span.stiffest
     value, cost = at.value + penalty if objective.has_value else at.value, jnp.int32(1 + products)
     return run, Model(at, penalty, value, hessian, scaling, mapping, stiffest, cost, is_origin, **sizes)

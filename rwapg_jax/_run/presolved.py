@@ -12,16 +12,16 @@ from .._jax.tree import Tree
 from .._model.frame import Frame
 from ..losses._linear import LinearLoss
 from ..methods._state import State
-from .rounds import run_rounds
-from .run import Loop, Result, Start
+from .rounds import solve_exactly
+from .run import Request, Result, Start
 
 # Unoptimised code takes under a millisecond for a few passes over so many entries.
 _BRIEF_VECTOR = 20_000
 _BRIEF_DATA = 2_000_000
 
 
-def _is_small(loop: Loop, x: Tree) -> bool:
-    sizes = [np.size(leaf) for leaf in jax.tree.leaves(loop.objective)]
+def _is_small(request: Request, x: Tree) -> bool:
+    sizes = [np.size(leaf) for leaf in jax.tree.leaves(request.objective)]
     return tree.size(x) <= _BRIEF_VECTOR and max(sizes, default=0) <= _BRIEF_DATA
 
 
@@ -30,28 +30,28 @@ def _point_apart(start: Tree, frame: Frame) -> Tree:
     return frame.replace(layout=None).adopt(x, old)
 
 
-def _rounds_after(loop: Loop, start: Any, frame: Frame) -> Result:
+def _rounds_after(request: Request, start: Any, frame: Frame) -> Result:
     x, layout = join(frame.layout, start.x), frame.layout
     at = start.at._replace(point=start.at.point._replace(x=x), grad=join(layout, start.at.grad))
     curvatures = None if start.curvatures is None else join(layout, start.curvatures)
-    return run_rounds(loop, start._replace(x=x, at=at, curvatures=curvatures), frame)
+    return solve_exactly(request, start._replace(x=x, at=at, curvatures=curvatures), frame)
 
 
-def run_to_end(loop: Loop, start: Start, frame: Frame) -> Result:
-    apart = loop.replace(objective=loop.objective.apart())
+def run_to_end(request: Request, start: Start, frame: Frame) -> Result:
+    apart = request.replace(objective=request.objective.apart())
     if isinstance(apart.objective.f, LinearLoss):
         from .working_set import tiers as working_sets  # A plain f need not wait for this import.
 
         if tiers := working_sets.plan(apart, jax.eval_shape(_point_apart, start.x, frame)):
-            x, brief = start.x, _is_small(loop, start.x)
+            x, brief = start.x, _is_small(request, start.x)
             if isinstance(x, State) or frame.layout is not None:
                 x = call_compiled(_point_apart, x, frame, brief=brief)
 
             def prepare(start: Start) -> None:
                 if is_eager():
-                    compile_ahead(_rounds_after, loop, start, frame)
+                    compile_ahead(_rounds_after, request, start, frame)
 
             return call_compiled(
-                _rounds_after, loop, working_sets.presolve(apart, x, tiers, brief, prepare), frame
+                _rounds_after, request, working_sets.presolve(apart, x, tiers, brief, prepare), frame
             )
-    return call_compiled(run_rounds, loop, start, frame)
+    return call_compiled(solve_exactly, request, start, frame)

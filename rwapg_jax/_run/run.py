@@ -1,80 +1,66 @@
 """What a run holds fixed, and what it carries from round to round."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._jax import tree
+from .._jax.loops import is_past
 from .._jax.struct import Struct, static
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
-from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
-from ..methods._adaptive import AdaptiveRwapg
 from ..methods._algorithm import Algorithm
 from ..methods._start import begin, blank_state
 from ..methods._state import State
 from ..status import Status
 
-SMALL = 40  # variables. Up to here the whole Hessian costs about what conjugate gradients would.
-_PROX_FIRST = 128  # steps, by which the zeros of a small model have settled
 FIRST_PHASE = 16  # the safeguard's first n
 ALLOWANCE = 64  # the safeguard's m: the run takes m n steps of its own between phases of n
 
 
-class Loop(Struct):
-    """What a run holds fixed."""
+class Request(Struct):
+    """What a solver is asked."""
 
     method: Algorithm
     objective: Objective
     tol: Scalar
     max_steps: Scalar
-    goal: Scalar = None  # for an inner problem: it is solved once F can fall by no more than this
-    least_curvature: Scalar = 0.0  # a lower bound on the scaled Hessian, which `goal` may rely on
-    newton_from: int = static(default=0)  # the steps before Newton's is first tried, at least
+    deadline: Scalar = None  # in steps. Ctrl-C lowers it during the run.
     shows: bool = static(default=False)  # a progress bar
-    steers: bool = static(default=True)  # whether a round may change the state, which `trace` forbids
-    factorises: bool = static(default=False)  # whether to form the Hessian, however large
+
+    def is_late(self, steps: Array) -> Array:
+        return (steps >= self.max_steps) | is_past(self.deadline, steps)
+
+
+class Loop(Request):
+    """A request with the parts that its caller has chosen for the rounds. `roles.py` has the usual
+    choices."""
+
+    rule: Any = None  # the stopping rule, as in `rules.py`
+    solver: Any = static(
+        default=None
+    )  # for Newton's system, as in `directions.py`; `None` to find no direction
+    newton_from: int | None = static(default=None)  # the step from which to move along it; `None` for never
+    renews_metric: bool = static(default=False)  # whether the method takes its metric and L from the rounds
+    guarded: bool = static(default=False)  # by the safeguard
+
+    @staticmethod
+    def of(request: Request, rule: Any, solver: Any) -> "Loop":
+        asked = (getattr(request, field.name) for field in dataclasses.fields(Request))  # type: ignore[arg-type]
+        return Loop(*asked, rule, solver)  # type: ignore[call-arg]
 
     @property
     def newton(self) -> bool:
-        """Whether the run takes Newton steps. Without g's value they need a convex g."""
-        wanted = isinstance(self.method, AdaptiveRwapg) and self.method.newton and self.steers
-        return wanted and (self.objective.has_value or self.objective.g.convex)
+        return self.newton_from is not None
 
     @property
-    def first_newton(self) -> int:
-        """The step from which Newton's is tried. A penalty can shrink a network's weights while other
-        variables grow to make up for it, and Newton's steps would follow that without end. So the prox goes
-        first."""
-        f, g = self.objective.apart().f, self.objective.g
-        plain = not (f.quadratic or isinstance(f, LinearLoss)) and self.goal is None
-        waits = self.newton and plain and not (self.objective.is_smooth or (g._constrains and g._entrywise))
-        return max(self.newton_from, _PROX_FIRST * waits)
-
-    @property
-    def guarded(self) -> bool:
-        """Whether the run has the safeguard."""
-        wanted = isinstance(self.method, AdaptiveRwapg) and self.method.momentum and self.steers
-        return wanted and self.goal is None and self.objective.has_value and self.objective.g.convex
-
-    @property
-    def adapts(self) -> bool:
-        """Whether the method takes its metric and its first L from the rounds' measurements."""
-        return self.newton or (self.steers and self.method.measures(self.objective))
-
-    @property
-    def second_order(self) -> bool:
-        """Whether a round finds Newton's direction, to step along it or to back a claim."""
-        return self.newton or self.tol is None
-
-    def is_dense(self, x: Tree) -> bool:
-        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
-        return self.second_order and real and (self.factorises or tree.size(x) <= SMALL)
+    def is_dense(self) -> bool:
+        return self.solver is not None and self.solver.is_dense
 
 
 class Start(NamedTuple):
@@ -86,6 +72,8 @@ class Start(NamedTuple):
     at: Evaluation | None = None
     curvatures: Tree = None  # of a quadratic f
     dual: Tree = None
+    step: Tree = None  # zeros like x, to have the outcome keep Newton's last step
+    pivots_due: Scalar = None  # the step at which to try pivots first
 
 
 class Outcome(NamedTuple):
@@ -97,7 +85,7 @@ class Outcome(NamedTuple):
     status: Array
     accurate: Array  # whether it keeps the default rule's promise
     gain: Array  # what F could still fall
-    step: Tree = None  # for an inner problem, Newton's from here; zeros if the round did not find it
+    step: Tree = None  # Newton's from here, if the start asked for it; zeros if the round did not find it
 
 
 class Progress(NamedTuple):
@@ -111,6 +99,7 @@ class Progress(NamedTuple):
     improved_at: Array  # in steps
     peak_norm: Array  # the largest ||y|| since the origin was last tried
     peak_x: Array  # and the largest `norm_x`
+    peak_curvature: Array
 
 
 class Pace(NamedTuple):
@@ -133,6 +122,11 @@ class Safeguard(NamedTuple):
     fall: Array  # in the last phase
     L: Array
 
+    @property
+    def allowance(self) -> Array:
+        """The most steps in a round, and the most products for a direction. The proof counts on both."""
+        return ALLOWANCE * self.length
+
 
 class Run(NamedTuple):
     state: State
@@ -145,6 +139,7 @@ class Run(NamedTuple):
     progress: Progress
     pace: Pace
     safeguard: Safeguard | None
+    pivots_due: Array | None
     unevaluated: Array  # whether the state holds a point, and no gradient there
 
 
@@ -161,7 +156,7 @@ class Result(NamedTuple):
 def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
     """The default method gets its first state from the first round, which measures all that it needs."""
     method, objective = loop.method, loop.objective
-    blank = loop.adapts and not isinstance(start.x, State)
+    blank = loop.renews_metric and not isinstance(start.x, State)
     if blank:
         state = blank_state(method, objective, method.entry(objective, start.x), frame)
     else:
@@ -181,15 +176,16 @@ def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
             jnp.int32(Status.RUNNING),
             count > 0,
             inf,
-            None if loop.goal is None else tree.zeros_like(at.grad),
+            start.step,
         ),
-        curvatures=curvatures if loop.second_order or loop.adapts else None,
+        curvatures=curvatures if loop.solver is not None or loop.renews_metric else None,
         known_curvature=None if start.least_curvature is None else objective.number(start.least_curvature),
         best=state.point.x if loop.guarded or not method.monotone else None,
         best_value=inf,
-        progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero),
+        progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero),
         pace=Pace(zero, count, count, count, count, zero, zero, inf, count > 0),
         safeguard=guard if loop.guarded else None,
+        pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
         unevaluated=jnp.asarray(blank),
     )
 

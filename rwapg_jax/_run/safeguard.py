@@ -20,6 +20,7 @@ from .measure import Model
 from .run import ALLOWANCE, Loop, Run, Safeguard, is_first_round
 
 CONTRACTION = 4  # n doubles unless a phase's fall in F is this many times smaller than the last one's.
+_START_NOISE = 64
 _LONGEST_PHASE = 2**24  # m n must fit an int32.
 
 
@@ -55,6 +56,13 @@ def _guard(loop: Loop, run: Run, model: Model, behind: Array) -> Run:
     """Go back to the best point if the run is `behind` it. Otherwise take a phase, if one is due."""
     objective, guard, x = loop.objective, run.safeguard, model.at.point.x
     assert guard is not None
+    # The start is the first point kept aside. Beside it F is forgiven more, or a warm start would be gone
+    # back to.
+    start_value = model.value + objective.eps**0.5 * jnp.abs(model.value) + _START_NOISE * model.value_noise
+    run = run._replace(
+        best=tree.where(is_first_round(run), x, run.best),
+        best_value=jnp.where(is_first_round(run) & (start_value > -jnp.inf), start_value, run.best_value),
+    )
     due = (run.outcome.status == Status.RUNNING) & (run.steps >= guard.due) & ~behind
     L, left, n = jnp.where(guard.L > 0, guard.L, run.state.L), loop.max_steps - run.steps, guard.length
 

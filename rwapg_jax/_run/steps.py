@@ -5,11 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jax import progress, tree
+from .._jax import tree
 from .._jax.loops import once_if, while_loop
 from .._jax.scalars import pack, unpack
 from .._jax.tree import Tree
-from .._model.accuracy import GOAL_ROUNDINGS, accuracy, rounding
 from .._model.frame import Frame
 from ..losses._smooth import Evaluation
 from ..methods._adaptive import AdaptiveRwapg
@@ -20,30 +19,16 @@ from . import line_search
 from .directions import Direction
 from .line_search import Search
 from .measure import Model, has_vanished, is_giving_up
-from .run import ALLOWANCE, Loop, Pace, Run, is_first_round
+from .run import Loop, Pace, Run, is_first_round
 
 PROGRESS_EVERY = 200
 _SHORTEST = 48  # steps in a round that does not count on Newton's. Its own work takes about a dozen.
 _PAUSE = 32  # After a small residual that did not hold up, the run must grow by one part in so many.
 
 
-def has_small_residual(loop: Loop, state: State) -> Array:
-    """Whether the last step suggests that the run is over. Only a round's own measurement can say so."""
-    objective, now = loop.objective, state.gauges
-    if loop.tol is not None:
-        return now.residual <= objective.number(loop.tol)
-    if loop.goal is None:
-        aim = accuracy(objective).aim * (now.least_curvature * now.norm_y + now.gradient_norm)
-    else:
-        curvature = jnp.maximum(now.least_curvature, loop.least_curvature * now.L)
-        aim = jnp.sqrt(curvature * loop.goal) / 2
-    floor = GOAL_ROUNDINGS * rounding(objective, now.L, now.norm_y, now.gradient_norm)
-    return now.scaled_residual <= jnp.maximum(aim, floor)
-
-
 def _newton_pays(loop: Loop, pace: Pace, model: Model) -> Array:
     """Whether the last Newton step gained more for each evaluation than the method's steps after it."""
-    noise, taken = line_search.value_noise(loop.objective, model), loop.objective.number(pace.taken)
+    noise, taken = model.value_noise, loop.objective.number(pace.taken)
     fall = jnp.where(taken > 0, pace.value - model.value - noise, model.residual**2 / 2)
     return pace.newton_fall * jnp.maximum(taken, 1) > jnp.fmax(fall, 0) * pace.newton_cost
 
@@ -54,24 +39,23 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
     length = jnp.maximum(run.steps // 4, _SHORTEST)
     if loop.newton:
         pays, least = _newton_pays(loop, pace, model), jnp.int32(_SHORTEST)
-        if loop.is_dense(model.mapping):
-            # Among many kinks each step finds one more, and gains little until the last. Momentum between
-            # the steps would lose those that were found.
-            pays, least = pays | is_first_round(run) | (loop.factorises & (pace.newton_fall > 0)), cost
+        if loop.is_dense:
+            pays, least = (
+                pays | is_first_round(run) | (loop.solver.among_kinks & (pace.newton_fall > 0)),
+                cost,
+            )
         else:  # Conjugate gradients that were cut short do no more than the momentum would.
             pays &= pace.whole
         longer = jnp.clip(2 * pace.length, least, jnp.maximum(least, 2 * run.steps))
         length = jnp.where(cost == 0, length, jnp.where(pays, pace.length // 4, longer))
-    if loop.first_newton:
-        length = jnp.maximum(length, loop.first_newton - run.steps)
+    if loop.newton_from:
+        length = jnp.maximum(length, loop.newton_from - run.steps)
     if loop.shows:
         length = jnp.minimum(length, PROGRESS_EVERY)
     if run.safeguard is not None:
         # A round is not cut where a phase falls due: lanes under `vmap` would then be out of step for good.
-        length = jnp.minimum(length, ALLOWANCE * run.safeguard.length)
+        length = jnp.minimum(length, run.safeguard.allowance)
     patience = jnp.where(was_near, jnp.maximum(cost, run.steps // _PAUSE), run.steps // _PAUSE)
-    if loop.shows and loop.steers:
-        progress.show(run.steps, loop.max_steps, model.plain_residual, run.outcome.status == Status.RUNNING)
     return run._replace(
         pace=pace._replace(
             length=length, taken=0 * length, momentum=pace.taken, patience=jnp.maximum(patience, 1)
@@ -81,9 +65,9 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
 
 def is_round_over(loop: Loop, run: Run) -> Array:
     pace = run.pace
-    early = has_small_residual(loop, run.state) | has_vanished(loop, run)
+    early = loop.rule.suggests_end(loop, run.state) | has_vanished(loop, run)
     over = (pace.taken >= pace.length) | (early & (pace.taken >= pace.patience)) | is_giving_up(loop, run)
-    if loop.newton or not loop.steers:
+    if loop.newton or not loop.renews_metric:
         return over
     return over | ((pace.taken > 0) & loop.method.wants_metric(loop.objective, run.state))
 
@@ -159,11 +143,7 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Any, moves: Array)
         return carried(now), search, goes_on(now, search)
 
     # What a new momentum would cost. A step from the whole Hessian makes up for any.
-    lost = (
-        0
-        if loop.is_dense(model.mapping)
-        else jnp.minimum(objective.number(run.pace.momentum), 1 / fixed.alpha)
-    )
+    lost = 0 if loop.is_dense else jnp.minimum(objective.number(run.pace.momentum), 1 / fixed.alpha)
     worth = lost * model.residual**2
     first = pack(line_search.open_search(direction, moves, worth), objective.dtype) if loop.newton else None
     end, last, _ = while_loop(lambda carry: carry[2], step, (carried(run), first, goes_on(run, first)))
@@ -174,7 +154,7 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Any, moves: Array)
     fall = jnp.where(search.best_tau > 0, -search.change, 0)
     cost, radius = (
         objective.number(model.cost + direction.products) + search.trials,
-        line_search.next_radius(direction, search, kinked=loop.factorises),
+        line_search.next_radius(direction, search, kinked=loop.solver.among_kinks),
     )
     return run._replace(
         pace=run.pace._replace(

@@ -25,6 +25,7 @@ class Descent(NamedTuple):
 
 class _Rung(NamedTuple):
     t: Array
+    start: Array  # F at t = 0
     least: Array  # the least value so far, with its rounding added
     fall: Array  # in that, at the last rung where it was clear of rounding
     turned: Array
@@ -48,20 +49,22 @@ def follow_ray(
         length: the largest entry of d.
         bend: the curvature along d if no terms cancelled in it, which sets the rounding of F far out.
     """
-    huge, start = float(jnp.finfo(length.dtype).max), value(0 * length)
+    huge = float(np.finfo(np.float32 if eps > 1e-10 else np.float64).max)
 
     def climb(old: _Rung) -> _Rung:
         here, square = value(old.t), bend * old.t * old.t
+        start = jnp.where(old.t == 0, here, old.start)
         noise = _ROUNDINGS * eps * (square + jnp.nan_to_num(jnp.abs(here), posinf=0))
         turned = (old.t > 1) & ~(here - noise <= old.least)
         least = jnp.fmin(old.least, here + noise)
         fall = jnp.where(noise < jnp.abs(start - here) / _RUNG**2, old.least - least, old.fall)
         in_range = jnp.maximum(jnp.maximum(square, old.t * jnp.maximum(length, 1)), -here) < eps * huge
-        return _Rung(_RUNG * old.t, least, fall, turned, in_range & ~turned)
+        t = jnp.maximum(_RUNG * old.t, jnp.maximum(eps**2 / jnp.maximum(length, 1), 1 / (eps * huge)))
+        return _Rung(t, start, least, fall, turned, in_range & ~turned)
 
-    first = _Rung(jnp.full_like(length, eps**2), start, 0 * start, ~wanted, wanted)
-    end = while_loop(lambda now: now.going, climb, first)
-    endless = ~end.turned & (end.least < start)
+    zero = jnp.zeros_like(length)
+    end = while_loop(lambda now: now.going, climb, _Rung(zero, zero, zero + np.inf, zero, ~wanted, wanted))
+    endless = ~end.turned & (end.least < end.start)
     # A sum of squares cannot fall below 0, however flat its valley. A logarithm falls alike on every rung.
-    steady = (end.least == -np.inf) | (end.fall > eps**0.5 * (start - end.least))
-    return Descent(endless, endless & steady & (end.least < -jnp.abs(start)))
+    steady = (end.least == -np.inf) | (end.fall > eps**0.5 * (end.start - end.least))
+    return Descent(endless, endless & steady & (end.least < -jnp.abs(end.start)))

@@ -20,7 +20,7 @@ from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets
 from .._model.frame import Frame
-from .._run.run import Loop
+from .._run.run import Request
 from ..methods._base import Method
 from ..methods._start import fresh_state, step_once
 from ..methods._state import State
@@ -90,8 +90,8 @@ class Comparison:
         ]
 
 
-def _run_batch(loop: Loop, starts: Tree, frame: Frame, steps: int) -> tuple[Array, Array, Array]:
-    method, objective = loop.method, loop.objective
+def _run_batch(request: Request, starts: Tree, frame: Frame, steps: int) -> tuple[Array, Array, Array]:
+    method, objective = request.method, request.objective
 
     def row(state: State) -> Array:
         return jnp.stack(
@@ -100,7 +100,9 @@ def _run_batch(loop: Loop, starts: Tree, frame: Frame, steps: int) -> tuple[Arra
 
     def is_small(state: State) -> Array:
         now = state.gauges
-        return meets(objective, loop.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value)
+        return meets(
+            objective, request.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value
+        )
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, states, rows, taken, reached = carry
@@ -165,20 +167,22 @@ def compare(
         *(prepare(problem, one, method, tol, steps, chooses=False) for method in methods.values()),
         strict=True,
     )
-    size = sum(2 * (steps + 1) * lanes.copy().pop()[0] * loop.objective.dtype.itemsize for loop in loops)
+    size = sum(
+        2 * (steps + 1) * lanes.copy().pop()[0] * request.objective.dtype.itemsize for request in loops
+    )
     check_history(size, max_bytes, f"steps={steps:,}")
 
     label = progress if isinstance(progress, str) else "compare"
     with new_bar(bool(progress), total=2 * len(loops), desc=label, unit="task", leave=False) as bar:
         with ThreadPoolExecutor() as pool:  # One method compiles while the next is traced.
             jobs = [
-                pool.submit(_jitted.lower(loop, starts, frame, steps).compile)
-                for loop, frame in zip(loops, frames, strict=True)
+                pool.submit(_jitted.lower(request, starts, frame, steps).compile)
+                for request, frame in zip(loops, frames, strict=True)
             ]
             programs = [(job.result(), bar.update())[0] for job in jobs]
         runs = {}
-        for name, loop, frame, program in zip(methods, loops, frames, programs, strict=True):
-            runs[name] = _collect(functools.partial(program, loop, starts, frame))
+        for name, request, frame, program in zip(methods, loops, frames, programs, strict=True):
+            runs[name] = _collect(functools.partial(program, request, starts, frame))
             bar.update()
     if optimum is None:
         optimum = min(

@@ -41,6 +41,18 @@ class Term(NamedTuple):
         return Term(self.h, lambda x: self.K(inner(x)), self.role._replace(**role))
 
 
+class AsLasso(NamedTuple):
+    """g as l1 |x| + l2 x^2 / 2, with x >= 0 where `nonnegative` is 1. All are trees like x."""
+
+    l1: Tree
+    l2: Tree
+    nonnegative: Tree
+
+    @staticmethod
+    def of(x: Tree, l1: Tree = 0.0, l2: Tree = 0.0, nonnegative: bool = False) -> "AsLasso":
+        return AsLasso(spread(l1, x, "weight"), spread(l2, x, "weight"), tree.filled(x, nonnegative))
+
+
 class Penalty(Checked):
     """A function g with a proximal operator. `g(x)` is its value, and `g1 + g2` a sum.
 
@@ -107,6 +119,10 @@ class Penalty(Checked):
 
     def _pieces(self, x: Tree) -> Pieces | None:
         """g on a real x as rows and quadratics, if it has that form."""
+        return None
+
+    def _as_lasso(self, x: Tree) -> AsLasso | None:
+        """g in the form that pivots can take, if it has that."""
         return None
 
     def _is_empty(self, x: Tree) -> Scalar:
@@ -338,6 +354,9 @@ class Zero(Penalty):
 
     def _pieces(self, x: Tree) -> Pieces:
         return Pieces()
+
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        return AsLasso.of(x)
 
     def _prox(self, x: Tree, step: Array) -> Tree:
         return x

@@ -15,7 +15,7 @@ from .._jax import checks, tree
 from .._jax.checks import Rule, checked, parameter, scalar
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
-from ._base import Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
+from ._base import AsLasso, Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
 from ._entrywise import ElasticNet, SquaredL2
 from ._pieces import Pieces, Rows, entries, together
 
@@ -115,6 +115,12 @@ class Separable(Penalty):
             return pieces and pieces.after(lambda x: self._blocks(x)[index])
 
         return together(*map(of, range(len(self._members)), self._members, self._blocks(x)))
+
+    def _as_lasso(self, x: Tree) -> AsLasso | None:
+        parts = [g._as_lasso(block) for g, block in zip(self._members, self._blocks(x), strict=True)]
+        if any(part is None for part in parts):
+            return None
+        return AsLasso(*(self._joined(list(field)) for field in zip(*parts, strict=True)))
 
 
 def separable(tree: Tree) -> Penalty:
@@ -276,6 +282,12 @@ class Scaled(InPlace):
         pieces = self.g._pieces(x)
         return pieces and pieces.scaled(self.factor)
 
+    def _as_lasso(self, x: Tree) -> AsLasso | None:
+        found = self.g._as_lasso(x)
+        return found and found._replace(
+            l1=tree.scale(self.factor, found.l1), l2=tree.scale(self.factor, found.l2)
+        )
+
 
 class Weighted(Scaled):
     """A point on a path. At a factor of 0 a penalty vanishes, and a constraint stays."""
@@ -317,6 +329,9 @@ class Merged(InPlace):
 
     def _pieces(self, x: Tree) -> Pieces | None:
         return self.g._pieces(x)
+
+    def _as_lasso(self, x: Tree) -> AsLasso | None:
+        return self.g._as_lasso(x)
 
 
 def is_zero(g: Penalty) -> bool:

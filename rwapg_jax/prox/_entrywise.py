@@ -13,6 +13,7 @@ from .._jax.checks import Rule, checked, parameter
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
 from ._base import (
+    AsLasso,
     Norm,
     Penalty,
     Set,
@@ -79,6 +80,9 @@ class L1(Entrywise, Norm):
         weight = each(self.weight, x, "weight")
         return rows_of(entries, x, 0, 0, np.inf if self.nonnegative else weight, weight)
 
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        return AsLasso.of(x, self.weight, nonnegative=self.nonnegative)
+
 
 def l1(weight: Tree = 1.0, *, nonnegative: bool = False) -> Penalty:
     r"""The L1 norm, for real or complex x. With `nonnegative`, also x >= 0.
@@ -128,6 +132,9 @@ class ElasticNet(Entrywise):
     def _pieces(self, x: Tree) -> Pieces | None:
         return together(L1(self.l1, self.nonnegative)._pieces(x), SquaredL2(self.l2)._pieces(x))
 
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        return AsLasso.of(x, self.l1, self.l2, self.nonnegative)
+
 
 def elastic_net(l1: Tree, l2: Tree, *, nonnegative: bool = False) -> Penalty:
     r"""The elastic net. With `nonnegative`, also x >= 0.
@@ -156,6 +163,9 @@ class SquaredL2(Entrywise):
 
     def _pieces(self, x: Tree) -> Pieces:
         return Pieces(quadratics=(self._value,))
+
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        return AsLasso.of(x, l2=self.weight)
 
 
 def squared_l2(weight: Tree = 1.0) -> Penalty:
@@ -341,6 +351,9 @@ class Nonnegative(Box):
     def _project(self, x: Tree) -> Tree:
         real_only(x, "nonnegative")
         return jax.tree.map(jax.nn.relu, x)
+
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        return AsLasso.of(x, nonnegative=True)
 
 
 def nonnegative() -> Penalty:

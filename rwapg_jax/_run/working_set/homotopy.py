@@ -21,8 +21,8 @@ from ..._model.objective import Objective
 from ...losses._linear import LinearLoss
 from ...losses._smooth import Point
 from .penalties import Lasso, by_rows
-from .pivot import LARGEST_WHOLE, PIVOT_SIZES, model_at, pivots_apply, strongest
-from .tableau import Tableau, optimise, reweigh
+from .pivot import PIVOT_SIZES, model_at, pivots_apply, strongest
+from .tableau import LARGEST_WHOLE, Tableau, optimise, reweigh
 
 _BLOCK = 10
 _MAX_ROUNDS = 20

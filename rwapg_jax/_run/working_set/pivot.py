@@ -18,7 +18,6 @@ from .penalties import Lasso
 from .tableau import Tableau, Weights, optimise
 
 PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
-LARGEST_WHOLE = 400  # up to this many columns, all of them make the last working set
 _MAX_HALVINGS = 40
 _GRAM_ROWS = 1024
 

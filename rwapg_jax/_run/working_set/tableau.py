@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..._jax.scalars import ratios
 from ..._jax.sharding import varying, varying_axes
 
+LARGEST_WHOLE = 400  # Up to this many variables, one tableau may hold them all.
 _IDLE, _ACTIVE, _SET_ASIDE = 0, 1, 2
 
 

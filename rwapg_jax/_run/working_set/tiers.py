@@ -27,12 +27,13 @@ from ..._model.objective import Objective
 from ...losses._linear import LinearLoss
 from ...losses._smooth import Evaluation, Point
 from ...methods._adaptive import AdaptiveRwapg
-from ..run import Loop, Start
+from ..run import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
 from .penalties import Grouped, Lasso, by_rows, with_intercept
-from .pivot import LARGEST_WHOLE, PIVOT_SIZES, newton_pivots, pivots_apply
+from .pivot import PIVOT_SIZES, newton_pivots, pivots_apply
 from .refine import Constants, refine
 from .stages import DONE, Stage, expect, run_stages
+from .tableau import LARGEST_WHOLE
 
 _FULL = 0.8  # the share of a tier that the support may fill
 # The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
@@ -66,14 +67,14 @@ class Search(NamedTuple):
     known_curvature: Array
 
 
-def _parts(loop: Loop, x: Tree) -> tuple[LinearLoss, Lasso | Grouped | None]:
-    loss = loop.objective.f
+def _parts(request: Request, x: Tree) -> tuple[LinearLoss, Lasso | Grouped | None]:
+    loss = request.objective.f
     assert isinstance(loss, LinearLoss)
-    return loss, by_rows(on_coefficients(loop.objective.g, loss), loss.split(x)[0])
+    return loss, by_rows(on_coefficients(request.objective.g, loss), loss.split(x)[0])
 
 
-def _plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
-    loss, penalty = _parts(loop, x)
+def _plan(request: Request, x: Tree) -> tuple[Tier, ...]:
+    loss, penalty = _parts(request, x)
     if penalty is None:
         return ()
     A, tiers = loss.A, list[Tier]()
@@ -104,13 +105,13 @@ def _plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
     return tuple(tiers)
 
 
-def _open(loop: Loop, x: Tree) -> Search:
+def _open(request: Request, x: Tree) -> Search:
     """Start from 0 if that is better than x: a poor dense start would fit no tier."""
-    objective, (loss, _) = loop.objective, _parts(loop, x)
+    objective, (loss, _) = request.objective, _parts(request, x)
     origin = tree.zeros_like(jax.eval_shape(objective.point, x))
     point = once_if(tree.dot(x, x) != 0, lambda: objective.point(x), origin._replace(x=x))
     point = tree.where(
-        (objective.value(origin) < objective.value(point)) & (loop.max_steps > 0), origin, point
+        (objective.value(origin) < objective.value(point)) & (request.max_steps > 0), origin, point
     )
     curvatures = jax.tree.map(lambda c, v: tree.like(jnp.nan_to_num(c, posinf=0), v), loss.diagonal(point), x)
     stiffest = tree.greatest(curvatures)
@@ -139,10 +140,10 @@ def _open(loop: Loop, x: Tree) -> Search:
     )
 
 
-def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
+def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
     """Measure optimality on every coordinate, and choose the next tier."""
-    objective, x, root = loop.objective, old.point.x, tree.sqrt(old.metric)
-    (loss, penalty), at = _parts(loop, x), objective.evaluate(old.point)
+    objective, x, root = request.objective, old.point.x, tree.sqrt(old.metric)
+    (loss, penalty), at = _parts(request, x), objective.evaluate(old.point)
     assert penalty is not None
     steps = steps_in(old.metric, 1 / old.constants.L)
     mapping = tree.over(tree.sub(x, objective.prox_gradient(at, steps)), steps)
@@ -154,7 +155,9 @@ def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
     )
     floor = 2 * objective.eps * (old.constants.L * sizes.x + sizes.load)
     aim = (
-        accuracy(objective).aim * sizes.load / sizes.residual if loop.tol is None else loop.tol / sizes.plain
+        accuracy(objective).aim * sizes.load / sizes.residual
+        if request.tol is None
+        else request.tol / sizes.plain
     )
     share = jnp.maximum(aim / 2, floor / sizes.residual)
 
@@ -180,11 +183,11 @@ def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
         (share < 1)
         & jnp.isfinite(value)
         & objective.is_valid()
-        & (old.steps < loop.max_steps)
+        & ~request.is_late(old.steps)
         & (old.rounds < _MAX_ROUNDS)
     )
-    if loop.shows:
-        progress.show(old.steps, loop.max_steps, sizes.plain, jnp.bool_(True))
+    if request.shows:
+        progress.show(old.steps, request.max_steps, sizes.plain, jnp.bool_(True))
     task = jnp.where(going, task, DONE).astype(np.int32)
     value, residual, share = map(objective.number, (value, sizes.residual, share))
     return old._replace(
@@ -200,9 +203,15 @@ def _survey(loop: Loop, old: Search, tiers: tuple[Tier, ...]) -> Search:
 
 
 def _solve_part(
-    loop: Loop, search: Search, objective: Objective, start: Point, metric: Tree, tier: Tier, complete: Array
+    request: Request,
+    search: Search,
+    objective: Objective,
+    start: Point,
+    metric: Tree,
+    tier: Tier,
+    complete: Array,
 ) -> Search:
-    budget = loop.max_steps - search.steps
+    budget = request.max_steps - search.steps
     if tier.pivots:
         point, steps, bound = newton_pivots(objective, start, budget)
         return search._replace(
@@ -218,56 +227,58 @@ def _solve_part(
     )
 
 
-def _round(loop: Loop, search: Search, tier: Tier, task: int) -> Search:
-    (loss, penalty), point = _parts(loop, search.point.x), search.point
+def _round(request: Request, search: Search, tier: Tier, task: int) -> Search:
+    (loss, penalty), point = _parts(request, search.point.x), search.point
     assert penalty is not None
     (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(search.metric)
     # Under vmap every lane comes here. One that is due elsewhere has no steps left, and holds up no other.
-    steps = jnp.where(search.task == task, search.steps, loop.max_steps).astype(np.int32)
+    steps = jnp.where(search.task == task, search.steps, request.max_steps).astype(np.int32)
     search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1, steps=steps)
     if tier.pivots and tier.columns == len(w):
-        whole = loop.objective.replace(g=with_intercept(penalty, loss))
-        return _solve_part(loop, search, whole, point, search.metric, tier, jnp.bool_(True))
+        whole = request.objective.replace(g=with_intercept(penalty, loss))
+        return _solve_part(request, search, whole, point, search.metric, tier, jnp.bool_(True))
     assert isinstance(loss.A, Matrix)
     A, index = best_columns(loss.A, search.scores, tier)
     part = loss.replace(A=A, means=None if loss.means is None else taken(loss.means, index, 0))
-    objective = loop.objective.replace(f=part, g=with_intercept(penalty.take(index), loss))
+    objective = request.objective.replace(f=part, g=with_intercept(penalty.take(index), loss))
     start, metric = (
         Point(loss.join(taken(w, index, 0), intercept), point.image),
         loss.join(taken(weights, index, 1), intercept_weight),
     )
     complete = jnp.max(search.scores.at[index].set(0, mode="drop")) <= 0
-    search = _solve_part(loop, search, objective, start, metric, tier, complete)
+    search = _solve_part(request, search, objective, start, metric, tier, complete)
     found, intercept = loss.split(search.point.x)
     return search._replace(
         point=search.point._replace(x=loss.join(w.at[index].set(found, mode="drop"), intercept))
     )
 
 
-def plan(loop: Loop, x: Tree) -> tuple[Tier, ...]:
+def plan(request: Request, x: Tree) -> tuple[Tier, ...]:
     """The tiers, from the smallest; none where working sets do not apply."""
-    method, loss = loop.method, loop.objective.f
-    wanted = isinstance(method, AdaptiveRwapg) and method.working_set and loop.objective.exact
+    method, loss = request.method, request.objective.f
+    wanted = isinstance(method, AdaptiveRwapg) and method.working_set and request.objective.exact
     if not (wanted and isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix)):
         return ()
     found: list[tuple[Tier, ...]] = []
-    jax.eval_shape(lambda loop, x: found.append(_plan(loop, x)), loop, x)  # The plan depends on shapes alone.
+    jax.eval_shape(
+        lambda loop, x: found.append(_plan(request, x)), request, x
+    )  # The plan depends on shapes alone.
     return found[0]
 
 
-def _as_start(loop: Loop, search: Search) -> Start:
+def _as_start(request: Request, search: Search) -> Start:
     at = Evaluation(search.point, search.smooth, search.grad)
-    curvatures = search.curvatures if loop.objective.f.quadratic else None
+    curvatures = search.curvatures if request.objective.f.quadratic else None
     return Start(search.point.x, search.steps, search.known_curvature, at, curvatures)
 
 
 def presolve(
-    loop: Loop, x: Tree, tiers: tuple[Tier, ...], brief: bool, prepare: Callable[[Start], object]
+    request: Request, x: Tree, tiers: tuple[Tier, ...], brief: bool, prepare: Callable[[Start], object]
 ) -> Start:
     """`prepare` is shown a start like the result, while the first tier compiles."""
     survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
     rounds = [Stage(k, _round, (("tier", tier), ("task", k))) for k, tier in enumerate(tiers, 1)]
-    search = call_compiled(_open, loop, x, brief=brief)
-    if expect(rounds[0], loop, search):
-        prepare(_as_start(loop, search))
-    return _as_start(loop, run_stages([survey, *rounds], loop, search))
+    search = call_compiled(_open, request, x, brief=brief)
+    if expect(rounds[0], request, search):
+        prepare(_as_start(request, search))
+    return _as_start(request, run_stages([survey, *rounds], request, search))
