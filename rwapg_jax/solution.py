@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._jax.struct import Struct, brief, is_concrete, static
+from ._jax.struct import Struct, brief, exportable, is_concrete, static
 from ._jax.tree import Tree
 from .methods._state import State
 from .status import Status
@@ -77,3 +77,6 @@ class Solution(Struct):
             for name in ("converged", "steps", "value", "residual", "x")
         )
         return f"Solution(status={status}, {', '.join(shown)})"
+
+
+exportable(Solution)

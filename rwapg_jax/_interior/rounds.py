@@ -9,6 +9,7 @@ from jax import Array
 from .._jax import progress, tree
 from .._jax.loops import is_past, once_if, while_loop
 from .._jax.scalars import first_of
+from .._jax.struct import exportable
 from .._jax.tree import Scalar
 from ..status import Status
 from .face import finish, likely_pieces
@@ -185,3 +186,6 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
 
     end, _, found = while_loop(going, step, (centred(setting, sides, x, 1), jnp.int32(0), jnp.bool_(False)))
     return end, found
+
+
+exportable(Answer, Errors, Interior, Run)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from . import tree
-from .keys import Program
+from .keys import OPAQUE_RULE, Program
 from .programs import equations
 from .scalars import norms
 from .tree import Tree
@@ -23,7 +23,7 @@ class Mode(enum.Enum):
 def _has_own_rules(program: Program) -> bool:
     """Only a custom rule or a foreign call can lack a forward derivative."""
     names = {eqn.primitive.name for eqn in equations(program.jaxpr)}
-    return any(part in name for name in names for part in ("custom_vjp", "callback", "ffi"))
+    return any(part in name for name in names for part in ("custom_vjp", "callback", "ffi", OPAQUE_RULE))
 
 
 def mode_of(function: Callable[[Any, Tree], Tree], owner: Tree, x: Tree, program: Program) -> Mode:
@@ -37,6 +37,8 @@ def mode_of(function: Callable[[Any, Tree], Tree], owner: Tree, x: Tree, program
 
         try:
             jaxpr = jax.make_jaxpr(product)(owner, x).jaxpr
+            if any(eqn.primitive.name == OPAQUE_RULE for eqn in equations(jaxpr)):
+                jax.jit(product).lower(*jax.eval_shape(lambda *given: given, owner, x))
         except Exception:  # Each library raises its own kind.
             continue
         # Forward mode through a reverse rule traces, and fails only when it is compiled.

@@ -15,6 +15,7 @@ from .programs import alone
 from .struct import is_concrete
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+OPAQUE_RULE = "call_hi_primitive"  # JAX's coming form of those, and of `checkpoint`. It shows no program.
 _ORDERS = 2  # A solve takes gradients and products with the Hessian.
 
 
@@ -64,6 +65,29 @@ def _rule_key(jaxpr: Jaxpr, eqn: JaxprEqn, orders: int, callers: tuple[Hashable,
     return _key(derivative, orders - 1, (*callers, first_order))
 
 
+def _lowered_key(jaxpr: Jaxpr, eqn: JaxprEqn) -> _Key:
+    """An opaque operation is known by the code that it and its derivatives lower to."""
+    single = alone(jaxpr, eqn)
+
+    def function(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(single, [], *inputs)
+
+    def with_derivative(function: Any) -> Any:
+        def both(*inputs: Any) -> Any:
+            results, pull_back = jax.vjp(function, *inputs)
+            return [*results, *(v for v in pull_back(results) if v.dtype != jax.dtypes.float0)]
+
+        return both
+
+    for _ in range(_ORDERS):
+        function = with_derivative(function)
+    try:
+        text = jax.jit(function).lower(*(var.aval for var in single.invars)).as_text()
+    except Exception:  # Each library raises its own kind.
+        return _Key(object(), False)
+    return _Key(object() if "callback" in text else hashlib.blake2b(text.encode()).digest(), False)
+
+
 # JAX reuses the jaxprs of its own jitted functions, so their keys are kept for as long as they are.
 _nested_keys: weakref.WeakKeyDictionary[Any, dict[Hashable, _Key]] = weakref.WeakKeyDictionary()
 
@@ -96,6 +120,9 @@ def _key(closed: Any, orders: int, callers: tuple[Hashable, ...] = ()) -> _Key:
         return value
 
     def parameters(eqn: JaxprEqn) -> Hashable:
+        if eqn.primitive.name == OPAQUE_RULE:
+            parts.append(_lowered_key(jaxpr, eqn))
+            return parts[-1].content
         if eqn.primitive.name not in _CUSTOM_RULES:
             # `lax.reduce` keeps the Python function beside its jaxpr.
             return parameter([item for item in eqn.params.items() if item[0] != "computation"])

@@ -68,6 +68,8 @@ def lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
         kind: Any = atom.aval
         if not (isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, np.number)):
             return atom
+        if kind.dtype != jax.dtypes.canonicalize_dtype(kind.dtype):  # As an input it would be narrowed.
+            return atom
         lifted[var := Var(kind)] = np.asarray(atom.val, kind.dtype)
         return var
 

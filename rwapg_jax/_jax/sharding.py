@@ -78,7 +78,8 @@ def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
 
         with own_rules():
             for first in list(filter(_is_explicit, arrays.values()))[:1]:
-                with contextlib.suppress(Exception):  # Any fault of the input itself is raised again below.
+                # JAX raises these for a clash of meshes. If the input is at fault, it is raised again below.
+                with contextlib.suppress(ValueError, TypeError, NotImplementedError):
                     whole = NamedSharding(_sharding(first).mesh, PartitionSpec())
                     return jax.sharding.auto_axes(rebuilt, out_sharding=whole)(arrays)
             return function(*args, **kwargs)

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import pickle
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -28,6 +29,18 @@ class Struct:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         shown = ", ".join(f"{field.name}={brief(getattr(self, field.name))}" for field in fields)
         return f"{type(self).__name__}({shown})"
+
+
+def exportable(*kinds: type) -> None:
+    """Let `jax.export` serialise a function that takes or returns these structs and named tuples."""
+    for kind in kinds:
+        name = f"{kind.__module__}.{kind.__name__}"
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                kind, serialized_name=name, serialize_auxdata=pickle.dumps, deserialize_auxdata=pickle.loads
+            )
 
 
 def brief(value: Any) -> str:

@@ -161,11 +161,12 @@ def renewed_metric(
 def positive_weights(curvatures: Tree, known: Extremes, at: Evaluation, L: Array) -> Tree:
     """The weights in which a claim of convergence is measured: the curvatures, made positive.
 
-    Where f is flat but not level, the weight is so small that the slope shows whatever its units.
+    Where f is flat but not level, or its curvature has underflowed, the weight is so small that a step would
+    gain about f itself. So the slope shows whatever its units.
     """
 
     def weight(c: Array, fill: Array, u: Array) -> Array:
-        by_slope = jnp.abs(u) * (jnp.abs(u) / tree.like(known.energy, c))
+        by_slope = jnp.abs(u) * (jnp.abs(u) / tree.like(known.energy + jnp.abs(at.value), c))
         return jnp.where((c == 0) & (u != 0), jnp.fmin(fill, by_slope), fill)
 
     return jax.tree.map(weight, curvatures, _with_flat_filled(curvatures, known, L), at.grad)

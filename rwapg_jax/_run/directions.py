@@ -29,9 +29,9 @@ SMALL = 40  # variables. Up to here the whole Hessian costs about what conjugate
 # A flat direction that could still lower F shows in the residual at well above this share.
 _CLOSELY = 3e-4
 _ROUGHLY = 0.03  # will do for a step that no claim rests on
-# A step may take so many products, and one for every `_PART` steps of the run; fewer if the last gained
-# nothing.
-_FIRST_PRODUCTS, _PART = 6, 4
+# A step may take so many products, and as many more as the run has taken steps: conjugate gradients gain as
+# much for each as the momentum does. After one that gained nothing, it gets only this part of those.
+_FIRST_PRODUCTS, _PART = 6, 16
 # A factorised step is kept within so many radii, and the line search does the rest. With fewer, the shift
 # swamps the soft curvatures of collinear data, and the steps zigzag between kinks.
 _RADII = 1e4
@@ -168,7 +168,7 @@ def _radius(loop: Loop, run: Run, model: Model) -> Array:
 
 def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
     """In exact arithmetic n products would do. The run so far shows how many a large problem needs."""
-    part = jnp.where(run.pace.newton_fall > 0, _PART, _PART**2)
+    part = jnp.where(run.pace.newton_fall > 0, 1, _PART)
     most = jnp.where(
         closely,
         jnp.maximum(20 + 4 * min(n, 40), run.state.steps // 2),

@@ -101,8 +101,9 @@ class DefaultRule(Struct):
         )
         # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
         level = (residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
-        # A method whose L is far too large stalls early, which is no fault of the dtype.
-        accurate = (close | level) & (residual <= (wanted.value * scale + noise) / 4)
+        accurate = close | level
+        if not loop.newton:  # A method whose L is far too large stalls early, which is no fault of the dtype.
+            accurate &= residual <= (wanted.value * scale + noise) / 4
         if not objective.g.convex:  # Longer steps cannot then uncover what rounding hid.
             accurate &= (
                 objective.eps * tree.greatest(tree.over(model.scaling.natural, model.scaling.steps))

@@ -19,7 +19,7 @@ from ..methods._start import begin, blank_state
 from ..methods._state import State
 from ..status import Status
 
-FIRST_PHASE = 16  # the safeguard's first n
+FIRST_PHASE = 64  # the safeguard's first n
 ALLOWANCE = 64  # the safeguard's m: the run takes m n steps of its own between phases of n
 
 
@@ -113,7 +113,6 @@ class Pace(NamedTuple):
     newton_fall: Array  # in F, by the last Newton step
     newton_cost: Array  # in evaluations
     value: Array  # F after that step
-    whole: Array  # whether neither the trust region nor the line search cut it short
 
 
 class Safeguard(NamedTuple):
@@ -183,7 +182,7 @@ def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
         best=state.point.x if loop.guarded or not method.monotone else None,
         best_value=inf,
         progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero),
-        pace=Pace(zero, count, count, count, count, zero, zero, inf, count > 0),
+        pace=Pace(zero, count, count, count, count, zero, zero, inf),
         safeguard=guard if loop.guarded else None,
         pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
         unevaluated=jnp.asarray(blank),

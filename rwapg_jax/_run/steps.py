@@ -44,8 +44,6 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
                 pays | is_first_round(run) | (loop.solver.among_kinks & (pace.newton_fall > 0)),
                 cost,
             )
-        else:  # Conjugate gradients that were cut short do no more than the momentum would.
-            pays &= pace.whole
         longer = jnp.clip(2 * pace.length, least, jnp.maximum(least, 2 * run.steps))
         length = jnp.where(cost == 0, length, jnp.where(pays, pace.length // 4, longer))
     if loop.newton_from:
@@ -159,7 +157,6 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Any, moves: Array)
     return run._replace(
         pace=run.pace._replace(
             radius=radius,
-            whole=(search.best_tau >= 1) & (direction.distance < 0.99 * direction.radius),
             newton_fall=fall,
             newton_cost=cost,
             value=model.value - fall,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from .._jax import tree
 from .._jax.checks import Checked
 from .._jax.compiling import call_compiled, own_rules
+from .._jax.sharding import on_any_mesh
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
@@ -15,6 +16,8 @@ from ..problem import Problem
 from ._algorithm import Algorithm
 from ._start import begin, enter, resumed_state, step_once
 from ._state import Info, State
+
+_call = on_any_mesh(call_compiled)
 
 Choice = Callable[[Algorithm, Objective, Tree], Algorithm]
 
@@ -26,7 +29,7 @@ class Method(Checked):
     def __call__(self, problem: Problem, x0: Tree) -> tuple[State, Callable[[State], tuple[State, Info]]]:
         """`step(state)` returns the next state and a row of history. `x0` may be an earlier state."""
         method, objective, start, frame = set_up(self, problem, x0)
-        state = call_compiled(_first, method, objective, start, frame)
+        state = _call(_first, method, objective, start, frame)
         return state, jax.tree_util.Partial(_step, method, objective)
 
     @own_rules()
@@ -41,7 +44,7 @@ class Method(Checked):
             )
         method, objective, _, frame = set_up(self, problem, state)
         x = None if x is None else problem._variable(x, "x")[0]
-        return call_compiled(_update, method, objective, state, frame, x)
+        return _call(_update, method, objective, state, frame, x)
 
 
 class Builtin(Method, Algorithm):
@@ -82,7 +85,7 @@ def _advance_and_report(method: Algorithm, objective: Objective, state: State) -
 
 
 def _step(method: Algorithm, objective: Objective, state: State) -> tuple[State, Info]:
-    return call_compiled(_advance_and_report, method, objective, state)
+    return _call(_advance_and_report, method, objective, state)
 
 
 def follow(method: Algorithm, objective: Objective, state: State, frame: Frame, x: Tree) -> State:

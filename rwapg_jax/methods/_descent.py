@@ -13,6 +13,7 @@ from .._jax.checks import Rule
 from .._jax.loops import while_loop
 from .._jax.scalars import dots, first_of, roots
 from .._jax.staging import call_with_rule
+from .._jax.struct import exportable
 from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective, value_noise
 from .._model.probe import CLEAR_ROUNDINGS
@@ -197,3 +198,6 @@ class Backtracking(Classical):
         if self.searches:
             return call_with_rule(backtrack, objective, state.at, state.L, state.dual)
         return descend(objective, state.at, objective.number(self.L), state.dual)
+
+
+exportable(Record)

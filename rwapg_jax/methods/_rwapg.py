@@ -12,7 +12,7 @@ from jax import Array
 from .. import schedules
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, scalar
-from .._jax.struct import is_concrete, static
+from .._jax.struct import exportable, is_concrete, static
 from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective
 from ..losses._smooth import Point
@@ -195,3 +195,6 @@ def v_fista(L: Scalar, mu: Scalar) -> Method:
     Source: Beck, *First-Order Methods in Optimization* (2017).
     """
     return constant_momentum(L, mu)
+
+
+exportable(Auxiliary)

@@ -13,7 +13,7 @@ from .._jax.compiling import call_compiled
 from .._jax.layout import Layout, join
 from .._jax.loops import once_if
 from .._jax.scalars import coarsen, first_of, norms
-from .._jax.sharding import varying, varying_axes
+from .._jax.sharding import on_any_mesh, varying, varying_axes
 from .._jax.tree import Tree
 from .._model.frame import Frame, centre
 from .._model.metric import extremes, measure_curvatures, renewed_metric, usable_metric
@@ -42,7 +42,7 @@ def enter(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> tup
     centres = method.centres and isinstance(loss, LinearLoss) and loss.can_centre(x)
     if not centres and layout is None and loss.smooth and getattr(loss, "means", None) is None:
         return objective, x, frame
-    objective, x, means = call_compiled(_reframed, objective, x, centres=centres, layout=layout)
+    objective, x, means = on_any_mesh(call_compiled)(_reframed, objective, x, centres=centres, layout=layout)
     return objective, x, frame.replace(means=means, layout=layout)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.struct import Struct, brief
+from .._jax.struct import Struct, brief, exportable
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.probe import CLEAR_ROUNDINGS
@@ -108,3 +108,6 @@ def least_curvature(old: Array, new: Array, travel: Array, eps: float) -> Array:
     """
     relaxed = old + (new - old) * jnp.minimum(travel, 1)
     return jnp.where((travel > CLEAR_ROUNDINGS * eps) & jnp.isfinite(new), jnp.minimum(new, relaxed), old)
+
+
+exportable(Evaluation, Frame, Gauges, Info, Point, State)

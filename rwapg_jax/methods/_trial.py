@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._jax import tree
 from .._jax.scalars import dots, ratios, roots
 from .._jax.staging import call_with_rule
+from .._jax.struct import exportable
 from .._jax.tree import Tree
 from .._model.metric import inverse, steps_in
 from .._model.objective import Objective, evaluate_trial, gradient_step, value_noise
@@ -164,3 +165,6 @@ def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
         fits, downhill = fits & (descends | has_momentum), downhill & descends
     restarting = state.own.restarting
     return Verdict(restarting | (fits & downhill), ~restarting & fits & ~downhill)
+
+
+exportable(Memory)
