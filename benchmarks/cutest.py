@@ -28,16 +28,20 @@ OSBORNEA PALMER1C HAHN1LS LANCZOS1LS DENSCHND DENSCHNE VIBRBEAM ARGLINB CHNROSNB
 HS3 HS38 HS45 PALMER3 PFIT1LS DIAGIQT EXPLIN HADAMALS""".split()
 
 
-def load(name):
+def instance(name):
     """One problem. Importing the package itself would build all of them, which takes minutes."""
     root = Path(sys.modules["sif2jax"].__path__[0] if "sif2jax" in sys.modules else _package_folder())
-    files = sorted(root.glob("cutest/_[ub][no][cu]*/*.py"))
+    files = sorted(root.glob("cutest/_[ubcq]*/*.py"))
     file = next(file for file in files if re.search(rf"^class {name}\(", file.read_text(), re.MULTILINE))
     parts = file.relative_to(root.parent).with_suffix("").parts
     for depth in range(1, len(parts)):
         package = sys.modules.setdefault(".".join(parts[:depth]), types.ModuleType(".".join(parts[:depth])))
         package.__path__ = [str(root.parent.joinpath(*parts[:depth]))]
-    problem = getattr(importlib.import_module(".".join(parts)), name)()
+    return getattr(importlib.import_module(".".join(parts)), name)()
+
+
+def load(name):
+    problem = instance(name)
     return lambda x: problem.objective(x, problem.args), problem.y0, getattr(problem, "bounds", None)
 
 

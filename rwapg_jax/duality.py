@@ -1,28 +1,40 @@
 """What the dual of a penalised linear model gives: a certificate, and the largest useful weight."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ._jax import tree
 from ._jax.compiling import call_compiled
+from ._jax.matrices import Matrix
+from ._jax.scalars import norm
 from ._jax.sharding import on_any_mesh
-from ._jax.tree import Tree
-from ._model.accuracy import accuracy
-from ._model.frame import on_coefficients
+from ._jax.staging import Staged, stage
+from ._jax.struct import is_concrete
+from ._jax.tree import Scalar, Tree
+from ._model.accuracy import ACCURACY
+from ._model.frame import Frame, on_coefficients
 from ._model.objective import Objective
 from .losses._linear import LinearLoss, by_rows
+from .losses._smooth import Point
 from .methods._adaptive import AdaptiveRwapg
+from .paths import is_family
 from .problem import Problem
 from .prox._base import Penalty
-from .prox._combine import Merged, Scaled
+from .prox._combine import Merged, Scaled, Weighted
 from .prox._conjugates import knows_conjugate
 from .prox._entrywise import l1
 from .solve import minimize
 
 __all__ = ["duality_gap", "lambda_max"]
+
+_WALL = (
+    0.4  # A weight of this power of the largest float holds any coefficient at 0, and its square is finite.
+)
 
 
 def _knows_dual_norm(g: Penalty) -> bool:
@@ -87,24 +99,96 @@ def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
     """The least lambda at which `loss + lambda g` has every penalised coefficient at zero.
 
     Args:
-        g: a norm or an elastic net; by default `l1(1.0)`.
+        g: a norm, an elastic net or an entrywise `custom` penalty; by default `l1(1.0)`. Or, as for `path`, a
+            function from lambda to a penalty.
         x0: gives the shape of x where A is a function.
     """
-    loss, penalty = _linear_model(loss, l1(1.0) if g is None else g)
+    g = l1(1.0) if g is None else g
+    loss, penalty = _linear_model(loss, g(1.0) if is_family(g) else g)
+    if is_family(g) or (penalty._makes_zeros and not _knows_dual_norm(penalty)):
+        top = weight_that_shrinks(loss, g, x0, 0.0)
+        if is_concrete(top) and top == np.inf:
+            raise ValueError(
+                "g has no largest useful weight: at no lambda does it hold the coefficients at 0"
+            )
+        return top
     if not _knows_dual_norm(penalty):
         raise ValueError(f"g = {type(penalty).__name__} has no largest useful weight; it must be a norm")
-    x = tree.zeros_like(loss.zeros() if x0 is None else Problem(loss)._bind(x0)[1])
     # Fit what is unpenalised, with the rest held at zero by a weight that no gradient reaches.
+    x = _start(loss, x0)
     wall = Scaled(penalty, float(tree.coarsest(x).max) ** 0.5)
-    x = minimize(loss, x, wall, method=AdaptiveRwapg(working_set=False)).x
-    return call_compiled(_dual_norm_at, Problem(loss)._bind(x)[0], penalty, wall, x)
+    return call_compiled(_dual_norm_at, penalty, wall, *_pull_at_null_fit(loss, x, wall))
 
 
-def _dual_norm_at(objective: Objective, g: Penalty, wall: Penalty, x: Tree) -> Array:
-    assert isinstance(objective.f, LinearLoss)
-    pull, _ = objective.f.split(tree.scale(-1, objective.evaluate(objective.point(x)).grad))
+def _start(loss: LinearLoss, x0: Tree) -> Tree:
+    return loss.start() if x0 is None else tree.zeros_like(Problem(loss)._bind(x0)[1])
+
+
+def _pull_at_null_fit(loss: LinearLoss, x: Tree, wall: Penalty) -> tuple[Tree, Tree]:
+    """That fit, and minus the gradient in its coefficients."""
+    fit = minimize(loss, x, wall, method=AdaptiveRwapg(working_set=False))
+    return fit.x, functools.reduce(lambda a, b: tree.add(a, 1, b), fit.multipliers)
+
+
+def _margin(x: Tree) -> float:
+    """For the accuracy of the null fit, so that a solve at exactly the weight returned gives exact zeros."""
+    return 1 + 20 * ACCURACY[tree.coarsest(x).dtype].aim
+
+
+def _dual_norm_at(g: Penalty, wall: Penalty, x: Tree, pull: Tree) -> Array:
     free = wall.prox(jax.tree.map(jnp.ones_like, pull))
-    # Raised by the accuracy of that fit, so that a solve at exactly this weight gives exact zeros.
-    return (1 + 20 * accuracy(objective).aim) * g._dual_norm(
-        jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free)
+    return _margin(x) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))
+
+
+def weight_that_shrinks(loss: LinearLoss, g: Any, x0: Tree, share: float) -> Array:
+    """The least lambda at which a prox-gradient step from the null fit is cut to this share of its length;
+    inf if there is none. It is found by bisection, and has no derivative."""
+    x = _start(loss, x0)
+    limit = float(tree.coarsest(x).max) ** _WALL
+
+    def penalty(factor: Scalar) -> Penalty:
+        return _linear_model(
+            loss, g(factor) if is_family(g) else Weighted(_linear_model(loss, g)[1], factor)
+        )[1]
+
+    w, one = loss.split(x)[0], np.ones((), tree.real_dtype(x))
+    prox = stage(
+        lambda _, factor, v, steps: (g := penalty(factor))._prox_at(v, g._usable(steps)), None, one, w, w
     )
+    usable = stage(lambda _, steps: penalty(1.0)._usable(steps), None, w)
+    given = (
+        loss.bind(x).replace(columns=None),
+        prox,
+        usable,
+        *_pull_at_null_fit(loss, x, penalty(limit * one)),
+    )
+    return call_compiled(_bisect, *lax.stop_gradient(given), share=share, limit=limit)
+
+
+def _bisect(
+    loss: LinearLoss, prox: Staged, usable: Staged, x: Tree, pull: Tree, share: float, limit: float
+) -> Array:
+    w, dtype = loss.split(x)[0], tree.real_dtype(x)
+    if loss.intercept and isinstance(loss.A, Matrix):
+        centred, means = loss.centred(x)
+        loss, x = centred, Frame(means=means).adopt(x, Frame())
+    curvatures = loss.diagonal(Point(x, loss.image(x)))
+    curvatures = tree.filled(w, 1) if curvatures is None else tree.cast_like(loss.split(curvatures)[0], w)
+    # A non-convex prox depends on its step. The solver's own is never much longer than these.
+    steps = usable(
+        jax.tree.map(lambda c: 2 / jnp.where(c > 0, c, jnp.max(c) + (jnp.max(c) == 0)), curvatures)
+    )
+    ahead, edge = tree.add(w, 1, tree.times(steps, pull)), jnp.asarray(np.log(limit), dtype)
+
+    def left(log: Array) -> Array:
+        return norm(tree.over(tree.sub(prox(jnp.exp(log), ahead, steps), held), tree.sqrt(steps)))
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return tree.where(left(middle) <= allowed, (ends[0], middle), (middle, ends[1]))
+
+    held = prox(jnp.exp(edge), ahead, steps)
+    allowed = share * left(-edge)
+    log = lax.fori_loop(0, jnp.finfo(dtype).bits, halve, (-edge, edge))[1]
+    found = jnp.exp(log + 4 * float(jnp.finfo(dtype).eps) * jnp.abs(log)) * _margin(x)
+    return jnp.where(left(-edge) == 0, 0, jnp.where(log > edge - 1, np.inf, found))

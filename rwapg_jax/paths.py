@@ -13,8 +13,10 @@ from ._jax import checks, interrupts
 from ._jax.compiling import call_compiled
 from ._jax.layout import join, split
 from ._jax.sharding import on_any_mesh, varying, varying_axes
+from ._jax.staging import Staged, stage
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
+from ._model.objective import Objective
 from ._run.run import Request, Start
 from ._run.working_set.homotopy import Guesses, follow_path
 from .losses._linear import LinearLoss
@@ -49,7 +51,8 @@ def path(
     Args:
         lambdas: weights from 0 up, best in falling order from `lambda_max`. At 0 a constraint in g still
             holds.
-        g: the penalty at lambda = 1; by default `l1(1.0)`.
+        g: the penalty at lambda = 1; by default `l1(1.0)`. Or a function from lambda to a penalty, such as
+            `prox.mcp`, whose shape then changes with lambda too.
         x0: the first start; by default `f.zeros()`, for a loss from `rw.losses`.
         max_steps: the limit for each lambda.
 
@@ -63,24 +66,52 @@ def path(
     if x0 is None:
         if not isinstance(f, LinearLoss):
             raise ValueError("x0 is needed unless f is a linear model from rw.losses")
-        x0 = f.zeros()
-    problem = Problem(f, l1(1.0) if g is None else g, args)
+        x0 = f.start()
     x0 = varying(x0.x if isinstance(x0, State) else x0, varying_axes(lambdas))
-    request, start, frame = prepare(problem, x0, method, tol, max_steps)
-    if not isinstance(
-        request.method, AdaptiveRwapg | InteriorPoint
-    ):  # A user's method is traced on the problem as it will meet it.
-        scaled = request.objective.scaled(np.ones((), request.objective.dtype))
-        request = request.replace(method=method.bind(scaled, start))  # type: ignore[union-attr]
+    request, start, frame, family = prepare_path(f, g, args, x0, method, tol, max_steps)
     with interrupts.deadline() as deadline:
-        solutions = call_compiled(_sweep, request.replace(deadline=deadline), start, frame, lambdas)
+        solutions = call_compiled(sweep, request.replace(deadline=deadline), start, frame, lambdas, family)
         return finish(solutions, request.objective, frame)
 
 
-def _sweep(request: Request, start: Tree, frame: Frame, lambdas: Array) -> Solution:
+def is_family(g: Any) -> bool:
+    """Whether g is a function from lambda to a penalty."""
+    return callable(g) and not hasattr(g, "prox")
+
+
+def prepare_path(
+    f: Any, g: Any, args: tuple[Any, ...], x0: Tree, method: Method | None, tol: Scalar, max_steps: int
+) -> tuple[Request, Tree, Frame, Staged | None]:
+    """As `prepare`, at lambda = 1. For a family, the last result gives the parts of the objective that lambda
+    sets."""
+
+    def prepared(g: Any) -> tuple[Request, Tree, Frame]:
+        return prepare(Problem(f, g, args), x0, method, tol, max_steps)
+
+    def parts(_: None, factor: Array) -> Tree:
+        objective = prepared(g(factor))[0].objective
+        return objective.g, objective.terms, objective.shares
+
+    request, start, frame = prepared(l1(1.0) if g is None else g(1.0) if is_family(g) else g)
+    one = np.ones((), request.objective.dtype)
+    family = stage(parts, None, one) if is_family(g) else None
+    if not isinstance(request.method, AdaptiveRwapg | InteriorPoint):
+        # A user's method is traced on the problem as it will meet it.
+        request = request.replace(method=method.bind(_at(request.objective, family, one), start))  # type: ignore[union-attr]
+    return request, start, frame, family
+
+
+def _at(objective: Objective, family: Staged | None, factor: Scalar) -> Objective:
+    if family is None:
+        return objective.scaled(factor)
+    g, terms, shares = family(factor)
+    return objective.replace(g=g, terms=terms, shares=shares)
+
+
+def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: Staged | None) -> Solution:
     objective, method = request.objective, request.method
     lambdas, guesses = jnp.asarray(lambdas, objective.dtype), None
-    if isinstance(method, AdaptiveRwapg) and method.working_set:
+    if isinstance(method, AdaptiveRwapg) and method.working_set and family is None:
         guesses, complete = follow_path(
             *lax.stop_gradient((objective.apart(), split(frame.layout, start), lambdas))
         )
@@ -100,7 +131,7 @@ def _sweep(request: Request, start: Tree, frame: Frame, lambdas: Array) -> Solut
             x, spent, curvature = where(
                 usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
             )
-        rest = request.replace(objective=objective.scaled(factor), max_steps=request.max_steps - spent)
+        rest = request.replace(objective=_at(objective, family, factor), max_steps=request.max_steps - spent)
         solution = solve(rest, Start(x, least_curvature=curvature), inner)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(

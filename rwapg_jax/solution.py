@@ -14,14 +14,25 @@ from .status import Status
 __all__ = ["Solution"]
 
 
-def describe(code: int, violation: float, single: bool) -> str:
+# With terms, a stall has other causes than with an exact prox.
+_STALLED_WITH_TERMS = (
+    "Stalled: the run stopped making progress, so x may be far from a solution. The usual cause is rounding, where "
+    "rows or columns are nearly dependent: centre the data, use an orthogonal basis, or keep states as variables. "
+    "A linear programme does best written as bounds, polyhedra and L1 terms, which rw.interior_point() solves."
+)
+_UNMET = " If a constraint is nonlinear it may only be out of reach from this start, so try another."
+
+
+def describe(code: int, violation: float, single: bool, has_terms: bool) -> str:
     """The status's message, with what is known of this run."""
     status = Status(code)
-    advice = " Or use float64." if single and status == Status.STALLED else ""
-    outside = (
-        f" The returned x is outside its constraints, by up to {violation:.3g}." if violation > 0 else ""
+    stalled = status == Status.STALLED
+    message = (_STALLED_WITH_TERMS if stalled and has_terms else status.message) + " Or use float64." * bool(
+        single and stalled
     )
-    return status.message + advice + outside
+    if violation > 0:
+        message += f" The returned x is outside its constraints, by up to {violation:.3g}." + _UNMET * stalled
+    return message
 
 
 class Solution(Struct):
@@ -51,6 +62,7 @@ class Solution(Struct):
     multipliers: tuple[Tree, ...] = ()
     violation: Any = 0.0
     single: bool = static(default=False)  # whether the run was in float32
+    has_terms: bool = static(default=False)  # and whether g had no exact prox
 
     @property
     def converged(self) -> Array:
@@ -60,7 +72,9 @@ class Solution(Struct):
     @property
     def message(self) -> Any:
         """Why the run stopped, and what to try; for a batch, nested lists. Not for use inside `jit`."""
-        return np.vectorize(describe, otypes=[object])(self.status, self.violation, self.single).tolist()
+        return np.vectorize(describe, otypes=[object])(
+            self.status, self.violation, self.single, self.has_terms
+        ).tolist()
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray):

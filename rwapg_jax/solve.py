@@ -175,7 +175,12 @@ def finish(
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
                 objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
             if code != Status.CONVERGED and code not in expected:
-                message = describe(code, np.asarray(solution.violation)[codes == code].max(), solution.single)
+                message = describe(
+                    code,
+                    np.asarray(solution.violation)[codes == code].max(),
+                    solution.single,
+                    solution.has_terms,
+                )
                 warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=4)
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
@@ -249,7 +254,7 @@ def _solution(
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
         x, value, outcome.status, result.steps, outcome.residual, state.replace(aux=state_aux), aux,
-        multipliers, violation, objective.precision == np.float32,
+        multipliers, violation, objective.precision == np.float32, not objective.exact,
     )  # fmt: skip
 
 

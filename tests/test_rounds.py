@@ -210,7 +210,10 @@ LAYERS = [
     {"_multipliers", "_interior"},
     {"_derivatives"},
     {"solve"},
-    {"paths", "duality", "interop", "experiments"},
+    {"paths"},
+    {"duality"},
+    {"validation"},
+    {"interop", "experiments"},
     {"cli"},
     {"__init__", "__main__"},
 ]

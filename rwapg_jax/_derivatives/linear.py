@@ -73,6 +73,12 @@ def refined_solve(
         weights: brings a residual to those units.
     """
 
+    unit = tree.greatest(
+        jax.tree.map(jnp.abs, b)
+    )  # A right side near underflow would leave no residual to go by.
+    unit = jnp.where(unit > 0, unit, 1)
+    b, noise = jax.tree.map(lambda v: v / tree.like(unit, v), (b, noise))
+
     def correct(old: _Refinement) -> _Refinement:
         change = solve(old.residual, jnp.where(old.solves == 0, wanted.aim, _CORRECTION_AIM))
         w = tree.add(old.w, 1, change)
@@ -87,4 +93,4 @@ def refined_solve(
 
     start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]
     end = while_loop(lambda now: go & ~now.verified & (now.solves <= _MAX_CORRECTIONS), correct, start)
-    return end.w, end.verified
+    return tree.scale(unit, end.w), end.verified

@@ -43,9 +43,9 @@ def best_within(scores: Array, costs: Array, most: Array, budget: Array) -> Arra
     return keys >= threshold + (excess(keys >= threshold) > 0)
 
 
-def largest(sizes: Array, k: int) -> Array:
+def largest(sizes: Array, k: int | Array) -> Array:
     """Marks the k largest entries. Among equals, the earlier entry wins."""
-    if not 0 < k < sizes.size:
+    if not sizes.size or (isinstance(k, int) and not 0 < k < sizes.size):
         return jnp.full(sizes.shape, k > 0)
     keys = _ordered_bits(sizes)
     threshold = _bisect(keys, lambda marked: jnp.sum(marked, dtype=np.int32) - k)

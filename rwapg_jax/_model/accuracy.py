@@ -19,7 +19,7 @@ class Accuracy(NamedTuple):
     gap: float  # of F, where the prox is iterative and converges slowly
 
 
-_ACCURACY = {
+ACCURACY = {
     np.dtype("float32"): Accuracy(aim=5e-8, promise=3e-3, value=1e-5, gap=1e-5),
     np.dtype("float64"): Accuracy(aim=1e-11, promise=1e-6, value=1e-10, gap=1e-8),
 }
@@ -29,7 +29,7 @@ STALL_ROUNDINGS = 32  # A residual within this many may be rounding alone, which
 
 
 def accuracy(objective: Objective) -> Accuracy:
-    return _ACCURACY[objective.precision]
+    return ACCURACY[objective.precision]
 
 
 def damping(objective: Objective) -> float:

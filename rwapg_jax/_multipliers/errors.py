@@ -102,7 +102,7 @@ def measure_errors(
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
     products = absolute_dot(at.grad, x) + absolute_dot(u, image)
-    unit = jnp.sqrt(size + products) + objective.eps**0.5 * reach
+    unit = jnp.sqrt(size) + objective.eps**0.5 * reach
     errors = Errors(
         gap=gap,
         pull=of_x.pull,

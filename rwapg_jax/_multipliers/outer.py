@@ -44,7 +44,7 @@ from .errors import (
 from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
 from .rule import GainRule
-from .scaling import Scales, Squares, can_factorise, equilibrate
+from .scaling import Scales, Squares, can_factorise, equilibrate, following
 from .witness import shows_empty, shows_ray
 
 _NEWTON_STEPS = 150  # in one inner problem
@@ -107,6 +107,9 @@ def _minimise(fixed: Fixed, old: _Iterate) -> tuple[Lagrangian, Run]:
 
 
 def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
+    if not fixed.squares.terms.linear:
+        squares = Squares.of(fixed.request.objective, old.at.point.x, fixed.factorises)
+        fixed = fixed._replace(scales=following(fixed.scales, squares), squares=squares)
     (request, scales, squares, _), policy, was = fixed, fixed.policy, old.controls
     objective, eps, last = request.objective, request.objective.eps, old.at.point.x
 

@@ -144,6 +144,11 @@ def _row_weights(squares: Squares, columns: Tree) -> Tree:
     return squares.terms.h._usable(jax.tree.map(jnp.reciprocal, steps))
 
 
+def following(scales: Scales, squares: Squares) -> Scales:
+    """A nonlinear row may grow far steeper than it was at the start, where it may even be level."""
+    return scales._replace(rows=jax.tree.map(jnp.minimum, scales.rows, _row_weights(squares, scales.columns)))
+
+
 def _energy_scale(objective: Objective, at: Evaluation, rows: Tree, columns: Tree, wanted: Array) -> Array:
     """The size of the slopes over that of the distances: the curvature at which neither swamps the other."""
     terms: Any = objective.terms

@@ -19,6 +19,7 @@ from .._jax.struct import is_concrete
 from .._jax.tables import encode_labels
 from .._jax.tree import Scalar, like
 from ..prox._entrywise import huber_function
+from ._custom import PhotonCounts, photon_term
 from ._linear import LinearLoss
 
 _SATURATION = 7.0  # the margin at which a fitted probability or rate is below a thousandth
@@ -230,12 +231,26 @@ class Poisson(LinearLoss):
 
 
 def poisson(
-    A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
+    A: Any,
+    y: Any,
+    link: str = "log",
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
 ) -> LinearLoss:
     r"""The Poisson loss, for counts or rates y >= 0. For counts with an exposure, `offset` is its log.
 
     $$\sum_i e^{z_i} - y_i z_i$$
+
+    Args:
+        link: with `"identity"`, z is the mean itself, as for photon counts, and the term is z - y log z.
+            `offset` is then the background, and the start must give z > 0.
     """
+    if link not in ("log", "identity"):
+        raise ValueError(f'link must be "log" or "identity"; got {link!r}')
+    if link == "identity":
+        return PhotonCounts.of(photon_term, A, y, sample_weight, offset, intercept)
     return Poisson.build(A, on_device(y, "y"), sample_weight, offset, intercept)
 
 

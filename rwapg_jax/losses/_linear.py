@@ -61,6 +61,7 @@ class LinearLoss(Smooth):
     measured_target: ClassVar[bool] = True
     # Whether l can fall for ever towards a bound that it never reaches.
     saturates: ClassVar[bool] = False
+    additive: ClassVar[bool] = True  # whether each term depends on its own sample's z alone
     factorised: ClassVar[bool] = False  # whether A enters Newton's system as rows
 
     @classmethod
@@ -122,6 +123,10 @@ class LinearLoss(Smooth):
         )
         w, intercept = (checks.zeros(shape, dtype) for shape in ((self.A.shape[1], *outputs), outputs))
         return self.join(w, intercept)
+
+    def start(self) -> Tree:
+        """Where a path begins."""
+        return self.zeros()
 
     def terms(self, z: Array) -> Array:
         """l at each sample."""

@@ -42,15 +42,19 @@ class Term(NamedTuple):
 
 
 class AsLasso(NamedTuple):
-    """g as l1 |x| + l2 x^2 / 2, with x >= 0 where `nonnegative` is 1. All are trees like x."""
+    """g as l1 |x| + l2 x^2 / 2, with x >= 0 where `nonnegative` is 1. Those three are trees like x."""
 
     l1: Tree
     l2: Tree
     nonnegative: Tree
+    has_l1: bool
+    has_l2: bool
+    has_bound: bool
 
     @staticmethod
-    def of(x: Tree, l1: Tree = 0.0, l2: Tree = 0.0, nonnegative: bool = False) -> "AsLasso":
-        return AsLasso(spread(l1, x, "weight"), spread(l2, x, "weight"), tree.filled(x, nonnegative))
+    def of(x: Tree, l1: Tree = None, l2: Tree = None, nonnegative: bool = False) -> "AsLasso":
+        weights = (spread(0.0 if w is None else w, x, "weight") for w in (l1, l2))
+        return AsLasso(*weights, tree.filled(x, nonnegative), l1 is not None, l2 is not None, nonnegative)  # type: ignore[call-arg]
 
 
 class Penalty(Checked):
@@ -65,6 +69,8 @@ class Penalty(Checked):
     _takes_steps = False
     # Whether g is a sum of functions of one entry each.
     _entrywise = False
+    # Whether such a g may well hold entries at 0, so that working sets are worth trying.
+    _makes_zeros = False
 
     @property
     def convex(self) -> bool:
@@ -122,7 +128,11 @@ class Penalty(Checked):
         return None
 
     def _as_lasso(self, x: Tree) -> AsLasso | None:
-        """g in the form that pivots can take, if it has that."""
+        """g in the form that pivots can take, if it has that. A concave g gives its tangent at x."""
+        return None
+
+    def _as_groups(self, w: Array) -> "Penalty | None":
+        """g as a `SparseGroupL1`, if it is one."""
         return None
 
     def _is_empty(self, x: Tree) -> Scalar:
@@ -291,8 +301,15 @@ class Custom(Penalty):
     operator: Any
     function: Any
     is_convex: bool = static()
+    by_entry: bool = static(default=False, kw_only=True)
 
     _constrains = True
+
+    @property
+    def _entrywise(self) -> bool:  # type: ignore[override]
+        return self.by_entry
+
+    _takes_steps = _makes_zeros = _entrywise  # type: ignore[assignment]
 
     @property
     def convex(self) -> bool:
@@ -311,6 +328,7 @@ class Custom(Penalty):
         return value
 
     def _prox(self, x: Tree, step: Array) -> Tree:
+        step = unwrap(spread(step, tree.filled(x, 1), "step")) if self.by_entry else step
         result = wrap(self._apply(unwrap(x), step))
         same_shape(result, x, "the result of g.prox")
         return result
@@ -327,7 +345,11 @@ class Foreign(Custom):
 
 
 def custom(
-    prox: Callable[[Tree, Array], Tree], value: Callable[[Tree], Scalar] | None = None, *, convex: bool = True
+    prox: Callable[[Tree, Array], Tree],
+    value: Callable[[Tree], Scalar] | None = None,
+    *,
+    convex: bool = True,
+    entrywise: bool = False,
 ) -> Penalty:
     r"""A penalty of your own, from `prox(x, step)` and, if you have it, `value(x)`.
 
@@ -336,12 +358,16 @@ def custom(
     Source: Moreau (1965).
 
     Without `value`, reported objective values are NaN, and the methods that compare values refuse it.
+
+    Args:
+        entrywise: promises that the prox acts on each entry alone. `step` then has an entry for each of x, so
+            the variables may be in any units, and a loss gets working sets.
     """
     if not callable(prox):
         raise TypeError(f"prox must be a function of (x, step); got {prox!r}")
     if value is not None and not callable(value):
         raise TypeError(f"value must be a function of x, or None; got {value!r}")
-    return Custom(wrap(prox), wrap(value), convex)
+    return Custom(wrap(prox), wrap(value), convex, by_entry=bool(entrywise))
 
 
 class Zero(Penalty):

@@ -120,7 +120,8 @@ class Separable(Penalty):
         parts = [g._as_lasso(block) for g, block in zip(self._members, self._blocks(x), strict=True)]
         if any(part is None for part in parts):
             return None
-        return AsLasso(*(self._joined(list(field)) for field in zip(*parts, strict=True)))
+        fields = list(zip(*parts, strict=True))
+        return AsLasso(*(self._joined(list(field)) for field in fields[:3]), *map(any, fields[3:]))
 
 
 def separable(tree: Tree) -> Penalty:
@@ -166,6 +167,10 @@ class InPlace(Derived):
     @property
     def _entrywise(self) -> bool:  # type: ignore[override]
         return self.g._entrywise
+
+    @property
+    def _makes_zeros(self) -> bool:  # type: ignore[override]
+        return self.g._makes_zeros
 
     def _usable(self, steps: Tree) -> Tree:
         return self.g._usable(steps)
@@ -288,6 +293,13 @@ class Scaled(InPlace):
             l1=tree.scale(self.factor, found.l1), l2=tree.scale(self.factor, found.l2)
         )
 
+    def _as_groups(self, w: Array) -> Penalty | None:
+        found: Any = self.g._as_groups(w)
+        return found and found.replace(
+            l1=tree.scale(self.factor, found.l1),
+            group=found.group.replace(weight=self.factor * found.group.weight),
+        )
+
 
 class Weighted(Scaled):
     """A point on a path. At a factor of 0 a penalty vanishes, and a constraint stays."""
@@ -332,6 +344,9 @@ class Merged(InPlace):
 
     def _as_lasso(self, x: Tree) -> AsLasso | None:
         return self.g._as_lasso(x)
+
+    def _as_groups(self, w: Array) -> Penalty | None:
+        return self.g._as_groups(w)
 
 
 def is_zero(g: Penalty) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,18 @@ from .._jax.checks import Rule, checked, parameter, scalar
 from .._jax.selection import largest
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree, like
-from ._base import Penalty, Set, entrywise, flat, indicator, magnitude, real_only, soft_threshold, weighted
+from ._base import (
+    AsLasso,
+    Penalty,
+    Set,
+    entrywise,
+    flat,
+    indicator,
+    magnitude,
+    real_only,
+    soft_threshold,
+    weighted,
+)
 from ._entrywise import Entrywise
 
 
@@ -39,6 +51,17 @@ class Folded(Entrywise):
     def _near(self, v: Array, w: Array, gamma: Array, t: Array) -> tuple[Array, Array]:
         """The best point short of the flat piece, and whether the prox's objective is convex."""
         raise NotImplementedError
+
+    def _as_lasso(self, x: Tree) -> AsLasso:
+        """Zou and Li's (2008) local linear approximation."""
+
+        def slope(v: Array, w: Array) -> Array:
+            size = jnp.abs(v)
+            return jax.jvp(
+                lambda size: self._height(size, w, like(self.gamma, v)), (size,), (jnp.ones_like(size),)
+            )[1]
+
+        return AsLasso.of(x, entrywise(slope, x, weight=self.weight))
 
     def _value(self, x: Tree) -> Scalar:
         parts = entrywise(
@@ -150,11 +173,25 @@ class Sparse(Set):
         return indicator(jnp.count_nonzero(flat(x)[0]) <= self.k)
 
 
-def k_sparse(k: int) -> Penalty:
+class ScheduledSparse(Sparse):
+    """Its k is an array."""
+
+    k: Scalar
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("k", self.k)
+
+
+def k_sparse(k: Scalar) -> Penalty:
     r"""At most k non-zero entries. Among equals, the earlier entry is kept. Not convex.
 
     $$\|x\|_0 \le k$$
 
     Source: Blumensath and Davies (2008).
+
+    Args:
+        k: an integer; or a JAX scalar, which may be traced and so follow a schedule. That is rounded.
     """
+    if isinstance(k, jax.Array):
+        return checked(ScheduledSparse(jnp.round(scalar(k, "k") if k.ndim else k).astype(np.int32)))
     return Sparse(checks.count(k, "k"))

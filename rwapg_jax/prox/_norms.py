@@ -145,6 +145,9 @@ class GroupL1(WeightedNorm):
     def _dual_norm(self, u: Tree) -> Scalar:
         return jnp.max(dual_ratio(self._sizes(self._admitted(u)), self.weight))
 
+    def _as_groups(self, w: Array) -> Penalty | None:
+        return SparseGroupL1(np.zeros(()), self)
+
 
 def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty:
     r"""The group lasso. With `nonnegative`, also x >= 0.
@@ -195,6 +198,9 @@ class SparseGroupL1(Penalty):
     def _prox(self, x: Tree, step: Tree) -> Tree:
         return self.group._prox(L1(self.l1)._prox(x, step), step)
 
+    def _as_groups(self, w: Array) -> Penalty | None:
+        return self
+
 
 def sparse_group_l1(l1: Tree, weight: Any, groups: Tree) -> Penalty:
     r"""The sparse-group lasso: `l1(l1)` plus `group_l1(weight, groups)`.
@@ -243,6 +249,12 @@ class L21(WeightedNorm):
 
     def _dual_norm(self, u: Tree) -> Scalar:
         return peak(jax.tree.map(dual_ratio, *self._rows(u)))
+
+    def _as_groups(self, w: Array) -> Penalty | None:
+        if w.ndim != 2:
+            return None
+        rows = jnp.arange(len(w), dtype=np.int32)
+        return GroupL1(spread(self.weight, w[:, 0], "weight"), rows, len(w))._as_groups(w)
 
 
 def l21(weight: Tree = 1.0) -> Penalty:

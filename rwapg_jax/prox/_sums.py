@@ -10,11 +10,12 @@ from ._base import Penalty, Role, Term, Zero, is_scalar
 from ._chains import TotalVariation
 from ._combine import Merged, PlusQuadratic, Separable, is_zero
 from ._composed import Composite
+from ._entropy import Entropy, EntropyOnSimplex
 from ._entrywise import L1, Box, ElasticNet, Nonnegative, SquaredL2
 from ._nonconvex import L0, Folded, Sparse
 from ._norms import L21, GroupL1, L2Norm, LinfNorm, Slope, SparseGroupL1
 from ._pieces import Pieces, together
-from ._sets import Ball
+from ._sets import Ball, Simplex
 
 # Penalties that depend only on the magnitudes of the entries, and rise with them.
 _SYMMETRIC = (Folded, L0, Sparse, L2Norm, LinfNorm, L21, Slope, Ball, SparseGroupL1)
@@ -61,6 +62,8 @@ def _in_catalogue(a: Penalty, b: Penalty) -> Penalty | None:
         return a
     if isinstance(a, Separable) and isinstance(b, Separable) and a._structure == b._structure:
         return Separable(a._joined([add(*pair) for pair in zip(a._members, b._members, strict=True)]))
+    if isinstance(a, Entropy) and isinstance(b, Simplex):
+        return EntropyOnSimplex(a, b)
     if isinstance(a, L1) and isinstance(b, SquaredL2):
         return ElasticNet(a.weight, b.weight, a.nonnegative)
     if isinstance(a, L1) and isinstance(b, GroupL1):

@@ -137,6 +137,7 @@ def follow_path(objective: Objective, x0: Tree, factors: Array) -> tuple[Guesses
         and isinstance(loss.A, Dense)
         and len(factors)
         and objective.exact
+        and objective.g.convex
     ):
         return None, False
     w, _ = loss.split(x0)

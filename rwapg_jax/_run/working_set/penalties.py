@@ -1,5 +1,7 @@
 """Sparse penalties in a form that can score the rows of w, and be cut down to some of them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,9 +10,9 @@ from ..._jax.struct import static
 from ..._jax.tree import Scalar, Tree
 from ...losses._linear import LinearLoss
 from ...prox._base import Penalty, Zero, spread
-from ...prox._combine import Scaled, Separable
-from ...prox._entrywise import L1, ElasticNet, Nonnegative, SquaredL2, dual_ratio
-from ...prox._norms import L21, GroupL1, SparseGroupL1
+from ...prox._combine import Separable
+from ...prox._entrywise import L1, ElasticNet, dual_ratio
+from ...prox._norms import GroupL1, SparseGroupL1
 
 
 def with_intercept(g: Penalty, loss: LinearLoss) -> Penalty:
@@ -76,30 +78,55 @@ class Grouped(SparseGroupL1):
         )
 
 
-def by_rows(g: Penalty | None, w: Array, factor: Scalar = 1.0) -> Lasso | Grouped | None:
-    """g in one of the two forms, or `None` if it is not such a penalty."""
+class Embedded(Penalty):
+    """Any entrywise penalty on some rows of w, with the others at 0."""
 
-    def full(weight: Tree, name: str, shape: Array = w) -> Array:
-        return spread(factor, shape, "factor") * spread(weight, shape, name)
+    g: Penalty
+    whole: Array  # zeros like w
+    index: Array | None = None
 
-    if isinstance(g, Scaled):
-        return by_rows(g.g, w, factor * g.factor)
-    if isinstance(g, L1):
-        return Lasso(full(g.weight, "weight"), None, g.nonnegative)
-    if isinstance(g, ElasticNet):
-        return Lasso(full(g.l1, "l1"), full(g.l2, "l2"), g.nonnegative)
-    if isinstance(g, Nonnegative):
-        return Lasso(full(0.0, "weight"), None, nonnegative=True)
-    if isinstance(g, SquaredL2 | Zero):
-        return Lasso(
-            full(0.0, "weight"), None if isinstance(g, Zero) else full(g.weight, "weight"), sparse=False
+    sparse = _takes_steps = _entrywise = True
+
+    def _placed(self, x: Array, otherwise: float) -> Array:
+        return (
+            x
+            if self.index is None
+            else (self.whole + otherwise).astype(x.dtype).at[self.index].set(x, mode="drop")
         )
-    if isinstance(g, L21) and w.ndim == 2:
-        g = GroupL1(spread(g.weight, w[:, 0], "weight"), jnp.arange(len(w), dtype=jnp.int32), len(w))
-    if isinstance(g, GroupL1):
-        g = SparseGroupL1(0.0, g)
-    if isinstance(g, SparseGroupL1):
-        labels, count = g.group._labels(w).reshape(w.shape), g.group.count
-        weight = full(g.group.weight, "weight", jnp.zeros(count, w.dtype))
-        return Grouped(full(g.l1, "l1"), GroupL1(weight, labels, count, g.group.nonnegative))
-    return None
+
+    def _value(self, x: Tree) -> Scalar:
+        return self.g(self._placed(x, 0))
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        steps = self._placed(spread(step, x, "step"), 1)
+        return jnp.take(self.g._prox_at(self._placed(x, 0), steps), self.index, axis=0, fill_value=0)
+
+    def violations(self, grad: Array, metric: Array) -> Array:
+        """A row that stays at 0 is ranked by its gradient, below all that would move."""
+        moves, slope = (
+            jnp.abs(self.g._prox_at(-grad / metric, 1 / metric)),
+            jnp.abs(grad) * jax.lax.rsqrt(metric),
+        )
+        return _row_max(jnp.where(moves > 0, moves * jnp.sqrt(metric), slope / jnp.max(slope) - 1))
+
+    def take(self, index: Array) -> "Embedded":
+        return self.replace(index=index)
+
+
+ByRows = Lasso | Grouped | Embedded
+
+
+def by_rows(g: Penalty | None, w: Array) -> ByRows | None:
+    """g in the best form that it says it has, if any."""
+    if g is None:
+        return None
+    if (lasso := g._as_lasso(w)) is not None:
+        return Lasso(
+            lasso.l1, lasso.l2 if lasso.has_l2 else None, lasso.has_bound, lasso.has_l1 or lasso.has_bound
+        )
+    groups: Any = g._as_groups(w)
+    if groups is not None:
+        labels, count = groups.group._labels(w).reshape(w.shape), groups.group.count
+        weight = spread(groups.group.weight, jnp.zeros(count, w.dtype), "weight")
+        return Grouped(spread(groups.l1, w, "l1"), GroupL1(weight, labels, count, groups.group.nonnegative))
+    return Embedded(g, jnp.zeros_like(w)) if g._entrywise and g._makes_zeros and g.convex else None

@@ -77,7 +77,12 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Model:
     if not loss.quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
         bends = bends + 1e-8 * jnp.where(jnp.any(bends > 0), jnp.max(bends), 1)
     plain = loss.quadratic and loss.weight is None
-    H = _gram(A if plain else A * jnp.sqrt(loss.weigh(bends))[:, None].astype(z.dtype)) + jnp.diag(l2)
+    if loss.additive:
+        H = _gram(A if plain else A * jnp.sqrt(loss.weigh(bends))[:, None].astype(z.dtype)) + jnp.diag(l2)
+    else:
+        H = jnp.matmul(jax.vmap(jax.linearize(loss.slopes, z)[1], 1)(A), A, precision="highest") + jnp.diag(
+            l2
+        )
     grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)

@@ -29,7 +29,7 @@ from ...losses._smooth import Evaluation, Point
 from ...methods._adaptive import AdaptiveRwapg
 from ..run import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
-from .penalties import Grouped, Lasso, by_rows, with_intercept
+from .penalties import ByRows, Lasso, by_rows, with_intercept
 from .pivot import PIVOT_SIZES, newton_pivots, pivots_apply
 from .refine import Constants, refine
 from .stages import DONE, Stage, expect, run_stages
@@ -67,7 +67,7 @@ class Search(NamedTuple):
     known_curvature: Array
 
 
-def _parts(request: Request, x: Tree) -> tuple[LinearLoss, Lasso | Grouped | None]:
+def _parts(request: Request, x: Tree) -> tuple[LinearLoss, ByRows | None]:
     loss = request.objective.f
     assert isinstance(loss, LinearLoss)
     return loss, by_rows(on_coefficients(request.objective.g, loss), loss.split(x)[0])
@@ -161,7 +161,11 @@ def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
     )
     share = jnp.maximum(aim / 2, floor / sizes.residual)
 
-    (w, _), (grad, _), value = loss.split(x), loss.split(at.grad), at.value + objective.penalty(x)
+    (w, _), (grad, _), value = (
+        loss.split(x),
+        loss.split(at.grad),
+        at.value + (objective.penalty(x) if objective.has_value else 0),
+    )
     support = jnp.any(w != 0, axis=tuple(range(1, w.ndim)))
     scores = jnp.where(
         support, np.inf, jnp.minimum(penalty.violations(grad, loss.split(old.metric)[0]), 1e30)
@@ -215,7 +219,9 @@ def _solve_part(
     if tier.pivots:
         point, steps, bound = newton_pivots(objective, start, budget)
         return search._replace(
-            point=point, steps=search.steps + steps, known_curvature=objective.number(bound)
+            point=point,
+            steps=search.steps + steps,
+            known_curvature=objective.number(bound) * request.objective.g.convex,
         )
     goal = search.residual * jnp.maximum(search.share / 2, jnp.where(complete, _CLOSELY, _ROUGHLY))
     point, steps, constants = refine(

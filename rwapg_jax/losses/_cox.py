@@ -1,0 +1,124 @@
+"""Cox's proportional hazards."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._jax import checks, tree
+from .._jax.checks import Rule, on_device
+from .._jax.matrices import coordinates
+from .._jax.struct import is_concrete, static
+from .._jax.tables import column_labels
+from ._linear import LinearLoss
+
+
+class Cox(LinearLoss):
+    """The target is `event`. In `order`, times fall, so a sample's risk set is all up to the `last` that ties
+    with it."""
+
+    order: Array
+    first: Array
+    last: Array
+    timed: Array  # whether every time was a number
+    efron: bool = static()
+
+    target_name = "event"
+    measured_target = additive = False
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield Rule("event", "0 or 1, or booleans", lambda e: (e == 0) | (e == 1), (self.target,))
+        yield Rule("time", "free of NaN", lambda timed: timed, (self.timed,))
+
+    def weigh(self, terms: Array) -> Array:
+        """Weights enter the risk sets, and so are inside the terms."""
+        return terms
+
+    def _weights(self, z: Array) -> Array:
+        return jnp.ones_like(z) if self.weight is None else tree.like(self.weight, z)
+
+    def terms(self, z: Array) -> Array:
+        """In order of time. Among tied events, Efron's k-th of d leaves out k / d of their risk. Each has
+        their mean weight, as in Therneau's `survival`."""
+        weight, z = self._weights(z)[self.order], z[self.order]
+        events = tree.like(self.target, z)[self.order] * weight
+        z = jnp.where(weight > 0, z - lax.stop_gradient(jnp.max(jnp.where(weight > 0, z, -np.inf))), 0)
+        risk = weight * jnp.exp(z)
+        at_risk, share = jnp.cumsum(risk)[self.last], events
+        if self.efron:
+
+            def of_ties(values: Array) -> Array:
+                return jax.ops.segment_sum(values, self.last, len(z), indices_are_sorted=True)[self.last]
+
+            died = (events > 0).astype(z.dtype)
+            before, count = jnp.cumsum(died) - died, jnp.maximum(of_ties(died), 1)
+            at_risk -= died * (before - before[self.first]) / count * of_ties(died * risk)
+            share = died * of_ties(events) / count
+        return share * jnp.log(jnp.where(events > 0, at_risk, 1)) - events * z
+
+    def slopes(self, z: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(self.terms(z)))(z)
+
+    def curvatures(self, z: Array) -> Array:
+        """Each sample's expected number of events, which bounds its own curvature."""
+        return jnp.maximum(self.slopes(z) + self._weights(z) * tree.like(self.target, z), 0)
+
+    def conjugate_terms(self, u: Array) -> Array:
+        raise ValueError("loss is Cox's, for which no duality gap is known")
+
+
+def cox(
+    A: Any,
+    time: Any,
+    event: Any,
+    ties: str = "efron",
+    *,
+    sample_weight: Any = None,
+    intercept: bool = False,
+    offset: Any = None,
+) -> LinearLoss:
+    r"""Minus the log of Cox's partial likelihood. It sorts the times once, and an evaluation then costs n.
+
+    $$\sum_{i:\ \text{event}} \log \sum_{j:\ t_j \ge t_i} e^{z_j} - z_i$$
+
+    Source: Cox (1972), with Efron's (1977) or Breslow's (1974) rule for ties.
+
+    Args:
+        event: 1 where `time` is that of the event, and 0 where it was censored.
+        ties: `"efron"` or `"breslow"`.
+        intercept: has no effect on the likelihood, and so stays where it starts.
+    """
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f'ties must be "efron" or "breslow"; got {ties!r}')
+    time, event = checks.as_floats(time, "time"), on_device(event, "event")
+    if time.ndim != 1 or time.shape != event.shape:
+        raise ValueError(
+            f"time and event must be vectors of one length; got shapes {time.shape} and {event.shape}"
+        )
+    xp: Any = np if is_concrete(time) else jnp
+    order = xp.argsort(-xp.asarray(time), stable=True)
+    rising = -xp.asarray(time)[order]
+    places = order, xp.searchsorted(rising, rising), xp.searchsorted(rising, rising, side="right") - 1
+    named = {
+        name: jax.device_put(v.astype(np.int32))
+        for name, v in zip(("order", "first", "last"), places, strict=True)
+    }
+    columns = column_labels(A)
+    if not callable(A) and coordinates(A, "A") is None:  # Centring changes no risk beside another.
+        A = checks.as_floats(A, "A")
+        A = A - A.mean(axis=0, keepdims=True)
+    loss = Cox.build(
+        A,
+        event,
+        sample_weight,
+        offset,
+        intercept,
+        timed=~xp.isnan(rising).any(),
+        efron=ties == "efron",
+        **named,
+    )
+    return loss.replace(columns=columns)
