@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .methods._free import free_rwapg
     from .methods._rwapg import chambolle_dossal, constant_momentum, rwapg, v_fista
     from .paths import path
+    from .validation import CrossValidation, cross_validate
 
 # What a plain solve does not need is imported on first use. optax alone takes longer than all the rest.
 _LATER = {
@@ -34,11 +35,13 @@ _LATER = {
     "methods._free": ("free_rwapg",),
     "methods._rwapg": ("chambolle_dossal", "constant_momentum", "rwapg", "v_fista"),
     "paths": ("path",),
+    "validation": ("CrossValidation", "cross_validate"),
 }
 _MODULES = ("duality", "experiments", "interop", "losses", "paths", "schedules")
 
 __all__ = [
     "ConvergenceWarning",
+    "CrossValidation",
     "Info",
     "Method",
     "Problem",
@@ -49,6 +52,7 @@ __all__ = [
     "as_optax",
     "chambolle_dossal",
     "constant_momentum",
+    "cross_validate",
     "custom_method",
     "duality_gap",
     "eval_params",

@@ -5,8 +5,8 @@ import gc
 from collections.abc import Sequence
 from pathlib import Path
 
+from ._plotting import require_matplotlib
 from .experiments._paper import reproduce
-from .experiments._plots import require_matplotlib
 
 __all__ = ["main"]
 

@@ -1,7 +1,8 @@
 """What the dual of a penalised linear model gives: a certificate, and the largest useful weight."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,14 +33,10 @@ from .solve import minimize
 
 __all__ = ["duality_gap", "lambda_max"]
 
-_WALL = (
-    0.4  # A weight of this power of the largest float holds any coefficient at 0, and its square is finite.
-)
 
-
-def _knows_dual_norm(g: Penalty) -> bool:
+def knows_dual_norm(g: Penalty) -> bool:
     return (
-        _knows_dual_norm(g.g)
+        knows_dual_norm(g.g)
         if isinstance(g, Scaled | Merged)
         else type(g)._dual_norm is not Penalty._dual_norm
     )
@@ -87,7 +84,7 @@ def _gap(objective: Objective, g: Penalty, x: Tree) -> Array:
     slopes = loss.balance(slopes) if loss.intercept else slopes
     pull, _ = loss.split(loss.pull_back(-loss.weigh(slopes), x))
     dual = -_conjugate(loss, slopes) - g._conjugate_value(pull)
-    if _knows_dual_norm(g):
+    if knows_dual_norm(g):
         shrunk = -_conjugate(loss, slopes / jnp.maximum(g._dual_norm(pull), 1))
         # A norm's conjugate forgives a little infeasibility, which a certificate must not.
         dual = jnp.maximum(shrunk, jnp.where(g._conjugate_value(pull) > 0, dual, -jnp.inf))
@@ -105,29 +102,32 @@ def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
     """
     g = l1(1.0) if g is None else g
     loss, penalty = _linear_model(loss, g(1.0) if is_family(g) else g)
-    if is_family(g) or (penalty._makes_zeros and not _knows_dual_norm(penalty)):
-        top = weight_that_shrinks(loss, g, x0, 0.0)
-        if is_concrete(top) and top == np.inf:
-            raise ValueError(
-                "g has no largest useful weight: at no lambda does it hold the coefficients at 0"
-            )
-        return top
-    if not _knows_dual_norm(penalty):
+    x = loss.start() if x0 is None else tree.zeros_like(Problem(loss)._bind(x0)[1])
+
+    def at(factor: Scalar) -> Penalty:
+        return _linear_model(loss, g(factor))[1] if is_family(g) else Weighted(penalty, factor)
+
+    if not (is_family(g) or penalty._makes_zeros or knows_dual_norm(penalty)):
         raise ValueError(f"g = {type(penalty).__name__} has no largest useful weight; it must be a norm")
-    # Fit what is unpenalised, with the rest held at zero by a weight that no gradient reaches.
-    x = _start(loss, x0)
-    wall = Scaled(penalty, float(tree.coarsest(x).max) ** 0.5)
-    return call_compiled(_dual_norm_at, penalty, wall, *_pull_at_null_fit(loss, x, wall))
+    # Fit what is unpenalised, with the rest held at zero.
+    fit = minimize(loss, x, at(np.asarray(wall(x))), method=AdaptiveRwapg(working_set=False))
+    if not is_family(g) and knows_dual_norm(penalty):
+        return call_compiled(_of_norm, penalty, fit.x, fit.multipliers)
+    given = loss.bind(x).replace(columns=None), Shrinking.of(at, loss.split(x)[0]), fit.x, fit.multipliers
+    top = call_compiled(_by_bisection, *lax.stop_gradient(given))
+    if is_concrete(top) and top == np.inf:
+        raise ValueError("g has no largest useful weight: at no lambda does it hold the coefficients at 0")
+    return top
 
 
-def _start(loss: LinearLoss, x0: Tree) -> Tree:
-    return loss.start() if x0 is None else tree.zeros_like(Problem(loss)._bind(x0)[1])
+def wall(x: Tree) -> float:
+    """A weight that no gradient reaches, and whose square is finite."""
+    return float(tree.coarsest(x).max) ** 0.4
 
 
-def _pull_at_null_fit(loss: LinearLoss, x: Tree, wall: Penalty) -> tuple[Tree, Tree]:
-    """That fit, and minus the gradient in its coefficients."""
-    fit = minimize(loss, x, wall, method=AdaptiveRwapg(working_set=False))
-    return fit.x, functools.reduce(lambda a, b: tree.add(a, 1, b), fit.multipliers)
+def total_pull(multipliers: tuple[Tree, ...]) -> Tree:
+    """Minus the gradient in the coefficients, as the solver found it on centred columns."""
+    return functools.reduce(lambda a, b: tree.add(a, 1, b), multipliers)
 
 
 def _margin(x: Tree) -> float:
@@ -135,60 +135,62 @@ def _margin(x: Tree) -> float:
     return 1 + 20 * ACCURACY[tree.coarsest(x).dtype].aim
 
 
-def _dual_norm_at(g: Penalty, wall: Penalty, x: Tree, pull: Tree) -> Array:
-    free = wall.prox(jax.tree.map(jnp.ones_like, pull))
+def largest_weight(g: Penalty, x: Tree, pull: Tree) -> Array:
+    """For a norm, from the null fit."""
+    free = g.prox(jax.tree.map(jnp.ones_like, pull), wall(x))
     return _margin(x) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))
 
 
-def weight_that_shrinks(loss: LinearLoss, g: Any, x0: Tree, share: float) -> Array:
-    """The least lambda at which a prox-gradient step from the null fit is cut to this share of its length;
-    inf if there is none. It is found by bisection, and has no derivative."""
-    x = _start(loss, x0)
-    limit = float(tree.coarsest(x).max) ** _WALL
-
-    def penalty(factor: Scalar) -> Penalty:
-        return _linear_model(
-            loss, g(factor) if is_family(g) else Weighted(_linear_model(loss, g)[1], factor)
-        )[1]
-
-    w, one = loss.split(x)[0], np.ones((), tree.real_dtype(x))
-    prox = stage(
-        lambda _, factor, v, steps: (g := penalty(factor))._prox_at(v, g._usable(steps)), None, one, w, w
-    )
-    usable = stage(lambda _, steps: penalty(1.0)._usable(steps), None, w)
-    given = (
-        loss.bind(x).replace(columns=None),
-        prox,
-        usable,
-        *_pull_at_null_fit(loss, x, penalty(limit * one)),
-    )
-    return call_compiled(_bisect, *lax.stop_gradient(given), share=share, limit=limit)
+def _of_norm(g: Penalty, x: Tree, multipliers: tuple[Tree, ...]) -> Array:
+    return largest_weight(g, x, total_pull(multipliers))
 
 
-def _bisect(
-    loss: LinearLoss, prox: Staged, usable: Staged, x: Tree, pull: Tree, share: float, limit: float
-) -> Array:
+class Shrinking(NamedTuple):
+    """A penalty's prox as a function of its weight, and the steps that it can take."""
+
+    prox: Staged
+    usable: Staged
+
+    @staticmethod
+    def of(penalty: Callable[[Scalar], Any], w: Tree) -> "Shrinking":
+        prox = stage(
+            lambda _, factor, v, steps: penalty(factor)._prox_at(v, steps),
+            None,
+            np.ones((), tree.real_dtype(w)),
+            w,
+            w,
+        )
+        return Shrinking(prox, stage(lambda _, steps: penalty(1.0)._usable(steps), None, w))
+
+
+def shrinking(loss: LinearLoss, g: Shrinking, x: Tree, pull: Tree, share: float) -> Array:
+    """The least weight at which a prox-gradient step from the null fit is cut to this share of its length, by
+    bisection; inf if there is none."""
     w, dtype = loss.split(x)[0], tree.real_dtype(x)
-    if loss.intercept and isinstance(loss.A, Matrix):
-        centred, means = loss.centred(x)
-        loss, x = centred, Frame(means=means).adopt(x, Frame())
     curvatures = loss.diagonal(Point(x, loss.image(x)))
     curvatures = tree.filled(w, 1) if curvatures is None else tree.cast_like(loss.split(curvatures)[0], w)
     # A non-convex prox depends on its step. The solver's own is never much longer than these.
-    steps = usable(
+    steps = g.usable(
         jax.tree.map(lambda c: 2 / jnp.where(c > 0, c, jnp.max(c) + (jnp.max(c) == 0)), curvatures)
     )
-    ahead, edge = tree.add(w, 1, tree.times(steps, pull)), jnp.asarray(np.log(limit), dtype)
+    ahead, edge = tree.add(w, 1, tree.times(steps, pull)), jnp.asarray(np.log(wall(x)), dtype)
 
     def left(log: Array) -> Array:
-        return norm(tree.over(tree.sub(prox(jnp.exp(log), ahead, steps), held), tree.sqrt(steps)))
+        return norm(tree.over(tree.sub(g.prox(jnp.exp(log), ahead, steps), held), tree.sqrt(steps)))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        return tree.where(left(middle) <= allowed, (ends[0], middle), (middle, ends[1]))
+        return tree.where(left(middle) <= share * whole, (ends[0], middle), (middle, ends[1]))
 
-    held = prox(jnp.exp(edge), ahead, steps)
-    allowed = share * left(-edge)
+    held = g.prox(jnp.exp(edge), ahead, steps)
+    whole = left(-edge)
     log = lax.fori_loop(0, jnp.finfo(dtype).bits, halve, (-edge, edge))[1]
     found = jnp.exp(log + 4 * float(jnp.finfo(dtype).eps) * jnp.abs(log)) * _margin(x)
-    return jnp.where(left(-edge) == 0, 0, jnp.where(log > edge - 1, np.inf, found))
+    return jnp.where(whole == 0, 0, jnp.where(log > edge - 1, np.inf, found))
+
+
+def _by_bisection(loss: LinearLoss, g: Shrinking, x: Tree, multipliers: tuple[Tree, ...]) -> Array:
+    if loss.intercept and isinstance(loss.A, Matrix):
+        loss, means = loss.centred(x)
+        x = Frame(means=means).adopt(x, Frame())
+    return shrinking(loss, g, x, total_pull(multipliers), 0.0)

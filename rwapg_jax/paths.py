@@ -59,10 +59,7 @@ def path(
     Returns:
         A `Solution` whose fields have a leading axis over `lambdas`. Its `state` is `None`.
     """
-    lambdas = checks.as_floats(lambdas, "lambdas")
-    if lambdas.ndim != 1:
-        raise ValueError(f"lambdas must be a vector; got shape {lambdas.shape}")
-    checks.enforce(Weighted(Zero(), lambdas)._rules())
+    lambdas = checked_lambdas(lambdas)
     if x0 is None:
         if not isinstance(f, LinearLoss):
             raise ValueError("x0 is needed unless f is a linear model from rw.losses")
@@ -72,6 +69,14 @@ def path(
     with interrupts.deadline() as deadline:
         solutions = call_compiled(sweep, request.replace(deadline=deadline), start, frame, lambdas, family)
         return finish(solutions, request.objective, frame)
+
+
+def checked_lambdas(lambdas: Any) -> Any:
+    lambdas = checks.as_floats(lambdas, "lambdas")
+    if lambdas.ndim != 1:
+        raise ValueError(f"lambdas must be a vector; got shape {lambdas.shape}")
+    checks.enforce(Weighted(Zero(), lambdas)._rules())
+    return lambdas
 
 
 def is_family(g: Any) -> bool:
@@ -123,6 +128,8 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
         request = request.replace(method=method.replace(working_set=not complete))
 
     inner = Frame(layout=frame.layout)
+    # Folds need very different numbers of steps at one lambda, and on a CPU a batch gains too little to wait.
+    by_lanes = isinstance(objective.apart().f, LinearLoss) and jax.default_backend() == "cpu"
 
     def one(x: Tree, inputs: tuple[Array, Guesses | None]) -> tuple[Tree, Solution]:
         (factor, guess), spent, curvature = inputs, jnp.int32(0), objective.number(0)
@@ -132,7 +139,7 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
                 usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
             )
         rest = request.replace(objective=_at(objective, family, factor), max_steps=request.max_steps - spent)
-        solution = solve(rest, Start(x, least_curvature=curvature), inner)
+        solution = solve(rest, Start(x, least_curvature=curvature), inner, by_lanes)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(
             solution.status <= Status.STALLED, join(frame.layout, lax.stop_gradient(solution.x)), x

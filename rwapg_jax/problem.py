@@ -114,10 +114,10 @@ class Problem:
             return self._bind(frame.to_user(varying(x, lanes)), name, others)
         return objective, x, frame
 
-    @staticmethod
-    def _of(objective: Objective) -> "Problem":
+    @classmethod
+    def _of(cls, objective: Objective) -> "Problem":
         """A bound problem, as a user's method sees it."""
-        return Problem.tree_unflatten(False, (objective.f, objective.penalties, ()))
+        return cls.tree_unflatten(False, (objective.f, objective.penalties, ()))
 
     def tree_flatten(self) -> tuple[Tree, bool]:
         return (self.f, self.g, self.args), self.has_aux

@@ -16,16 +16,19 @@ __all__ = ["Solution"]
 
 # With terms, a stall has other causes than with an exact prox.
 _STALLED_WITH_TERMS = (
-    "Stalled: the run stopped making progress, so x may be far from a solution. The usual cause is rounding, where "
-    "rows or columns are nearly dependent: centre the data, use an orthogonal basis, or keep states as variables. "
-    "A linear programme does best written as bounds, polyhedra and L1 terms, which rw.interior_point() solves."
+    "Stalled: the run stopped making progress, so x may be far from a solution. The usual cause is rounding, "
+    "where rows or columns are nearly dependent: centre the data, use an orthogonal basis, or keep states as "
+    "variables. A linear programme does best written as bounds, polyhedra and L1 terms, which "
+    "rw.interior_point() solves."
 )
 _UNMET = " If a constraint is nonlinear it may only be out of reach from this start, so try another."
 
 
-def describe(code: int, violation: float, single: bool, has_terms: bool) -> str:
+def describe(code: int, violation: float, single: bool, has_terms: bool, cause: str) -> str:
     """The status's message, with what is known of this run."""
     status = Status(code)
+    if cause and status == Status.NO_MINIMISER:
+        return cause
     stalled = status == Status.STALLED
     message = (_STALLED_WITH_TERMS if stalled and has_terms else status.message) + " Or use float64." * bool(
         single and stalled
@@ -63,6 +66,7 @@ class Solution(Struct):
     violation: Any = 0.0
     single: bool = static(default=False)  # whether the run was in float32
     has_terms: bool = static(default=False)  # and whether g had no exact prox
+    cause: str = static(default="")  # of there being no minimiser, if the data show it
 
     @property
     def converged(self) -> Array:
@@ -73,7 +77,7 @@ class Solution(Struct):
     def message(self) -> Any:
         """Why the run stopped, and what to try; for a batch, nested lists. Not for use inside `jit`."""
         return np.vectorize(describe, otypes=[object])(
-            self.status, self.violation, self.single, self.has_terms
+            self.status, self.violation, self.single, self.has_terms, self.cause
         ).tolist()
 
     def __repr__(self) -> str:

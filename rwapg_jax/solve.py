@@ -25,9 +25,11 @@ from ._multipliers.written import written_multipliers
 from ._run.presolved import run_to_end
 from ._run.rounds import record
 from ._run.run import Request, Result, Start
+from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg, adaptive_rwapg
 from .methods._algorithm import Algorithm
 from .methods._base import Method, set_up
+from .methods._history import Measures, Recorder
 from .methods._state import Info, State
 from .problem import Problem
 from .prox._base import Penalty, spread
@@ -95,6 +97,8 @@ def trace(
     has_aux: bool = False,
     progress: bool = False,
     max_bytes: int = MAX_HISTORY_BYTES,
+    measures: Measures | None = None,
+    every: int = 1,
 ) -> tuple[Solution, Info]:
     """Like `minimize`, but under `lax.scan`: it also returns a history with one row for each of `steps`.
 
@@ -103,18 +107,25 @@ def trace(
 
     Args:
         max_bytes: the largest history allowed, for each lane of a `vmap`.
+        measures: functions of x by name, whose results the history holds in `measures`.
+        every: keep a row only after so many steps, and after the last.
     """
     steps = checks.count(steps, "steps")
     problem = Problem(f, g, args, has_aux=has_aux)
     request, start, frame = prepare(problem, x0, method, tol, steps, chooses=False)
-    check_history(steps * 6 * request.objective.dtype.itemsize, max_bytes, f"steps={steps:,}")
+    recorder = Recorder.of(measures, every, start, frame)
+    check_history(
+        recorder.rows(steps) * (6 * request.objective.dtype.itemsize + recorder.row_bytes),
+        max_bytes,
+        f"steps={steps:,}",
+    )
     request = request.replace(shows=bool(progress))
     if isinstance(request.method, InteriorPoint):
-        fixed = lax.stop_gradient((request.method, request, Start(start), frame))
+        fixed = lax.stop_gradient((request.method, request, Start(start), frame, recorder))
         result, history = call_compiled(InteriorPoint.record, *fixed, steps=steps)
         solution = _with_derivatives(request.objective, frame, result)
     else:
-        solution, history = call_compiled(_unrolled, request, start, frame, steps=steps)
+        solution, history = call_compiled(_unrolled, request, start, frame, recorder, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
     return finish(solution, request.objective, frame, expected), history
 
@@ -123,7 +134,7 @@ def check_history(size: int, max_bytes: int, cause: str) -> None:
     if size > max_bytes:
         raise ValueError(
             f"{cause} needs a history of {size / 2**30:,.2f} GiB ({size:,} bytes), over the limit "
-            f"max_bytes={max_bytes:,}. Take fewer steps, raise max_bytes, or use minimize, which keeps none."
+            f"max_bytes={max_bytes:,}. Take fewer steps, raise every or max_bytes, or use minimize."
         )
 
 
@@ -170,7 +181,9 @@ def finish(
 ) -> Solution:
     """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
     if is_concrete(solution.status):
-        codes = np.asarray(solution.status)
+        codes, f = np.asarray(solution.status), objective.apart().f
+        if np.any(codes == Status.NO_MINIMISER) and isinstance(f, LinearLoss):
+            solution = solution.replace(cause=f.why_no_minimiser())
         for code in np.unique(codes):
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
                 objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
@@ -180,6 +193,7 @@ def finish(
                     np.asarray(solution.violation)[codes == code].max(),
                     solution.single,
                     solution.has_terms,
+                    solution.cause,
                 )
                 warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=4)
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
@@ -212,12 +226,16 @@ def _judge(request: Request, start: Start, frame: Frame) -> Result:
     return _run(request.replace(method=method), start, frame)
 
 
-def _run_without_derivative(request: Request, start: Start, frame: Frame) -> Result:
+def _run_lane_by_lane(request: Request, start: Start, frame: Frame) -> Result:
+    return jax.custom_batching.sequential_vmap(_run)(request, start, frame)
+
+
+def _run_without_derivative(request: Request, start: Start, frame: Frame, by_lanes: bool) -> Result:
     """Under `grad` alone the numbers are at hand, so the run need not be traced."""
     given = request, start, frame
     fixed = lax.stop_gradient(given)
     if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
-        return call_compiled(_run, *fixed)
+        return call_compiled(_run_lane_by_lane if by_lanes and not has_effects(fixed) else _run, *fixed)
     with jax.core.eval_context():
         return _run(*fixed)
 
@@ -258,9 +276,14 @@ def _solution(
     )  # fmt: skip
 
 
-def solve(request: Request, start: Start, frame: Frame) -> Solution:
-    """Run to the end. Under a transformation, the result has implicit derivatives."""
-    result = _run(request, start, frame) if is_eager() else _run_without_derivative(request, start, frame)
+def solve(request: Request, start: Start, frame: Frame, by_lanes: bool = False) -> Solution:
+    """Run to the end. Under a transformation, the result has implicit derivatives. Under `vmap` the lanes run
+    together, or `by_lanes` one after another."""
+    result = (
+        _run(request, start, frame)
+        if is_eager()
+        else _run_without_derivative(request, start, frame, by_lanes)
+    )
     return _with_derivatives(request.objective, frame, result)
 
 
@@ -315,12 +338,14 @@ def prox_of_sum(g: Penalty, x: Tree, step: Scalar) -> Tree:
     return solution.x
 
 
-def _unrolled(request: Request, start: Tree, frame: Frame, steps: int) -> tuple[Solution, Info]:
+def _unrolled(
+    request: Request, start: Tree, frame: Frame, recorder: Recorder, steps: int
+) -> tuple[Solution, Info]:
     objective = request.objective
     if objective.exact:
-        result, source, history = record(request, Start(start), frame, steps)
+        result, source, history = record(request, Start(start), frame, recorder, steps)
     else:
-        result, source, history = record_steps(request, Start(start), frame, steps, _judge)
+        result, source, history = record_steps(request, Start(start), frame, recorder, steps, _judge)
     # The point was judged outside the derivative, and takes its own from the steps.
     x = _with_derivative_of(result.outcome.at.point.x, source)
     value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))

@@ -199,7 +199,7 @@ def test_programs_for_many_shapes_are_dropped():
 
 
 LAYERS = [
-    {"_jax", "status"},
+    {"_jax", "status", "_plotting"},
     {"_linalg", "_verdicts"},
     {"prox", "schedules"},
     {"losses"},

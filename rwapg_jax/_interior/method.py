@@ -20,6 +20,7 @@ from .._model.frame import Frame
 from .._model.objective import Objective
 from .._run.run import Outcome, Request, Result, Start
 from ..methods._base import Builtin, Method
+from ..methods._history import Recorder
 from ..methods._start import blank_state
 from ..methods._state import Info, State
 from ..status import Status
@@ -77,7 +78,7 @@ class InteriorPoint(Builtin):
     smoothing: Scalar = None
     sparse: bool | None = static(default=None)
 
-    monotone = has_mu = True
+    monotone = ends = True
 
     def _rules(self) -> Iterator[Rule]:
         return checks.nonnegative("smoothing", self.smoothing)
@@ -131,12 +132,28 @@ class InteriorPoint(Builtin):
         state = state.replace(point=at.point, at=at, own=run, dual=programme.multipliers(v, y)[1])
         gap = run.path.gap
         residual = jnp.where(ended, run.answer.errors.residual, gap)
-        return state.set(mu=gap / task.sides.count, alpha=run.path.step, residual=residual, status=run.status)
+        return state.set(
+            mu=gap / task.sides.number, alpha=run.path.step, residual=residual, status=run.status
+        )
 
     def start(self, objective: Objective, state: State) -> State:
         task = self._task(*lax.stop_gradient((objective, state.point.x)))
         run = self._open(task)
         return state.replace(own=run).set(status=run.status)
+
+    def value(self, objective: Objective, state: State) -> Array:
+        """Outside the constraints F is infinite, and a lower value there is no progress."""
+        limits = (programme := Programme(objective, state.point.x)).limits
+        s = programme.image(programme.x)
+        inside = jnp.all(limits.violation(s) <= objective.eps**0.5 * jnp.max(jnp.abs(s), initial=0))
+        value = programme.value(programme.x) + jnp.sum(limits.penalty(s))
+        return objective.number(jnp.where(inside | (state.status == Status.CONVERGED), value, np.inf))
+
+    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[Scalar, Scalar]:
+        """A gradient for each factorisation. A Hessian counts as a product for each variable."""
+        count, n = new.own.steps - old.own.steps, tree.size(new.point.x)
+        count = count + n * (old.own.steps == 0) if objective.f.quadratic else count * (1 + n)
+        return count, count
 
     def keeps(self, old: State, fresh: State) -> Scalar:
         return True
@@ -191,18 +208,22 @@ class InteriorPoint(Builtin):
             state, run.steps, outcome, None, Rows(number(violation), exact, smoothed, bool(self.sparse))
         )
 
-    def record(self, request: Request, start: Start, frame: Frame, steps: int) -> tuple[Result, Info]:
+    def record(
+        self, request: Request, start: Start, frame: Frame, recorder: Recorder, steps: int
+    ) -> tuple[Result, Info]:
         """A row of history for each of so many steps."""
         objective = request.objective
 
-        def turn(state: State, _: None) -> tuple[State, Info]:
-            state = once_if(
+        def turn(state: State, _: Array) -> State:
+            return once_if(
                 state.status == Status.RUNNING, lambda: self.advance(objective, state, request.tol), state
             )
+
+        def report(state: State) -> tuple[State, Info]:
             return state, self.report(objective, state)
 
         x = frame.adopt(start.x.point.x, start.x.frame) if isinstance(start.x, State) else start.x
-        state, history = lax.scan(turn, blank_state(self, objective, x, frame), length=steps)
+        state, history = recorder.scan(turn, report, blank_state(self, objective, x, frame), steps)
         task, run = self._task(objective, x, request.tol, state.own.steps), state.own
         run = once_if(run.status == Status.RUNNING, lambda: conclude(task, run), run)
         return self.result(task, state, run)._replace(steps=state.steps), history
@@ -265,8 +286,9 @@ def interior_point(smoothing: Scalar = 0.0, *, sparse: bool | None = None) -> Me
 
     >>> import jax.numpy as jnp, rwapg_jax as rw
     >>> cost = jnp.array([2.0, 1.0, 3.0])
-    >>> rw.minimize(lambda x: cost @ x, jnp.zeros(3), rw.prox.simplex(),
-    method=interior_point()).x.round(6).tolist() [0.0, 1.0, 0.0]
+    >>> solution = rw.minimize(lambda x: cost @ x, jnp.zeros(3), rw.prox.simplex(), method=interior_point())
+    >>> solution.x.round(6).tolist()
+    [0.0, 1.0, 0.0]
 
     Args:
         smoothing: x is still the solution, but its derivative is that of the point at which each slack times

@@ -103,11 +103,11 @@ def conclude(task: Task, run: Run) -> Run:
     """The end of a round. A point of the path is claimed only if a second finish has failed too."""
     setting, sides, now, tol = task.setting, task.sides, run.path, task.tol
     warm, running = run.answer.on_face, run.status == Status.RUNNING
-    guess = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
+    x, y, piece = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
     most = jnp.where(
         running & ~(run.has_ray | is_past(task.deadline, run.steps)), task.max_steps - run.steps, 0
     )
-    end = finish(setting, *guess, jnp.where(warm, setting.eps**0.5, now.doubt), tol, most)
+    end = finish(setting, x, y, piece, jnp.where(warm, setting.eps**0.5, now.doubt), tol, most)
     on_face, steps = end.errors.are_small(tol), run.steps + end.passes
 
     def look_further() -> tuple[Answer, Array, Array]:
@@ -171,7 +171,7 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
 
     def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
         old, steps, _ = carry
-        mu = old.gap / sides.count
+        mu = old.gap / sides.number
         new = newton_step(setting, sides, old, mu=jnp.maximum(kappa, mu * jnp.clip(1 - old.step, 0.05, 0.5)))
         moves = (
             new.primal / old.primal - 1,

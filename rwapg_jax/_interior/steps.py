@@ -62,7 +62,7 @@ class Sides(NamedTuple):
         return np.array([[-1], [1]], self.bound.dtype)
 
     @property
-    def count(self) -> Array:
+    def number(self) -> Array:
         return jnp.maximum(self.used, 1)
 
     def multipliers(self, now: Interior) -> Array:
@@ -129,7 +129,7 @@ def _lifted(sides: Sides, old: Interior, along: _Direction) -> Interior:
         jnp.clip(jnp.abs(v + dv), v, v / _JAMMED) for v, dv in zip(old[2:4], along[2:4], strict=True)
     )
     dual = jnp.where(soft, old.dual, dual)
-    mu = sides.gap(old._replace(primal=primal, dual=dual)) / sides.count
+    mu = sides.gap(old._replace(primal=primal, dual=dual)) / sides.number
     rise = jnp.where(sides.on, jnp.maximum(mu / (primal * dual), 1), 1)
     of_dual = jnp.where(soft, 1, jnp.sqrt(rise))
     return old._replace(primal=primal * (rise / of_dual), dual=dual * of_dual, lifts=old.lifts - 1)
@@ -190,7 +190,7 @@ def newton_step(
         # Where f is not convex, the shift holds x back, and the path must wait for it.
         share = jnp.maximum(share**3, jnp.minimum(1, 30 * affine.shift) / 2)
         sums = dots(energy=(jnp.abs(grad), jnp.abs(x)))
-        mu = jnp.maximum(share * gap, _LEAST_GAP * setting.eps * sums.energy) / sides.count
+        mu = jnp.maximum(share * gap, _LEAST_GAP * setting.eps * sums.energy) / sides.number
         along = towards(mu - affine.step * affine.primal * affine.dual)
     else:
         along = towards(jnp.full_like(old.dual, mu))

@@ -6,15 +6,22 @@ from typing import Any
 import jax
 from jax import Array
 
+_LONG = 1.0  # seconds, after which a count shows
+
 _bars: list[Any] = []
+_counts: list[Any] = []
+
+
+def is_watched() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
 
 
 def new_bar(wanted: bool = True, **options: Any) -> Any:
     """A bar that stays quiet unless its output is a terminal or a notebook."""
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return tqdm(disable=not (wanted and watched), **options)
+    return tqdm(disable=not (wanted and is_watched()), **options)
 
 
 def _update(steps: Array, total: Array, residual: Array, running: Array) -> None:
@@ -42,3 +49,16 @@ def _summarise_lanes(
 
 def show(steps: Array, total: Array, residual: Array, running: Array) -> None:
     jax.debug.callback(_update, *_summary(*jax.lax.stop_gradient((steps, total, residual, running))))
+
+
+def show_count(done: Array, total: int, label: str, unit: str) -> None:
+    """A bar over so many parts of a program, the first of which is number 1."""
+
+    def update(done: Array) -> None:
+        if done == 1:
+            _counts[:] = [new_bar(total=total, desc=label, unit=unit, delay=_LONG, leave=False)]
+        _counts[0].update()
+        if done == total:
+            _counts[0].close()
+
+    jax.debug.callback(update, done)

@@ -133,7 +133,7 @@ def table_to_array(value: Any, name: str) -> np.ndarray:
 
 def with_labels(array: np.ndarray, value: Any) -> np.ndarray:
     """`array`, which holds the numbers of `value`, with the labels that a pandas series gave them."""
-    index = getattr(value, "index", None)
+    index: Any = getattr(value, "index", None)
     if array.ndim != 1 or not hasattr(index, "tolist") or index.tolist() == list(range(len(array))):
         return array
     labelled = array.view(Labelled)
@@ -183,7 +183,7 @@ def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | Non
     else:
         if not isinstance(y, list | tuple) and not (isinstance(y, np.ndarray) and y.dtype.kind in "OUST"):
             return None
-        labels = y.reshape(len(y), -1).squeeze(1).tolist() if getattr(y, "shape", ())[1:] == (1,) else list(y)
+        labels = np.ravel(y).tolist() if getattr(y, "shape", ())[1:] == (1,) else list(y)
         if not any(isinstance(label, str | bytes) for label in labels):
             return None
         labels = [label.item() if isinstance(label, np.generic) else label for label in labels]

@@ -181,7 +181,7 @@ def _follow(closed: Any, inputs: list[Any], tape: list[_Node]) -> list[Any]:
             return jax.core.eval_jaxpr(single, [], *(by_var[var] for var in single.invars))
 
         if not any(isinstance(v, _Node) for v in given):
-            results = apply(given)
+            results: list[Any] = apply(given)
         elif eqn.primitive.name == "jit":
             results = _follow(eqn.params["jaxpr"], given, tape)
         else:  # An input that is used twice must be told apart in each use.

@@ -86,6 +86,10 @@ def equilibrate(
     return found, rounds * min(PROBES, tree.size(x))
 
 
+def gives_diagonal(objective: Objective, at: Evaluation) -> bool:
+    return jax.eval_shape(objective.f.diagonal, at.point) is not None
+
+
 def known_curvatures(objective: Objective, point: Point) -> Tree:
     """The diagonal of the Hessian, or `None` if f does not give it."""
     exact = objective.f.diagonal(point)

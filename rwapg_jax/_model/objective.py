@@ -58,6 +58,14 @@ class Objective(Struct):
         parts = term.parts if self.terms is None else self.terms.parts + term.parts
         return self.replace(f=Nothing(jnp.asarray(all_valid(self.f))), terms=Terms(parts))
 
+    def with_loss(self, loss: Smooth, x: Tree) -> "Objective":
+        """The same problem on other data of the same shapes. x is the user's pytree."""
+        if loss.smooth:
+            return self.replace(f=self.f.replace(f=loss) if isinstance(self.f, JoinedSmooth) else loss)
+        assert self.terms is not None
+        term = Terms.of([loss.term()], x)  # type: ignore[attr-defined]
+        return self.replace(terms=self.terms.replace(parts=self.terms.parts[:-1] + term.parts))
+
     def joined(self, x: Tree, layout: Layout | None) -> "Objective":
         if layout is None:
             return self

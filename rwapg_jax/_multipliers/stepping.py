@@ -17,6 +17,7 @@ from .._jax.tree import Tree
 from .._model.accuracy import STALL_ROUNDINGS, accuracy, rounding
 from .._model.frame import Frame
 from .._run.run import Request, Result, Start
+from ..methods._history import Recorder
 from ..methods._start import begin, step_once
 from ..methods._state import Info, State
 from ..status import Status
@@ -61,7 +62,7 @@ def run_steps(request: Request, start: Start, frame: Frame, judge: Judge) -> Res
 
 
 def record_steps(
-    request: Request, start: Start, frame: Frame, steps: int, judge: Judge
+    request: Request, start: Start, frame: Frame, recorder: Recorder, steps: int, judge: Judge
 ) -> tuple[Result, Tree, Info]:
     """As `_run.rounds.record`."""
     method, objective = request.method, request.objective
@@ -69,10 +70,12 @@ def record_steps(
     def step(state: State, taken: Array) -> tuple[State, Array]:
         return varying((step_once(method, objective, state), taken + 1), varying_axes(state))
 
-    def turn(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Info]:
-        carry = lax.cond(_goes_on(request, *carry), step, lambda *carry: carry, *carry)
-        return carry, method.report(objective, carry[0])
+    def turn(carry: tuple[State, Array], _: Array) -> tuple[State, Array]:
+        return lax.cond(_goes_on(request, *carry), step, lambda *carry: carry, *carry)
+
+    def report(carry: tuple[State, Array]) -> tuple[State, Info]:
+        return carry[0], method.report(objective, carry[0])
 
     first = begin(method, objective, start.x, frame), jnp.int32(0)
-    (state, taken), history = lax.scan(turn, varying(first, varying_axes(first)), length=steps)
+    (state, taken), history = recorder.scan(turn, report, varying(first, varying_axes(first)), steps)
     return _finished(request, state, taken, frame, judge), state.point.x, history

@@ -18,6 +18,7 @@ from .._model.metric import (
     credible,
     equilibrate,
     extremes,
+    gives_diagonal,
     inverse,
     known_curvatures,
     renewed_metric,
@@ -119,10 +120,6 @@ def _as_matrix(hessian: Map, x: Tree) -> tuple[Map, Tree]:
         return restore(jnp.matmul(ravel_pytree(v)[0], matrix, precision="highest"))
 
     return product, restore(jnp.abs(jnp.diagonal(matrix)))
-
-
-def gives_diagonal(objective: Objective, at: Evaluation) -> bool:
-    return jax.eval_shape(objective.f.diagonal, at.point) is not None
 
 
 def forms_hessian(loop: Loop, at: Evaluation) -> bool:

@@ -20,9 +20,8 @@ from .measure import Model
 from .run import Loop, Run
 from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
-_PATIENCE = (
-    4  # The first try comes after so many times its cost in steps, and one that fails waits as much longer.
-)
+# The first try comes after so many times its cost in steps, and one that fails waits as much longer.
+_PATIENCE = 4
 _LEAST_WAIT = 256  # steps, within which an easy problem ends
 
 
@@ -47,9 +46,8 @@ def first_try(x: Tree) -> int:
 
 def _minimum_of_model(objective: Objective, model: Model) -> Tree:
     x, restore = ravel_pytree(model.at.point.x)
-    l1, l2, nonnegative, grad = (
-        ravel_pytree(v)[0] for v in (*_kinks(objective, model.at.point.x), model.at.grad)
-    )
+    g = _kinks(objective, model.at.point.x)
+    l1, l2, nonnegative, grad = (ravel_pytree(v)[0] for v in (g.l1, g.l2, g.nonnegative, model.at.grad))
     unit = jnp.sqrt(ravel_pytree(model.scaling.natural)[0])
     H = jax.vmap(lambda v: unit * (ravel_pytree(model.hessian(restore(v)))[0] + l2 * v))(jnp.diag(unit))
     size = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
@@ -62,6 +60,7 @@ def try_pivots(loop: Loop, run: Run, model: Model) -> Run:
     """If that point is lower, the next round starts from it, and tries again."""
     objective, x = loop.objective, model.at.point.x
     cost = tree.size(x) + 1
+    assert run.pivots_due is not None
     due = (run.outcome.status == Status.RUNNING) & (run.steps >= run.pivots_due) & ~run.unevaluated
     due &= (run.steps + cost < loop.max_steps) & ~model.is_origin
 

@@ -9,6 +9,7 @@ from .._jax.loops import once_if, while_loop
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Tree
 from .._model.frame import Frame
+from ..methods._history import Recorder
 from ..methods._start import step_once
 from ..methods._state import Info, State
 from ..status import Status
@@ -97,7 +98,9 @@ def _judge_if(loop: Loop, run: Run, due: Array) -> Run:
     return judged._replace(state=run.state, best=run.best)
 
 
-def record(request: Request, start: Start, frame: Frame, steps: int) -> tuple[Result, Tree, Info]:
+def record(
+    request: Request, start: Start, frame: Frame, recorder: Recorder, steps: int
+) -> tuple[Result, Tree, Info]:
     """Take `steps` turns under `scan`, each with a row of history. A finished run stays as it is. The second
     result is the outcome's point, with the derivative of the steps that found it."""
     method, objective, x = request.method, request.objective, _first_point(start, frame)
@@ -106,18 +109,20 @@ def record(request: Request, start: Start, frame: Frame, steps: int) -> tuple[Re
     def step(run: Run) -> Run:
         return varying(after_step(loop, run, step_once(method, objective, run.state)), varying_axes(run))
 
-    def turn(run: Run, k: Array) -> tuple[Run, Info]:
+    def turn(run: Run, k: Array) -> Run:
         running = run.outcome.status == Status.RUNNING
         run = lax.cond(running, step, lambda run: run, run)
         run = _judge_if(loop, run, running & is_round_over(*lax.stop_gradient((loop, run))))
-        row = method.report(objective, run.state)
         if loop.shows:
-            shown = (k + 1, jnp.int32(steps), row.residual, k + 1 < steps)
+            shown = (k + 1, jnp.int32(steps), run.state.gauges.residual, k + 1 < steps)
             lax.cond((k % PROGRESS_EVERY == 0) | (k + 1 == steps), progress.show, lambda *_: None, *shown)
-        return run, row
+        return run
+
+    def report(run: Run) -> tuple[State, Info]:
+        return run.state, method.report(objective, run.state)
 
     run = _judge_if(loop, open_run(loop, start, frame), jnp.bool_(True))
-    run, history = lax.scan(turn, varying(run, varying_axes(run)), jnp.arange(steps, dtype=np.int32))
+    run, history = recorder.scan(turn, report, varying(run, varying_axes(run)), steps)
     outcome, source = diagnose(*lax.stop_gradient((loop, run, x)), frame.layout), method.candidate(run.state)
     if not method.monotone:
         source = tree.where(is_giving_up(*lax.stop_gradient((loop, run))), run.best, source)

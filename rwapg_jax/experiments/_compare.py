@@ -1,10 +1,5 @@
 """Run several methods from a batch of starts, under the paper's stopping rule."""
 
-import csv
-import dataclasses
-import functools
-import itertools
-import os
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,145 +10,200 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._jax import checks
+from .._jax import checks, tree
 from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets
 from .._model.frame import Frame
-from .._run.run import Request
+from .._run.run import Request, Start
 from ..methods._base import Method
-from ..methods._start import fresh_state, step_once
+from ..methods._history import Measures, Recorder
+from ..methods._start import fresh_state, metric_cost, step_once
 from ..methods._state import State
 from ..problem import Problem
-from ..solve import MAX_HISTORY_BYTES, check_history, prepare
+from ..solve import MAX_HISTORY_BYTES, check_history, minimize, prepare, solve
 from ..status import Status
+from ._comparison import Comparison, Runs
+from ._optimisers import as_method
+
+_COLUMNS = 4  # F, mu, evaluations and gradients
+_BUDGETS_PER_DOUBLING = 6  # at which `minimize` is run. They cost about nine whole runs.
 
 
-class Runs(NamedTuple):
-    """One method's runs, a row for each start. A finished run holds its last entry."""
-
-    value: np.ndarray  # F(x_0), F(x_1), ...
-    mu: np.ndarray  # NaN for a method that has none
-    steps: np.ndarray
-    reached: np.ndarray  # whether ||G_L(y_k)|| fell below tol
-    seconds: float  # for the whole batch, compilation apart
+class _Result(NamedTuple):
+    runs: Runs
+    costs: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
-class Comparison:
-    """The runs of each method by name, and the F* that gaps are measured from."""
-
-    runs: dict[str, Runs]
-    optimum: float
-
-    def log_gaps(self, name: str) -> np.ndarray:
-        """log2((F(x_k) - F*) / (F(x_0) - F*)) for each start and step, floored at rounding level."""
-        value = self.runs[name].value
-        limits = np.finfo(value.dtype)
-        gap = np.maximum(value - self.optimum, max(limits.eps * abs(self.optimum), limits.tiny))
-        # An infeasible start has no finite gap, so the first finite one is the unit.
-        unit = np.take_along_axis(gap, np.isfinite(gap).argmax(axis=1)[:, None], axis=1)
-        return np.log2(gap) - np.log2(unit)
-
-    def ribbon(self, name: str) -> np.ndarray:
-        """The minimum, median and maximum of `log_gaps` over the starts."""
-        gaps = np.sort(self.log_gaps(name).T, axis=1).T
-        return np.stack([gaps[0], (gaps[(len(gaps) - 1) // 2] + gaps[len(gaps) // 2]) / 2, gaps[-1]])
-
-    def to_csv(self, file: str | os.PathLike[str]) -> None:
-        """Write each method's ribbon, and the gap and mu of its first run, with a row for each step."""
-        columns: dict[str, np.ndarray] = {}
-        for name, runs in self.runs.items():
-            series = [*self.ribbon(name), self.log_gaps(name)[0], runs.mu[0]]
-            labels = ["min", "median", "max", "first run", "first run mu"]
-            columns |= {f"{name} {label}": values for label, values in zip(labels, series, strict=True)}
-        texts = [["" if v != v else f"{v:.6g}" for v in values.tolist()] for values in columns.values()]
-        with open(file, "w", newline="", encoding="utf-8") as stream:
-            writer = csv.writer(stream)
-            writer.writerow(["step", *columns])
-            writer.writerows(
-                [k, *cells] for k, cells in enumerate(itertools.zip_longest(*texts, fillvalue=""))
-            )
-
-    def summary(self) -> list[dict[str, Any]]:
-        """A row for each method: its steps, how many starts reached the tolerance, and its time."""
-        return [
-            {
-                "method": name,
-                "median steps": int(np.median(runs.steps)),
-                "most steps": int(runs.steps.max()),
-                "reached tol": f"{runs.reached.sum()}/{len(runs.reached)}",
-                "seconds": round(runs.seconds, 3),
-                "last mu": None if np.isnan(runs.mu).all() else float(f"{np.median(runs.mu[:, -1]):.5g}"),
-            }
-            for name, runs in self.runs.items()
-        ]
-
-
-def _run_batch(request: Request, starts: Tree, frame: Frame, steps: int) -> tuple[Array, Array, Array]:
+def _step_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder, steps: int) -> Tree:
+    """The rows and measures, with the steps that each start took and whether it reached the tolerance."""
     method, objective = request.method, request.objective
 
-    def row(state: State) -> Array:
-        return jnp.stack(
-            [method.value(objective, state), state.mu if method.has_mu else jnp.full_like(state.mu, np.nan)]
-        )
+    def row(state: State, spent: Array) -> Tree:
+        mu = state.mu if method.has_mu else jnp.full_like(state.mu, np.nan)
+        numbers = jnp.stack([method.value(objective, state), mu, *objective.number(spent)])
+        return numbers, recorder.measured(state.replace(frame=frame))
 
     def is_small(state: State) -> Array:
         now = state.gauges
-        return meets(
+        small = meets(
             objective, request.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value
+        )
+        return (small & (not method.ends)) | (state.status == Status.CONVERGED)
+
+    def advance(old: State, spent: Array) -> tuple[State, Array]:
+        new = step_once(method, objective, old)
+        return new, spent + jnp.stack(method.evaluations(objective, old, new)) + metric_cost(
+            method, objective, old
         )
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, states, rows, taken, reached = carry
+        k, states, spent, rows, taken, reached = carry
         running = ~reached & (states.status == Status.RUNNING)
-        states = jax.vmap(lambda state: step_once(method, objective, state))(states)
-        rows = rows.at[k + 1].set(jax.vmap(row)(states))
-        return k + 1, states, rows, taken + running, reached | (running & is_small(states))
+        states, spent = jax.vmap(advance)(states, spent)
+        reached |= running & is_small(states)
+        place, ends = k // recorder.every + 1, running & (reached | (states.status != Status.RUNNING))
+
+        def written() -> Tree:
+            new = jax.vmap(row)(states, spent)
+            if recorder.every > 1:  # A run that ended earlier in this stretch keeps its row.
+                new = jax.vmap(tree.where)(running, new, jax.tree.map(lambda old: old[place], rows))
+            return jax.tree.map(lambda old, new: old.at[place].set(new), rows, new)
+
+        due = ((k + 1) % recorder.every == 0) | (k + 1 == steps) | jnp.any(ends)
+        return (
+            k + 1,
+            states,
+            spent,
+            written() if recorder.every == 1 else lax.cond(due, written, lambda: rows),
+            taken + running,
+            reached,
+        )
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        k, states, _, _, reached = carry
+        k, states, *_, reached = carry
         return (k < steps) & jnp.any(~reached & (states.status == Status.RUNNING))
 
-    states = jax.vmap(lambda x: fresh_state(method, objective, frame.adopt(x, Frame()), Frame()))(starts)
-    first = jax.vmap(row)(states)
-    rows = jnp.zeros((steps + 1, *first.shape), first.dtype).at[0].set(first)
-    start = (0, states, rows, jnp.zeros(len(first), jnp.int32), jnp.zeros(len(first), bool))
-    return lax.while_loop(unfinished, step, start)[2:]
+    def begin(x: Tree) -> tuple[State, Array]:
+        state = fresh_state(method, objective, frame.adopt(x, Frame()), Frame())
+        return state, jnp.ones(2, np.int32) + metric_cost(method, objective, state, first=True)
+
+    states, spent = jax.vmap(begin)(starts)
+    rows = jax.tree.map(
+        lambda v: jnp.zeros((recorder.rows(steps) + 1, *v.shape), v.dtype).at[0].set(v),
+        jax.vmap(row)(states, spent),
+    )
+    return lax.while_loop(unfinished, step, (0, states, spent, rows, 0 * spent[:, 0], spent[:, 0] < 0))[3:]
 
 
-_jitted = jax.jit(_run_batch, static_argnums=3)
+def _solve_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder, steps: int) -> Tree:
+    """`minimize`, within `request.max_steps`."""
+
+    def one(x: Tree) -> Tree:
+        solution = solve(request, Start(frame.adopt(x, Frame())), frame)
+        return (
+            solution.value,
+            recorder.measures and recorder.measures(solution.x),
+            solution.steps,
+            solution.converged,
+        )
+
+    return jax.vmap(one)(starts)
 
 
-def _collect(run: Callable[[], tuple[Array, Array, Array]]) -> Runs:
+def _timed(run: Callable[[], Tree]) -> tuple[Tree, float]:
     start = time.perf_counter()
-    rows, steps, reached = map(np.asarray, run())
-    seconds = time.perf_counter() - start
-    held = np.minimum(np.arange(steps.max() + 1)[None, :], steps[:, None])
-    value, mu = np.moveaxis(rows[held, np.arange(len(steps))[:, None]], -1, 0)
-    return Runs(value, mu, steps, reached, seconds)
+    return jax.tree.map(np.asarray, run()), time.perf_counter() - start
+
+
+def _collect_steps(programs: list[Callable[[Request], Tree]], request: Request, every: int) -> _Result:
+    """The first program has no measures, so that they cost no method any time."""
+    ((rows, _), steps, reached), seconds = _timed(lambda: programs[0](request))
+    places = np.minimum(np.arange(-(-steps.max() // every) + 1)[None, :], -(-steps[:, None] // every))
+
+    def held(rows: Any) -> np.ndarray:
+        return np.asarray(rows)[places, np.arange(len(steps))[:, None]]
+
+    value, mu, evaluations, gradients = np.moveaxis(held(rows), -1, 0)
+    times = np.minimum(places * every, steps[:, None]) * (seconds / max(steps.max(), 1) / len(steps))
+    costs = {"evaluations": evaluations.astype(int), "gradients": gradients.astype(int), "seconds": times}
+    measures = jax.tree.map(held, programs[1](request)[0][1]) if len(programs) > 1 else {}
+    return _Result(Runs(value, mu, steps, reached, seconds), costs, measures)
+
+
+def _collect_solves(programs: list[Callable[[Request], Tree]], request: Request, every: int) -> _Result:
+    """A whole solve has no steps to watch, so it is run again within rising budgets."""
+    (_, _, steps, reached), seconds = _timed(lambda: programs[0](request))
+    most = max(int(steps.max()), 1)
+    budgets = np.unique(
+        np.r_[0, np.geomspace(1, most, 1 + _BUDGETS_PER_DOUBLING * most.bit_length()).round()]
+    ).astype(np.int32)
+    requests = [*(request.replace(max_steps=budget) for budget in budgets[:-1]), request]
+    results, times = zip(*(_timed(lambda r=r: programs[0](r)) for r in requests), strict=True)  # type: ignore[misc]
+    results = results if len(programs) == 1 else tuple(map(programs[1], requests))
+    marks = np.minimum(every * np.arange(-(-most // every) + 1), most)
+    # A start's whole run stands from the step at which it ended.
+    places = np.where(
+        marks[None] >= steps[:, None], len(budgets) - 1, np.searchsorted(budgets, marks, "right") - 1
+    )
+    value, measures, taken, _ = jax.tree.map(
+        lambda *rows: np.stack(rows)[places, np.arange(len(steps))[:, None]], *results
+    )
+    taken, least = np.maximum.accumulate(taken, axis=1), np.minimum.accumulate(times[::-1])[::-1] / len(steps)
+    costs = {"evaluations": taken + 1, "gradients": taken + 1, "seconds": np.interp(taken, budgets, least)}
+    return _Result(Runs(value, np.full_like(value, np.nan), steps, reached, seconds), costs, measures or {})
+
+
+_JITTED = {function: jax.jit(function, static_argnums=4) for function in (_step_batch, _solve_batch)}
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | Mapping[str, Problem],
     starts: Tree,
-    methods: Mapping[str, Method],
+    methods: Mapping[str, Any],
     *,
     tol: float = 1e-6,
     steps: int = 10_000,
-    optimum: float | None = None,
+    optimum: Any = None,
     progress: bool | str = False,
     max_bytes: int = MAX_HISTORY_BYTES,
-) -> Comparison:
+    measures: Measures | None = None,
+    every: int = 1,
+) -> Any:
     """Run each method as one jitted `vmap` over the starts, until ||G_L(y_k)|| < tol or `steps` run out.
 
     Args:
+        problem: a `Problem`; or a dict of them, with `starts` and `optimum` as dicts of the same keys.
         starts: x0 with a leading batch axis on every leaf.
-        methods: the methods by name.
+        methods: by name, any of our methods, an optax optimiser, or `rw.minimize` for the default as that
+            runs it.
         optimum: F*, if known. By default it is the least value that any run saw.
         progress: whether to show a bar, or the bar's label.
         max_bytes: the most memory that the histories may take.
+        measures: functions of x to record, by name.
+        every: record only after so many steps, and at the end.
+
+    Returns:
+        A `Comparison`; or for a dict of problems, a dict of them, which `performance_profile` takes.
     """
+    if isinstance(problem, Mapping):
+        if not (isinstance(starts, Mapping) and starts.keys() == problem.keys()):
+            raise ValueError(f"starts must be a dict with a batch for each of the problems {list(problem)}")
+        options: Any = {
+            "tol": tol,
+            "steps": steps,
+            "max_bytes": max_bytes // len(problem),
+            "measures": measures,
+            "every": every,
+        }
+        optima = optimum if isinstance(optimum, Mapping) else dict.fromkeys(problem, optimum)
+        return {
+            key: compare(
+                each, starts[key], methods, optimum=optima.get(key), progress=progress and str(key), **options
+            )
+            for key, each in problem.items()
+        }
     starts, steps = checks.variable(starts, "starts"), checks.count(steps, "steps", 1)
     lanes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(lanes) != 1 or lanes == {()}:
@@ -163,29 +213,50 @@ def compare(
     if not problem.g.has_value:
         raise ValueError("compare plots f + g, but problem's g has no value")
     one, tol = jax.tree.map(lambda leaf: leaf[0], starts), checks.scalar(tol, "tol")
-    loops, _, frames = zip(
-        *(prepare(problem, one, method, tol, steps, chooses=False) for method in methods.values()),
-        strict=True,
-    )
-    size = sum(
-        2 * (steps + 1) * lanes.copy().pop()[0] * request.objective.dtype.itemsize for request in loops
-    )
-    check_history(size, max_bytes, f"steps={steps:,}")
+    recorder = Recorder.of(measures, every, one, Frame())
+    recorders = [recorder.replace(measures=None), *[recorder] * (measures is not None)]
 
-    label = progress if isinstance(progress, str) else "compare"
-    with new_bar(bool(progress), total=2 * len(loops), desc=label, unit="task", leave=False) as bar:
+    whole = {name: method is minimize for name, method in methods.items()}
+    chosen: dict[str, Method | None] = {
+        name: None if whole[name] else as_method(m) for name, m in methods.items()
+    }
+    prepared = {
+        name: prepare(problem, one, method, tol, steps, whole[name]) for name, method in chosen.items()
+    }
+    width = sum(
+        _COLUMNS * request.objective.dtype.itemsize + recorder.row_bytes
+        for request, _, _ in prepared.values()
+    )
+    check_history(width * (recorder.rows(steps) + 1) * lanes.pop()[0], max_bytes, f"steps={steps:,}")
+
+    label, results = progress if isinstance(progress, str) else "compare", {}
+    with new_bar(bool(progress), total=2 * len(methods), desc=label, unit="task", leave=False) as bar:
         with ThreadPoolExecutor() as pool:  # One method compiles while the next is traced.
-            jobs = [
-                pool.submit(_jitted.lower(request, starts, frame, steps).compile)
-                for request, frame in zip(loops, frames, strict=True)
+            jobs = {
+                name: [
+                    pool.submit(
+                        _JITTED[_solve_batch if whole[name] else _step_batch]
+                        .lower(request, starts, frame, r, steps)
+                        .compile
+                    )
+                    for r in recorders
+                ]
+                for name, (request, _, frame) in prepared.items()
+            }
+            compiled = {name: ([job.result() for job in its], bar.update())[0] for name, its in jobs.items()}
+        for name, (request, _, frame) in prepared.items():
+            programs: list[Any] = [
+                lambda request, p=p, r=r, frame=frame: p(request, starts, frame, r)
+                for p, r in zip(compiled[name], recorders, strict=True)
             ]
-            programs = [(job.result(), bar.update())[0] for job in jobs]
-        runs = {}
-        for name, request, frame, program in zip(methods, loops, frames, programs, strict=True):
-            runs[name] = _collect(functools.partial(program, request, starts, frame))
+            results[name] = (_collect_solves if whole[name] else _collect_steps)(
+                programs, request, recorder.every
+            )
             bar.update()
+    parts: list[dict[str, Any]] = [{name: result[k] for name, result in results.items()} for k in range(3)]
+    runs, costs, measured = parts
     if optimum is None:
         optimum = min(
             np.min(run.value, where=np.isfinite(run.value), initial=np.inf) for run in runs.values()
         )
-    return Comparison(runs, float(optimum))
+    return Comparison(runs, float(optimum), costs, measured, recorder.every)

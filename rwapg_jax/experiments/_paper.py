@@ -17,7 +17,8 @@ from ..methods._free import free_rwapg
 from ..methods._rwapg import v_fista
 from ..problem import Problem
 from ..prox import l1
-from ._compare import Comparison, compare
+from ._compare import compare
+from ._comparison import Comparison, as_text
 from ._plots import plot_gaps, plot_mu
 
 STARTS, QUICK_STARTS, QUICK_STEPS = 30, 2, 4_000
@@ -91,16 +92,10 @@ def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: P
     left, right = single.subplots(1, 2)
     plot_mu(comparison, ["Free R-WAPG", "Default (ours)"], left, truth)
     left.set_title(f"{name}: estimates of μ")
-    plot_gaps(comparison, right, start=0).set_title("The same run")
+    plot_gaps(comparison, right, start=0, normalised=kind != "lasso").set_title("The same run")
     for figure, suffix in ((ribbons, "gaps"), (single, "mu")):
         figure.subplots_adjust(left=0.07, right=0.98, bottom=0.12, top=0.92)
         figure.savefig(out / f"{kind}_{suffix}.png", dpi=100)
-
-
-def _table(rows: list[dict[str, Any]]) -> str:
-    lines = [list(rows[0]), *(["-" if cell is None else str(cell) for cell in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def reproduce(out: Path, quick: bool = False, frobenius: bool = False) -> str:
@@ -117,4 +112,4 @@ def reproduce(out: Path, quick: bool = False, frobenius: bool = False) -> str:
         writer = csv.DictWriter(stream, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
-    return _table(rows)
+    return as_text(rows)

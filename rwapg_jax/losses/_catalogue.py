@@ -206,6 +206,7 @@ def squared_hinge(
 
 
 class Poisson(LinearLoss):
+    link = "log"
     saturates = True
 
     def _rules(self) -> Iterator[Rule]:
@@ -282,6 +283,17 @@ class Multinomial(LinearLoss):
 
     def saturated(self, z: Array) -> Array:
         return self.margins(z) > _SATURATION
+
+    def why_no_minimiser(self) -> str:
+        if not is_concrete((self.target, self.weight)):
+            return ""
+        weight = 1 if self.weight is None else np.asarray(self.weight).reshape(len(self.target), -1)
+        absent = np.flatnonzero(np.sum(weight * np.asarray(self.target), axis=0) == 0).tolist()
+        names = absent if self.labels is None else [self.labels[k] for k in absent]
+        return (
+            f"No minimiser exists: class {', '.join(map(repr, names))} has no sample, so its probability "
+            "falls to 0 without end. Number the classes from 0 with none left out, or remove unused categories."
+        ) * bool(absent)
 
     def balance(self, u: Array) -> Array:
         """Mix every row's probabilities with the one distribution that gives the classes their frequency."""

@@ -1,7 +1,7 @@
 """Cox's proportional hazards."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,10 @@ class Cox(LinearLoss):
         yield from super()._rules()
         yield Rule("event", "0 or 1, or booleans", lambda e: (e == 0) | (e == 1), (self.target,))
         yield Rule("time", "free of NaN", lambda timed: timed, (self.timed,))
+
+    def with_rows(self, rows: int) -> Self:
+        more = np.arange(len(self.order), rows, dtype=np.int32)
+        return self.replace(**{name: np.r_[getattr(self, name), more] for name in ("order", "first", "last")})
 
     def weigh(self, terms: Array) -> Array:
         """Weights enter the risk sets, and so are inside the terms."""

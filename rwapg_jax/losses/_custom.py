@@ -107,6 +107,8 @@ def custom(
 class Counts(CustomLoss):
     """A custom loss whose targets may not be negative. Its term's own arguments are its parameters."""
 
+    link = "log"
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield Rule("y", "non-negative", lambda y: ~(y < 0), (self.target,))
@@ -217,6 +219,8 @@ def negative_binomial(
 
 
 class PhotonCounts(Counts):
+    link = "identity"
+
     def start(self) -> Tree:
         """The loss is infinite at z = 0."""
         w, intercept = self.split(self.zeros())

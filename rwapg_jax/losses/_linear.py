@@ -61,6 +61,7 @@ class LinearLoss(Smooth):
     measured_target: ClassVar[bool] = True
     # Whether l can fall for ever towards a bound that it never reaches.
     saturates: ClassVar[bool] = False
+    link: ClassVar[str] = "identity"  # from the fitted mean to z
     additive: ClassVar[bool] = True  # whether each term depends on its own sample's z alone
     factorised: ClassVar[bool] = False  # whether A enters Newton's system as rows
 
@@ -127,6 +128,15 @@ class LinearLoss(Smooth):
     def start(self) -> Tree:
         """Where a path begins."""
         return self.zeros()
+
+    def with_rows(self, rows: int) -> Self:
+        """The loss with what else it keeps for each row brought to so many. The new rows will have no
+        weight."""
+        return self
+
+    def why_no_minimiser(self) -> str:
+        """What the data show to be the cause, if anything."""
+        return ""
 
     def terms(self, z: Array) -> Array:
         """l at each sample."""

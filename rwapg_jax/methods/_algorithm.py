@@ -17,6 +17,8 @@ class Algorithm(Checked):
     monotone = False
     # Whether the method has a mu to report.
     has_mu = False
+    # Whether it judges its own convergence, and says so in the state's status.
+    ends = False
     # Whether it works in a metric. It then has `first_metric` and the hooks after it.
     scales = False
 
@@ -113,6 +115,11 @@ class Algorithm(Checked):
     def overshoots(self, state: State) -> Scalar:
         """Whether f was last seen to curve more than a fixed L allows."""
         return False
+
+    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[Scalar, Scalar]:
+        """The calls of f that a step needed, and how many of those gave a gradient or a product with the
+        Hessian."""
+        return 1, 1
 
     def report(self, objective: Objective, state: State) -> Info:
         now = state.gauges

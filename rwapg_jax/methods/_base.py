@@ -66,9 +66,9 @@ def set_up(
     # Centring changes no shape, so a state's own point serves to bind the problem.
     given = x0.frame.replace(means=None).to_user(x0.point.x) if isinstance(x0, State) else x0
     objective, x, frame = problem._bind(given, others=(method, tol, max_steps))
-    method = method.suited_to(objective, x) if choose is None else choose(method, objective, x)
-    objective, x, frame = enter(method, objective, x, frame)
-    return method.bind(objective, x), objective, x0 if isinstance(x0, State) else x, frame
+    chosen = method.suited_to(objective, x) if choose is None else choose(method, objective, x)
+    objective, x, frame = enter(chosen, objective, x, frame)
+    return chosen.bind(objective, x), objective, x0 if isinstance(x0, State) else x, frame
 
 
 def with_aux(objective: Objective, state: State) -> State:

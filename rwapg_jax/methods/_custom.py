@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._jax import checks, tree
 from .._jax.staging import Staged, stage
-from .._jax.struct import unwrap, wrap
+from .._jax.struct import Struct, static, unwrap, wrap
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from ..problem import Problem
@@ -50,12 +50,34 @@ def _call_step(step: Any, x0: Tree, state: Tree) -> tuple[Tree, Tree]:
     ), tree.cast_like(x, x0)
 
 
-def _call_build(build: Any, objective: Objective, x0: Tree) -> tuple[Tree, Staged]:
-    pair = unwrap(build)(Problem._of(objective), unwrap(x0))
+class _Calls(Struct):
+    """What one step asks of the problem, as it is traced."""
+
+    gradients: int = static()
+    values: int = static()
+
+
+@jax.tree_util.register_pytree_node_class
+class _CountingProblem(Problem):
+    gradients = values = 0
+
+    def _evaluate(self, y: Tree, name: str = "y") -> Any:
+        self.gradients += 1
+        return super()._evaluate(y, name)
+
+    def value(self, x: Tree) -> jax.Array:
+        self.values += 1
+        return super().value(x)
+
+
+def _call_build(build: Any, objective: Objective, x0: Tree) -> tuple[Tree, Staged, _Calls]:
+    problem: Any = _CountingProblem._of(objective)
+    pair = unwrap(build)(problem, unwrap(x0))
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and callable(pair[1])):
         raise TypeError("build(problem, x0) must return a pair (state, step), with step a function")
-    state = _arrays(pair[0])
-    return state, stage(lambda _, state: _call_step(pair[1], x0, state), None, state)
+    state, problem.gradients, problem.values = _arrays(pair[0]), 0, 0
+    step = stage(lambda _, state: _call_step(pair[1], x0, state), None, state)
+    return state, step, _Calls(problem.gradients, problem.values)
 
 
 class CustomMethod(Classical):
@@ -77,23 +99,28 @@ class CustomMethod(Classical):
     def _computed(self, state: State) -> list[bool]:
         """Which of the step's arrays `build` computes. The others are its inputs, and need no carrying."""
         jaxpr = self.build.program.jaxpr
-        _, step = jax.tree.unflatten(self.build.program.out_tree, jaxpr.outvars)
+        _, step, _ = jax.tree.unflatten(self.build.program.out_tree, jaxpr.outvars)
         inputs = {id(var) for var in jaxpr.invars[: len(jaxpr.invars) - len(jax.tree.leaves(state.point.x))]}
         return [id(atom) not in inputs for atom in step.arrays]
 
     def start(self, objective: Objective, state: State) -> State:
-        own, step = self.build(objective, state.point.x)
+        own, step, _ = self.build(objective, state.point.x)
         computed = [
             array if new else None for array, new in zip(step.arrays, self._computed(state), strict=True)
         ]
         return with_extra(super().start(objective, state), (own, computed))
+
+    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[int, int]:
+        """A step that differentiates f for itself is taken to do so once."""
+        calls = self.build.output[2]
+        return max(calls.gradients + calls.values, 1), max(calls.gradients, 1)
 
     def keeps(self, old: State, fresh: State) -> Any:
         return tree.total(jax.tree.map(jnp.not_equal, old.own.extra[1], fresh.own.extra[1])) == 0
 
     def advance(self, objective: Objective, state: State) -> State:
         own, computed = state.own.extra
-        _, step = self.build(objective, state.point.x)  # XLA drops all of this but the inputs passed through.
+        _, step, _ = self.build(objective, state.point.x)  # XLA keeps only the inputs passed through.
         arrays = [
             passed if kept is None else kept for passed, kept in zip(step.arrays, computed, strict=True)
         ]

@@ -165,6 +165,15 @@ class Classical(Builtin):
     def value(self, objective: Objective, state: State) -> Array:
         return state.own.value
 
+    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[Scalar, Scalar]:
+        """A value for each trial of the line search, or for a comparison."""
+        doublings = (
+            jnp.nan_to_num(jnp.round(jnp.log2(new.L / old.L)), posinf=0).astype(np.int32)
+            if self.searches
+            else 0
+        )
+        return 1 + self.needs_f + doublings, 1
+
     def supported_L(self, state: State) -> Array:
         seen = state.own.greatest_curvature
         return jnp.where(seen > 0, jnp.minimum(state.L, _HEADROOM * seen), state.L)

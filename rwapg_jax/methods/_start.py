@@ -14,9 +14,16 @@ from .._jax.layout import Layout, join
 from .._jax.loops import once_if
 from .._jax.scalars import coarsen, first_of, norms
 from .._jax.sharding import on_any_mesh, varying, varying_axes
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame, centre
-from .._model.metric import extremes, measure_curvatures, renewed_metric, usable_metric
+from .._model.metric import (
+    equilibrate,
+    extremes,
+    gives_diagonal,
+    measure_curvatures,
+    renewed_metric,
+    usable_metric,
+)
 from .._model.objective import Objective
 from .._model.probe import Probe, blank_probe, from_curvatures, probe, unmeasured
 from ..losses._linear import LinearLoss
@@ -182,3 +189,18 @@ def step_once(method: Algorithm, objective: Objective, state: State) -> State:
         )
         state = method.remeasured(state.replace(metric=metric), due, changed, seen)
     return method.advance(objective, state)
+
+
+def metric_cost(method: Algorithm, objective: Objective, state: State, first: bool = False) -> Scalar:
+    """The products with the Hessian that measuring the metric takes before the next step, or at the start."""
+    due = method.measures(objective) if first else method.wants_metric(objective, state)
+    if due is False or gives_diagonal(objective, state.at):
+        return 0
+
+    def count() -> Array:
+        at = objective.evaluate(state.point)
+        return equilibrate(objective.f.hessian(at), at.point.x, None if first else state.metric)[1] + (
+            not first
+        )
+
+    return once_if(due, count, jnp.int32(0))

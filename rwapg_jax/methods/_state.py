@@ -22,6 +22,7 @@ class Info(Struct):
     mu: Array
     alpha: Array
     theta: Array  # the momentum that made the next extrapolated point
+    measures: Any = None  # the user's own, by name
 
 
 class Gauges(NamedTuple):

@@ -206,7 +206,7 @@ class Variation(Composite):
         return Zero(), [
             Term(
                 h,
-                lambda x, index=index: _differences(jax.tree.leaves(x)[index]),
+                lambda x, index=index: _differences(jax.tree.leaves(x)[index]),  # type: ignore[misc]
                 Role(matrix_free=True, fills=True),
             )  # type: ignore[misc]
             for index, leaf in enumerate(leaves)

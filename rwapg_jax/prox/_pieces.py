@@ -65,4 +65,4 @@ def rows_of(K: Callable[[Tree], Array], x: Tree, *limits: Scalar) -> Pieces:
     """`limits` are those of `Rows`, as scalars or as vectors like K(x)."""
     image = K(x)
     full = (jnp.broadcast_to(jnp.asarray(limit, image.dtype), image.shape) for limit in limits)
-    return Pieces((Rows(K, *full, selects=K is entries),))  # type: ignore[misc]
+    return Pieces((Rows(K, *full, selects=K is entries),))  # type: ignore[misc, arg-type]

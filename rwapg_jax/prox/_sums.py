@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.tree import Scalar, Tree
-from ._base import Penalty, Role, Term, Zero, is_scalar
+from ._base import Penalty, Role, Set, Term, Zero, is_scalar
 from ._chains import TotalVariation
-from ._combine import Merged, PlusQuadratic, Separable, is_zero
-from ._composed import Composite
+from ._combine import AlongAxis, Merged, PlusQuadratic, Reparametrised, Scaled, Separable, is_zero
+from ._composed import Composed, Composite
 from ._entropy import Entropy, EntropyOnSimplex
 from ._entrywise import L1, Box, ElasticNet, Nonnegative, SquaredL2
 from ._nonconvex import L0, Folded, Sparse
@@ -176,3 +176,14 @@ def add(a: Penalty, b: Penalty) -> Penalty:
             f"this sum has no exact prox, so each term must be convex, and {others[0]} is not convex"
         )
     return Sum(written)
+
+
+def is_set(g: Penalty) -> bool:
+    """Whether g is known to be 0 wherever it is finite, so that no weight changes it."""
+    if isinstance(g, Separable | Sum | Merged):
+        return all(map(is_set, g._members if isinstance(g, Separable) else _written(g)))
+    return (
+        is_set(g.g)
+        if isinstance(g, Composed | Reparametrised | Scaled | AlongAxis)
+        else isinstance(g, Set | Zero)
+    )

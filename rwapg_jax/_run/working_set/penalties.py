@@ -98,6 +98,7 @@ class Embedded(Penalty):
         return self.g(self._placed(x, 0))
 
     def _prox(self, x: Tree, step: Tree) -> Tree:
+        assert self.index is not None
         steps = self._placed(spread(step, x, "step"), 1)
         return jnp.take(self.g._prox_at(self._placed(x, 0), steps), self.index, axis=0, fill_value=0)
 

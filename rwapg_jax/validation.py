@@ -1,0 +1,351 @@
+"""Cross-validation of a penalised linear model."""
+
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._jax import checks, interrupts, tree
+from ._jax import progress as bars
+from ._jax.compiling import call_compiled, own_rules
+from ._jax.layout import split
+from ._jax.scalars import first_of
+from ._jax.struct import Struct, brief, is_concrete
+from ._jax.tables import encode_labels
+from ._jax.tree import Scalar, Tree
+from ._model.frame import Frame, on_coefficients
+from ._run.run import Request
+from .duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
+from .losses._linear import LinearLoss
+from .losses._padding import padded
+from .losses._smooth import Point
+from .methods._base import Method
+from .paths import checked_lambdas, is_family, prepare_path, sweep
+from .problem import Problem
+from .prox._base import peak
+from .prox._combine import Weighted
+from .prox._entrywise import l1
+from .prox._sums import is_set
+from .solution import Solution
+from .solve import MAX_STEPS
+from .status import ConvergenceWarning, Status
+
+__all__ = ["CrossValidation", "cross_validate"]
+
+_POINTS, _DECADES = 100, 3  # of the grid, as in scikit-learn
+_SHRUNK = 1e-3  # A grid for a penalty that makes no zeros starts where this share of a fit is left.
+_WIDE_DECADES = 8  # and goes down so far
+_BEYOND = 1e3  # With terms, a weight this many times the steepest slope of f stands in for an infinite one.
+
+
+class CrossValidation(Struct):
+    """The result of `cross_validate`. Every lambda is on the scale of the whole loss.
+
+    Attributes:
+        lambdas: the grid.
+        scores: for each fold and lambda, the held-out loss for a unit of weight; NaN where the fit failed.
+        mean_score: over the folds. It is NaN if one of them failed, and that lambda is not chosen.
+        standard_error: of that mean.
+        best_lambda: that of the least mean score.
+        lambda_1se: the largest whose mean score is within one standard error of the least.
+        refit: the `Solution` on all the data at `best_lambda`.
+        refit_1se: and at `lambda_1se`.
+        path: the solutions on all the data, with a leading axis over `lambdas`.
+        fold_paths: those of the folds, with leading axes over folds and `lambdas`.
+    """
+
+    lambdas: Array
+    scores: Array
+    mean_score: Array
+    standard_error: Array
+    best_lambda: Array
+    lambda_1se: Array
+    refit: Solution
+    refit_1se: Solution
+    path: Solution
+    fold_paths: Solution
+
+    @property
+    def failed(self) -> Array:
+        """For each fold and lambda, whether the fit did not converge or has no score."""
+        return self.scores != self.scores
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the mean score against lambda, with its standard error. Returns the matplotlib axes."""
+        from ._plotting import plot_scores
+
+        return plot_scores(self, axes)
+
+    def __repr__(self) -> str:
+        shown = f"best_lambda={brief(self.best_lambda)}, lambda_1se={brief(self.lambda_1se)}"
+        failed = (
+            f", failed={int(np.isnan(self.scores).sum())}"
+            if isinstance(self.scores, Array) and is_concrete(self.scores)
+            else ""
+        )
+        return f"CrossValidation({shown}{failed}, refit={self.refit!r})"
+
+
+def _dealt(loss: LinearLoss, count: int) -> Any:
+    """A fold for each row, dealt in turn: class by class if there are classes, and rows of weight 0 last."""
+    xp: Any = np if is_concrete((loss.target, loss.weight)) else jnp
+    target = xp.asarray(loss.target)
+    classes = (target > 0.5) if target.ndim == 1 else target.argmax(axis=1)
+    keys = classes * (not loss.measured_target) + (
+        0
+        if loss.weight is None
+        else target.size * (xp.asarray(loss.weight).reshape(len(target), -1) == 0).all(axis=1)
+    )
+    return xp.argsort(xp.argsort(keys, stable=True)) % count
+
+
+def _masks(loss: LinearLoss, folds: Any) -> tuple[Any, Any]:
+    """The rows that each fold trains on, and those that it holds out."""
+    rows = len(loss.target)
+    if isinstance(folds, tuple) and len(folds) == 2 and np.ndim(folds[0]) == 2:
+        train, test = (checks.as_floats(part, "folds") != 0 for part in folds)
+    else:
+        if isinstance(folds, numbers.Number):
+            if checks.count(folds, "folds", 2) > rows:
+                raise ValueError(f"folds must be at most the number of samples, {rows}; got {folds}")
+            test = _dealt(loss, folds)[None] == np.arange(folds)[:, None]  # type: ignore[arg-type, call-overload]
+        else:
+            coded = encode_labels(folds, "folds")
+            test = checks.as_floats(folds, "folds") if coded is None else coded[0]
+        if test.ndim == 1:
+            if not is_concrete(test):
+                raise TypeError(
+                    "folds is traced, so its labels cannot be counted. Pass masks in their place."
+                )
+            test = np.asarray(test)[None] == np.unique(test)[:, None]
+        train, test = test == 0, test != 0
+        if (
+            is_concrete(test)
+            and test.ndim == 2
+            and len(test) > 2
+            and np.all(np.asarray(train).sum(axis=0) == 1)
+        ):
+            train, test = test, train  # Each row is missing from just one, so these are the training sets.
+    if test.ndim != 2 or test.shape[1] != rows or train.shape != test.shape:
+        raise ValueError(
+            f"folds must be a count, a label for each of the {rows} rows, or masks of them; "
+            f"got shape {test.shape}"
+        )
+    if is_concrete(test) and not np.all(np.any(np.asarray(test), axis=1) & np.any(np.asarray(train), axis=1)):
+        raise ValueError("each of the folds must hold out some rows, and train on some")
+    return train, test
+
+
+def _reweighted(loss: LinearLoss, factors: Array) -> LinearLoss:
+    assert loss.weight is not None
+    return loss.replace(
+        weight=loss.weight * factors.reshape(-1, *[1] * (loss.weight.ndim - 1)).astype(loss.weight.dtype)
+    )
+
+
+def _mass(loss: LinearLoss) -> Array:
+    return jnp.sum(loss.weight)  # type: ignore[arg-type]
+
+
+def _score(loss: LinearLoss, train: Array, test: Array, x: Tree) -> Array:
+    """Cox's likelihood does not part by samples, so it is scored by what the held-out ones add to it (Verweij
+    and van Houwelingen, 1993). A norm is of the mean square."""
+    point, held = Point(x, loss.image(x)), _reweighted(loss, test)
+    if loss.additive:
+        return _reweighted(held, jnp.full_like(test, 1 / _mass(held))).value(point)
+    return (
+        _reweighted(loss, jnp.maximum(train, test)).value(point) - _reweighted(loss, train).value(point)
+    ) / _mass(held)
+
+
+def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree) -> Array:
+    """From the fit at a very large weight, and the pull on its coefficients."""
+    if isinstance(sizing, Shrinking):
+        top, shrunk = (shrinking(loss, sizing, x, pull, share) for share in (0.0, _SHRUNK))
+        top, decades = tree.where(top < np.inf, (top, _DECADES), (shrunk, _WIDE_DECADES))
+    elif sizing is not None:
+        top, decades = largest_weight(sizing, x, pull), _DECADES
+    else:
+        top, decades = _BEYOND * peak(pull), _WIDE_DECADES
+    return request.objective.number(top * 10 ** (-decades * jnp.linspace(0, 1, _POINTS)))
+
+
+def _choose(lambdas: Array, scores: Array) -> tuple[Array, ...]:
+    """The mean scores and their errors, and the places of the two lambdas. If a fold failed at every lambda,
+    the others must decide."""
+    mean = jnp.mean(scores, axis=0)
+    error = jnp.std(scores, axis=0, ddof=min(1, len(scores) - 1)) / len(scores) ** 0.5
+    usable = jnp.any(~jnp.isnan(scores), axis=1, keepdims=True)
+    ranked = jnp.nan_to_num(jnp.mean(scores, axis=0, where=usable), nan=np.inf, posinf=np.inf)
+    best = jnp.argmin(ranked)
+    near = ranked <= ranked[best] + jnp.nan_to_num(error[best])
+    return mean, error, best, jnp.argmax(jnp.where(near, lambdas, -1))
+
+
+def _validate(
+    request: Request,
+    start: Tree,
+    frame: Frame,
+    family: Any,
+    loss: LinearLoss,
+    masks: Tree,
+    lambdas: Array | None,
+    sizing: Any,
+    shows: bool,
+) -> CrossValidation:
+    """A job is a path: with no grid, first one that finds the null fit; then all the data; then each fold.
+    Each fold's loss is scaled up to the weight of the whole, which scales lambda to the fold."""
+    train, test = (mask.astype(request.objective.dtype) for mask in masks)
+    finds_grid, inner = lambdas is None, frame.replace(layout=None)
+    plain_start = frame.plain(start)
+    # The folds share the centring of the whole, which changes only the intercept.
+    centred = loss if frame.means is None else loss.centred(plain_start)[0]
+    jobs = jnp.concatenate([jnp.ones((1 + finds_grid, train.shape[1]), train.dtype), train])
+
+    def fit(lambdas: Array, rows: Array) -> Solution:
+        share = _mass(_reweighted(centred, rows)) / _mass(centred)
+        return sweep(
+            request.replace(
+                objective=request.objective.with_loss(
+                    _reweighted(centred.uncentred(), rows / share), split(frame.layout, start)
+                )
+            ),
+            start,
+            frame,
+            lambdas,
+            family,
+        )
+
+    def job(lambdas: Array, inputs: tuple[Array, Array]) -> tuple[Array, Solution]:
+        k, rows = inputs
+        fits = fit(lambdas, rows)
+        if shows:
+            bars.show_count(k + 1, len(jobs), "cross-validation", "path")
+        if finds_grid:
+            x, multipliers = jax.tree.map(lambda v: v[0], lax.stop_gradient((fits.x, fits.multipliers)))
+            x = inner.adopt(x, Frame())
+            slopes = tree.scale(-1, centred.split(centred.value_and_grad(Point(x, centred.image(x)))[1])[0])
+            pull = slopes if sizing is None else total_pull(multipliers)
+            lambdas = lax.cond(
+                k == 0,
+                lambda: _grid(*lax.stop_gradient((request, centred, sizing, x, pull))),
+                lambda: lambdas,
+            )
+        return lambdas, fits
+
+    if lambdas is None:
+        x = split(frame.layout, start)
+        steepest = lax.stop_gradient(peak(centred.value_and_grad(Point(x, centred.image(x)))[1]))
+        lambdas = jnp.full(
+            _POINTS,
+            request.objective.number(
+                first_of((request.objective.exact, wall(x)), otherwise=_BEYOND * steepest)
+            ),
+        )
+    lambdas, places = request.objective.number(lambdas), jnp.arange(len(jobs), dtype=np.int32)
+    if jax.default_backend() == "cpu":  # There a batch only makes every fold wait for the slowest.
+        lambdas, fits = lax.scan(job, lambdas, (places, jobs))
+        fits = jax.tree.map(lambda v: v[int(finds_grid) :], fits)
+    else:
+        lambdas = job(lambdas, (places[0], jobs[0]))[0] if finds_grid else lambdas
+        fits = jax.vmap(fit, (None, 0))(lambdas, jobs[int(finds_grid) :])
+
+    whole, folds = jax.tree.map(lambda v: v[0], fits), jax.tree.map(lambda v: v[1:], fits)
+
+    def scored(inputs: Tree) -> Array:
+        return jax.vmap(lambda x: _score(centred, inputs[0], inputs[1], inner.adopt(x, Frame())))(inputs[2])
+
+    scores = jnp.where(folds.converged, lax.map(scored, (train, test, folds.x)), np.nan)
+    mean, error, *chosen = _choose(lambdas, scores)
+    refits = (jax.tree.map(lambda v, k=k: v[k], whole) for k in chosen)
+    return CrossValidation(lambdas, scores, mean, error, *(lambdas[k] for k in chosen), *refits, whole, folds)  # type: ignore[call-arg, arg-type]
+
+
+def _sizing(loss: LinearLoss, g: Any, request: Request, x0: Tree) -> Any:
+    """What finds the top of the grid: a norm, a prox to bisect on, or `None` where there is no exact prox."""
+    penalty = on_coefficients(Problem(loss, g(1.0) if is_family(g) else g).g, loss)
+    if penalty is None:
+        raise ValueError("g must leave the intercept unpenalised, unless lambdas is given")
+    if not is_family(g) and knows_dual_norm(penalty):
+        return penalty
+    if penalty._split(loss.split(x0)[0])[1] or not loss.smooth:
+        return None
+    return Shrinking.of(
+        lambda factor: (
+            on_coefficients(Problem(loss, g(factor)).g, loss) if is_family(g) else Weighted(penalty, factor)
+        ),
+        loss.split(x0)[0],
+    )
+
+
+def _report(result: CrossValidation) -> None:
+    failed, statuses = np.isnan(result.scores), np.asarray(result.fold_paths.status)
+    if failed.any():
+        status = Status(statuses[failed][0])
+        warnings.warn(
+            f"{failed.sum()} of {failed.size} fits failed, in the folds "
+            f"{np.flatnonzero(failed.any(axis=1)).tolist()}, and their "
+            f"scores are NaN. {status.message if status else 'The held-out loss is not a number.'}",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    if np.asarray(result.refit.status) != Status.CONVERGED:
+        warnings.warn(
+            f"The refit has not converged. {result.refit.message}", ConvergenceWarning, stacklevel=4
+        )
+
+
+@own_rules()
+def cross_validate(
+    loss: LinearLoss,
+    lambdas: Any = None,
+    g: Any = None,
+    folds: Any = 5,
+    *,
+    x0: Tree = None,
+    method: Method | None = None,
+    tol: Scalar = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+) -> CrossValidation:
+    """Choose lambda for `loss + lambda g` by cross-validation, in one compiled call.
+
+    Args:
+        loss: a linear model from `rw.losses`.
+        lambdas: on the scale of the whole loss. By default 100, falling from `lambda_max` to a thousandth of
+            it.
+        g: as for `path`: the penalty at lambda = 1, by default `l1(1.0)`, or a function from lambda to one.
+        folds: their number, to which rows are dealt in turn, class by class; a label for each row; a mask of
+            the held-out rows for each fold; or a pair of such arrays, for training and for holding out.
+        x0: the first start. It is needed where A is a function.
+        progress: whether a long run shows a bar, on a terminal or in a notebook.
+    """
+    if not isinstance(loss, LinearLoss):
+        raise TypeError(
+            f"loss must be a linear model from rw.losses, such as least_squares; got {loss!r:.80}"
+        )
+    g, x0, masks = l1(1.0) if g is None else g, loss.start() if x0 is None else x0, _masks(loss, folds)
+    loss = padded(loss)
+    extra = len(loss.target) - masks[0].shape[1]
+    masks = tuple((np if is_concrete(mask) else jnp).pad(mask, ((0, 0), (0, extra))) for mask in masks)
+    if lambdas is None and not is_family(g) and is_set(Problem(loss, g).g):
+        lambdas = [0.0]  # A constraint has no weight to choose.
+    request, start, frame, family = prepare_path(loss, g, (), x0, method, tol, max_steps)
+    x0 = checks.variable(x0)
+    sizing = _sizing(loss, g, request, x0) if lambdas is None else None
+    lambdas = None if lambdas is None else checked_lambdas(lambdas)
+    if lambdas is not None and not len(lambdas):
+        raise ValueError("lambdas must hold at least one weight")
+    bound = Problem(loss, g(1.0) if is_family(g) else g)._bind(x0)[0].f
+    with interrupts.deadline() as deadline:
+        given = request.replace(deadline=deadline), start, frame, family, bound, masks, lambdas, sizing
+        result = call_compiled(
+            _validate, *given, shows=bool(progress) and deadline is not None and bars.is_watched()
+        )
+        if is_concrete(result.scores):
+            _report(result)
+    return result
