@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_digits
 from support import by_dtype, quiet
 from test_composite import least
 from test_multipliers import reaches
@@ -166,3 +167,23 @@ def test_a_map_whose_products_are_rounded_as_on_a_gpu(rng):
         coarse = solve(lambda x: jax.lax.reduce_precision(K, 8, 10) @ jax.lax.reduce_precision(x, 8, 10))
         assert coarse.converged
         assert_allclose(coarse.x, solve(K).x, atol=5e-3)
+
+
+def test_a_column_and_a_target_in_tiny_units(dtype):
+    solution = rw.minimize(losses.least_squares(np.full((3, 1), 1e-20), np.full(3, 1e-8)), np.zeros(1))
+    assert solution.converged
+    assert_allclose(solution.x, 1e12, rtol=1e-5)
+
+
+def test_a_poisson_factor_of_the_digits(rng):
+    X, H = load_digits().data[:100], rng.uniform(0.1, 1, (5, 64))
+    start = V = rng.uniform(0.1, 1, (100, 5))
+
+    def f(V):
+        return jnp.sum(V @ H + 1e-7 - X * jnp.log(V @ H + 1e-7))
+
+    for _ in range(3000):  # Lee and Seung's multiplicative update
+        V = V * ((X / (V @ H + 1e-7)) @ H.T) / H.sum(axis=1)
+    with jax.enable_x64(False):
+        solution = rw.minimize(f, start, prox.nonnegative())
+    assert solution.converged and f(np.asarray(solution.x, float)) < f(V) + 1e-5 * abs(f(V))

@@ -35,8 +35,17 @@ def batched(name):
     return functools.partial(jax.jit(jax.vmap(one, (None, 0, 0))), CATALOGUE[name].build(P))
 
 
+OWN_MODEL = {"constraint", "entropy"}  # in test_own_model.py
+
+
 def test_every_public_operator_is_listed():
-    assert set(prox.__all__) - set(CATALOGUE) == {"Penalty", "separable", "moreau_envelope", *ITERATIVE}
+    assert set(prox.__all__) - set(CATALOGUE) == {
+        "Penalty",
+        "separable",
+        "moreau_envelope",
+        *ITERATIVE,
+        *OWN_MODEL,
+    }
 
 
 @convex

@@ -213,7 +213,8 @@ LAYERS = [
     {"paths"},
     {"duality"},
     {"validation"},
-    {"interop", "experiments"},
+    {"interop"},
+    {"experiments"},
     {"cli"},
     {"__init__", "__main__"},
 ]

@@ -9,7 +9,7 @@ from support import quiet, soft
 import rwapg_jax as rw
 from rwapg_jax._run import rounds, safeguard
 from rwapg_jax._run.roles import solving
-from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, Start, open_run
+from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, FIRST_WAIT, Start, open_run
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
 from rwapg_jax.solve import prepare
 
@@ -119,7 +119,7 @@ def test_a_phase_cuts_no_round_short():
     loops = solving(loop, x0), solving(loop, x0).replace(guarded=False)
     guarded, bare = (open_run(loop, Start(x0), frame) for loop in loops)
     one_round = jax.jit(rounds.one_round)
-    while bare.steps < ALLOWANCE * FIRST_PHASE:
+    while bare.steps < FIRST_WAIT:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))
         assert guarded.pace.taken == bare.pace.taken > 0
 

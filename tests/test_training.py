@@ -106,3 +106,22 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_pruning_follows_a_schedule_of_k():
+    b = jnp.arange(1.0, 11)
+    optimiser = rw.proximal(optax.sgd(0.5), lambda count: prox.k_sparse(jnp.maximum(10 - count // 10, 3)))
+    end, _, path = train(optimiser, b, 100, lambda p, k: p - b)
+    assert np.count_nonzero(path, axis=1)[5::10].tolist() == [10, 9, 8, 7, 6, 5, 4, 3, 3, 3]
+    assert_allclose(end, np.where(b > 7, b, 0), atol=1e-4)
+
+
+def test_two_of_four_and_a_bound_on_the_spectral_norm(rng):
+    W = jnp.array(rng.normal(size=(3, 8)))
+    two_of_four = prox.orthogonal(
+        prox.along_axis(prox.k_sparse(2)), lambda w: w.reshape(-1, 4), lambda w: w.reshape(3, 8)
+    )
+    end = train(rw.proximal(optax.sgd(0.5), two_of_four), W, 50, lambda p, k: p - W)[0].reshape(-1, 4)
+    assert np.array_equal(end != 0, np.argsort(np.argsort(np.abs(W).reshape(-1, 4))) >= 2)
+    end = train(rw.proximal(optax.sgd(0.5), prox.conjugate(prox.nuclear(2.0))), W, 50, lambda p, k: p - W)[0]
+    assert_allclose(np.linalg.svdvals(end), np.minimum(np.linalg.svdvals(W), 2), atol=1e-4)

@@ -107,13 +107,21 @@ def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tr
 
 def credible(curvatures: Tree, at: Evaluation) -> Tree:
     """Far out on a tail, as of exp, a curvature can promise a fall many times f itself. It cannot hold that
-    far, so it is raised until the step is no longer than the variable, or promises no more than f."""
+    far, so it is raised until the step is no longer than the variable, or promises no more than what the
+    other variables leave of f."""
+    size = jnp.abs(at.value)
+
+    def is_absurd(c: Array, x: Array, u: Array) -> Array:
+        return (c > 0) & (c * jnp.abs(x) < jnp.abs(u)) & (jnp.abs(u) ** 2 > _ABSURD * c * tree.like(size, c))
+
+    def promise(c: Array, x: Array, u: Array) -> Array:
+        return jnp.where(is_absurd(c, x, u), 0, jnp.abs(u * x))
+
+    left = size - tree.total(jax.tree.map(promise, curvatures, at.point.x, at.grad))
 
     def raised(c: Array, x: Array, u: Array) -> Array:
-        x, u = jnp.abs(x), jnp.abs(u)
-        absurd = (c > 0) & (c * x < u) & (u * u > _ABSURD * c * tree.like(jnp.abs(at.value), c))
-        least = u / jnp.maximum(x, tree.like(jnp.abs(at.value), c) / u)
-        return jnp.where(absurd & (least < np.inf), least, c)
+        least = jnp.abs(u) / jnp.maximum(jnp.abs(x), tree.like(jnp.where(x == 0, size, left), c) / jnp.abs(u))
+        return jnp.where(is_absurd(c, x, u) & (least < np.inf), least, c)
 
     return jax.tree.map(raised, curvatures, at.point.x, at.grad)
 

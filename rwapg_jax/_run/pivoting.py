@@ -12,12 +12,15 @@ from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
 from .._jax.loops import once_if
+from .._jax.scalars import norms
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from ..losses._linear import LinearLoss
 from ..status import Status
+from .directions import Direction
 from .measure import Model
 from .run import Loop, Run
+from .steps import take_steps
 from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
 # The first try comes after so many times its cost in steps, and one that fails waits as much longer.
@@ -44,7 +47,8 @@ def first_try(x: Tree) -> int:
     return max(_LEAST_WAIT, _PATIENCE * tree.size(x))
 
 
-def _minimum_of_model(objective: Objective, model: Model) -> Tree:
+def _towards_minimum(objective: Objective, model: Model) -> tuple[Tree, Tree]:
+    """The step to the model's minimum; and the change in the argument of the prox that lands there."""
     x, restore = ravel_pytree(model.at.point.x)
     g = _kinks(objective, model.at.point.x)
     l1, l2, nonnegative, grad = (ravel_pytree(v)[0] for v in (g.l1, g.l2, g.nonnegative, model.at.grad))
@@ -53,28 +57,26 @@ def _minimum_of_model(objective: Objective, model: Model) -> Tree:
     size = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     H, unit = H / (size[:, None] * size[None]), unit / size
     start = Tableau.of(H, unit * (grad + l2 * x), x / unit)
-    return restore(unit * optimise(start, Weights(unit * l1, nonnegative > 0), 10 * len(x)).x)
+    new = unit * optimise(start, Weights(unit * l1, nonnegative > 0), 10 * len(x)).x
+    step, subgradient = restore(new - x), restore(l1 * jnp.sign(new) + l2 * new)
+    return step, tree.add(step, 1, tree.times(model.scaling.steps, subgradient))
 
 
-def try_pivots(loop: Loop, run: Run, model: Model) -> Run:
-    """If that point is lower, the next round starts from it, and tries again."""
-    objective, x = loop.objective, model.at.point.x
-    cost = tree.size(x) + 1
+def take_steps_or_pivots(loop: Loop, run: Run, model: Model, direction: Direction, moves: Array) -> Run:
+    """When it is due, the search goes towards the model's minimum. If that gains, the next try is soon."""
+    objective, cost = loop.objective, tree.size(direction.step)
     assert run.pivots_due is not None
-    due = (run.outcome.status == Status.RUNNING) & (run.steps >= run.pivots_due) & ~run.unevaluated
-    due &= (run.steps + cost < loop.max_steps) & ~model.is_origin
+    due = moves & (run.outcome.status == Status.RUNNING) & (run.steps >= run.pivots_due) & ~run.unevaluated
+    due &= run.steps + cost < loop.max_steps
 
-    def attempt() -> tuple[Tree, Array]:
-        new = _minimum_of_model(objective, model)
-        return new, objective.value(objective.point(new)) < model.value
+    def pivoted() -> Direction:
+        step, change = _towards_minimum(objective, model)
+        distance = objective.number(norms(step=tree.times(tree.sqrt(model.scaling.weights), step)).step)
+        far = {"distance": distance, "radius": jnp.fmax(distance, direction.radius)}
+        return direction._replace(change=change, step=step, decrement=0 * distance + np.inf, **far)
 
-    new, lower = once_if(due, attempt, (x, jnp.bool_(False)))
     steps = run.steps + due * cost
+    new = take_steps(loop, run._replace(steps=steps), model, once_if(due, pivoted, direction), moves)
     later = jnp.minimum(steps, np.iinfo(np.int32).max // _PATIENCE) * _PATIENCE
-    point = run.state.point._replace(x=tree.where(lower, new, run.state.point.x))
-    return run._replace(
-        state=run.state.replace(point=point),
-        steps=steps,
-        pivots_due=jnp.where(due, jnp.where(lower, steps + cost, later), run.pivots_due),
-        unevaluated=run.unevaluated | lower,
-    )
+    again = jnp.where(new.pace.newton_fall > 0, new.steps + cost, later)
+    return new._replace(pivots_due=jnp.where(due, again, run.pivots_due))

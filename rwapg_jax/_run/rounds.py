@@ -17,7 +17,7 @@ from .certificate import Needs, certify, what_is_needed
 from .diagnosis import diagnose
 from .directions import Direction, newton_direction
 from .measure import Model, is_giving_up, measure
-from .pivoting import first_try, pivots_apply, try_pivots
+from .pivoting import first_try, pivots_apply, take_steps_or_pivots
 from .roles import observing, solving
 from .run import Loop, Request, Result, Run, Start, open_run
 from .safeguard import keep_best
@@ -47,8 +47,8 @@ def one_round(loop: Loop, run: Run, start: Start | None = None) -> Run:
     run, model, direction, needs = _judged(loop, run, start)
     if loop.shows:
         progress.show(run.steps, loop.max_steps, model.plain_residual, run.outcome.status == Status.RUNNING)
-    if run.pivots_due is not None:
-        run = try_pivots(loop, run, model)
+    if run.pivots_due is not None and direction is not None:
+        return take_steps_or_pivots(loop, run, model, direction, needs.step)
     return take_steps(loop, run, model, direction, needs.step)
 
 

@@ -19,7 +19,8 @@ from ..methods._start import begin, blank_state
 from ..methods._state import State
 from ..status import Status
 
-FIRST_PHASE = 64  # the safeguard's first n
+FIRST_PHASE = 64  # the safeguard's first n. With m n, it also caps a solve by conjugate gradients.
+FIRST_WAIT = 1024  # steps before the first phase, which frees a run that has jammed at kinks. At most m n.
 ALLOWANCE = 64  # the safeguard's m: the run takes m n steps of its own between phases of n
 
 
@@ -164,7 +165,7 @@ def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
     zero, inf = objective.number(0), objective.number(np.inf)
     count, steps = jnp.int32(0), jnp.int32(start.steps)
     curvatures = tree.filled(at.grad, 0) if start.curvatures is None else start.curvatures
-    guard = Safeguard(count + FIRST_PHASE, steps + ALLOWANCE * FIRST_PHASE, inf, zero)
+    guard = Safeguard(count + FIRST_PHASE, steps + FIRST_WAIT, inf, zero)
     return Run(
         state=state,
         steps=steps,

@@ -8,7 +8,8 @@ are not disturbed, and nothing is assumed about them.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._jax import tree
 from .._jax.loops import while_loop
@@ -40,12 +41,18 @@ def trial(objective: Objective, old: Phase) -> Phase:
     """One step; or, if L was too small, none, and L doubles."""
     a = 0.5 + jnp.sqrt(0.25 + old.L * old.A)  # L times the weight of this step
     rates = ratios(alpha=(1, a), step=(1, old.L))
-    y = objective.evaluate_at(tree.add(old.x, rates.alpha, tree.sub(old.v, old.x)))
-    x = objective.prox_gradient(y, rates.step)
-    f, d = objective.smooth(objective.point(x)), tree.sub(x, y.point.x)
-    sums = dots(linear=(y.grad, d), square=(d, d))
-    limit = old.L / 2 * sums.square + value_noise(objective, f, y.value, old.L, objective.number(0))
-    fits = jnp.isfinite(limit) & (f - y.value - sums.linear <= limit)
+    y = tree.add(old.x, rates.alpha, tree.sub(old.v, old.x))
+
+    def visit(z: Tree, is_y: Array) -> tuple[Tree, Array]:
+        """Once at y, and once where its step lands: so the program holds f only once."""
+        at = objective.evaluate_at(z)
+        d = tree.sub(landing := objective.prox_gradient(at, rates.step), z)
+        sums = dots(linear=(at.grad, d), square=(d, d))
+        return tree.where(is_y, landing, z), jnp.stack([at.value, sums.linear, sums.square])
+
+    x, ((f_y, linear, square), (f, *_)) = lax.scan(visit, y, np.array([True, False]))
+    d, limit = tree.sub(x, y), old.L / 2 * square + value_noise(objective, f, f_y, old.L, objective.number(0))
+    fits = jnp.isfinite(limit) & (f - f_y - linear <= limit)
     new = Phase(
         x, tree.add(old.v, a, d), f, old.A + a * rates.step, old.L, old.accepted + 1, old.evaluations + 2
     )

@@ -292,7 +292,8 @@ class Multinomial(LinearLoss):
         names = absent if self.labels is None else [self.labels[k] for k in absent]
         return (
             f"No minimiser exists: class {', '.join(map(repr, names))} has no sample, so its probability "
-            "falls to 0 without end. Number the classes from 0 with none left out, or remove unused categories."
+            "falls to 0 without end. "
+            "Number the classes from 0 with none left out, or drop unused categories."
         ) * bool(absent)
 
     def balance(self, u: Array) -> Array:

@@ -62,5 +62,5 @@ def padded(loss: LinearLoss) -> LinearLoss:
         A=A,
         target=_extended(loss.target, rows),
         weight=_extended(loss.weight, rows, mode="constant"),
-        offset=loss.offset if np.ndim(offset) == 0 else _extended(loss.offset, rows),
+        offset=loss.offset if not getattr(loss.offset, "ndim", 0) else _extended(loss.offset, rows),
     )

@@ -3,3 +3,5 @@
 from ._estimators import Classifier, Regressor
 
 __all__ = ["Classifier", "Regressor"]
+
+Classifier.__module__ = Regressor.__module__ = __name__  # A pickle names the public path.

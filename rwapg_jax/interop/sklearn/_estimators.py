@@ -153,7 +153,8 @@ class _Estimator(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "format_version": FORMAT_VERSION}
+        penalty = jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, self.penalty)
+        return {**vars(self), "penalty": penalty, "format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fitted model is plain arrays, so it opens under any version of scikit-learn."""

@@ -1,0 +1,136 @@
+"""The estimators, against scikit-learn's own, with JAX's 64-bit mode off."""
+
+import pickle
+from pathlib import Path
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from sklearn import linear_model
+from sklearn.datasets import load_diabetes, load_wine
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+from support import compilations, quiet
+from test_composite import least
+
+from rwapg_jax import prox
+from rwapg_jax.interop.sklearn import Classifier, Regressor
+
+X, Y = load_diabetes(return_X_y=True, scaled=False)
+HOUSES = {
+    "area": [50.0, 80, 120, 65, 95, 140, 70, 110],
+    "town": ["Ely", "Bath", "Ely", "York", "Bath", "York", "York", "Ely"],
+}
+PRICES = 2 * np.array(HOUSES["area"]) + [{"Bath": 60, "Ely": 0, "York": 30}[t] for t in HOUSES["town"]]
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    with jax.enable_x64(False):
+        yield
+        assert not jax.config.jax_enable_x64
+
+
+@quiet
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [Regressor(), Classifier()], ids=repr)
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_a_weighted_lasso(form, rng):
+    weights = rng.uniform(0, 3, 442)
+    ours = Regressor().fit(form(X), Y, weights)
+    peer = linear_model.LassoCV(tol=1e-13, max_iter=100_000).fit(X, Y, weights)
+    assert_allclose(ours.alpha_, peer.alpha_)
+    assert_allclose(np.r_[ours.coef_, ours.intercept_], np.r_[peer.coef_, peer.intercept_], rtol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_classifier_with_words_for_labels(classes):
+    A, y = load_wine(return_X_y=True)
+    y = np.array(["a", "b", "c"])[np.minimum(y, classes - 1)]
+    ours = Classifier(penalty="l2", alpha=1 / len(y)).fit(A, y)
+    peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(A, y)
+    assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-7)
+    assert np.array_equal(ours.predict(A), peer.predict(A))
+
+
+def test_a_poisson_model_predicts_its_mean():
+    peer = linear_model.PoissonRegressor(alpha=2, solver="newton-cholesky", tol=1e-12).fit(X, Y)
+    assert_allclose(Regressor("poisson", "l2", 2.0).fit(X, Y).predict(X), peer.predict(X), rtol=1e-7)
+
+
+def test_standardising_gives_coefficients_in_the_users_units():
+    peer = make_pipeline(StandardScaler(), linear_model.Lasso(1.0, tol=1e-13, max_iter=100_000)).fit(X, Y)
+    ours = Regressor(alpha=1.0, standardize=True).fit(X, Y)
+    assert_allclose(ours.coef_, peer[1].coef_ / X.std(axis=0), rtol=1e-6)
+
+
+def test_a_cross_validated_fit_under_a_constraint():
+    ours, w, c = Regressor(penalty=prox.simplex(10.0)).fit(X, Y), cp.Variable(10), cp.Variable()
+    least(cp.sum_squares(X @ w + c - Y) / 442, w >= 0, cp.sum(w) == 10)
+    assert_allclose(ours.coef_, w.value, atol=1e-5)
+    assert ours.converged_ and len(ours.cv_scores_) == 5
+
+
+def test_a_grid_search_in_a_pipeline_compiles_once():
+    def search(model):
+        grid = {f"{type(model).__name__.lower()}__alpha": [10.0, 1.0, 0.1]}
+        return (
+            GridSearchCV(make_pipeline(StandardScaler(), model), grid)
+            .fit(X, Y)
+            .cv_results_["mean_test_score"]
+        )
+
+    Regressor(alpha=3.0).fit(X[:350, :9], Y[:350]), Regressor(alpha=3.0).fit(X, Y)
+    with compilations() as names:
+        assert_allclose(
+            search(Regressor()), search(linear_model.Lasso(tol=1e-13, max_iter=100_000)), rtol=1e-6
+        )
+    assert not names
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_categories_are_encoded_and_named(frame):
+    model = Regressor(alpha=1e-7).fit(frame(HOUSES), PRICES)
+    assert list(model.feature_names_in_) == ["area", "town"]
+    assert list(model.coef_names_) == ["area", "town_Bath", "town_Ely", "town_York"]
+    assert_allclose(model.predict(frame({"area": [10.0], "town": ["York"]})), 50, atol=1e-3)
+    with pytest.raises(ValueError, match="area"):
+        model.predict(frame({"area": [None, 1.0], "town": ["York", "Ely"]}))
+
+
+def test_categories_that_are_numbers_and_a_class_with_no_sample():
+    table = pd.DataFrame({"zone": pd.Categorical([1, 2, 3] * 4)})
+    y = pd.Series(pd.Categorical([1, 3, 1] * 4, categories=[1, 2, 3]))
+    assert Classifier(alpha=0.01).fit(table, y).predict(table).tolist() == y.tolist()
+
+
+def test_a_pickle_holds_plain_arrays_and_version_1_opens():
+    fresh = pickle.dumps(Regressor(alpha=1e-7).fit(pd.DataFrame(HOUSES), PRICES))
+    assert b"jax._src" not in fresh and b"jaxlib" not in fresh
+    stored = pickle.loads((Path(__file__).parent / "stored" / "estimators-1.pickle").read_bytes())
+    for model in pickle.loads(fresh), stored["regressor"]:
+        assert_allclose(model.predict(pd.DataFrame(HOUSES)), PRICES, atol=1e-3)
+    assert stored["classifier"].predict(pd.DataFrame(HOUSES)).tolist() == HOUSES["town"]
+    assert len(stored["penalties"]) > 10
+    for name, (model, x, expected) in stored["penalties"].items():
+        assert_allclose(model.penalty.prox(x, 0.5), expected, atol=1e-4, err_msg=name)
+    with pytest.raises(ValueError, match="format version 2"):
+        Regressor().__setstate__({"format_version": 2})
+
+
+@pytest.mark.parametrize("name, value", [("loss", "logistic"), ("penalty", "l3"), ("alpha", -1.0)])
+def test_bad_input_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        Regressor(**{name: value}).fit(X, Y)
