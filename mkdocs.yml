@@ -45,7 +45,9 @@ nav:
       - operators.md
       - composite.md
       - sparse-models.md
+      - own-model.md
       - derivatives.md
+      - experiments.md
       - optax.md
       - jaxopt.md
       - nemos.md
@@ -61,6 +63,7 @@ nav:
       - notebooks/imaging.md
       - notebooks/differentiable.md
       - notebooks/multipliers.md
+      - notebooks/control.md
       - notebooks/pruning.md
   - Reference:
       - reference/rwapg_jax.md
@@ -69,3 +72,4 @@ nav:
       - reference/schedules.md
       - reference/experiments.md
       - reference/interop.jaxopt.md
+      - reference/interop.sklearn.md

@@ -1,110 +1,162 @@
-"""A 100-point LASSO path over 5 folds, against the peers' cross-validated LASSOs.
+"""`rw.cross_validate` with 100 weights on 5 folds and an intercept, on standardised real data.
 
-Every solver runs at the loosest tolerance at which all 500 fits reach a relative suboptimality of 1e-8.
-The peers' classes keep only the held-out errors, so their tolerance is found with their path functions.
+python benchmarks/cross_validation.py [warm] [first]
 
-python benchmarks/cross_validation.py [NAME ...]
+We run on default settings, and also fit the path on all the data. A peer is timed on the folds' paths alone,
+at the loosest tolerance at which all 500 fits are within 1e-6 of ours in F.
 """
 
+import subprocess
 import sys
 import warnings
 
-import celer
 import jax
-import jax.numpy as jnp
 import numpy as np
-import skglm
-from harness import compile_fresh, geometric_mean, header, loosest, milliseconds, row, seconds
-from problems import data
-from sklearn import linear_model
+from harness import geometric_mean, header, loosest, milliseconds, row, seconds
 
-import rwapg_jax as rw
+CASES = [
+    ("NCI60", "LASSO"),
+    ("NCI60", "elastic net"),
+    ("NCI60", "logistic"),
+    ("Caravan", "LASSO"),
+    ("Caravan", "logistic"),
+    ("breast cancer", "LASSO"),
+    ("breast cancer", "elastic net"),
+    ("breast cancer", "logistic"),
+]
+TOLERANCES, ACCURACY, PATIENCE = 10.0 ** np.arange(-2, -15, -1), 1e-6, 2.5
+FIRST = """
+import time, numpy as np, jax, sklearn.linear_model
+X = np.random.default_rng(0).normal(size=(1000, 50)) * np.logspace(-1, 2, 50)
+start = time.perf_counter()
+from {} import {} as Model
+Model().fit(X, X[:, :40:8].sum(axis=1) + np.random.default_rng(1).normal(size=1000))
+print(time.perf_counter() - start)
+"""
 
-NAMES = ["NCI60", "Caravan", "breast cancer", "200x1000"]  # On meats the peers take many minutes.
-TOLERANCES = 10.0 ** np.arange(-1, -13, -1)
 
+def paths(kind, alphas):
+    """Each peer's path, as rows of coefficients with the intercept last."""
+    import adelie
+    import celer
+    import skglm
+    from sklearn import linear_model
 
-def cross_validate(A, b, train, alphas, tol):
-    """The fits, and the held-out error of each, as the peers compute it."""
+    ratio = 0.5 if kind == "elastic net" else 1.0
 
-    def fold(weight):
-        loss = rw.losses.least_squares(A, b, sample_weight=weight)
-        return rw.path(loss, alphas * weight.sum(), tol=tol * alphas[-1] * weight.sum()).x
+    def centred(path):
+        def fit(A, b, tol):
+            W = path(np.asfortranarray(A - A.mean(0)), b - b.mean(), tol).T
+            return np.c_[W, b.mean() - W @ A.mean(0)]
 
-    fits = jax.vmap(fold)(train)
-    return fits, jnp.sum((fits @ A.T - b) ** 2 * (1 - train)[:, None], axis=-1)
+        return fit
 
+    def warm(model, setting):
+        def fit(A, y, tol):
+            found = model(tol)
+            fits = (found.set_params(**setting(alpha, len(y))).fit(A, y) for alpha in alphas)
+            return np.array([np.r_[np.ravel(each.coef_), each.intercept_] for each in fits])
 
-def peers(alphas, splits):
-    """For each peer: its path on one fold, and its whole cross-validation."""
-    shared = {"alphas": alphas, "cv": splits, "fit_intercept": False}
+        return fit
 
-    def celer_path(A, b, tol):
-        return celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, max_iter=200, max_epochs=10**6)[1]
+    def with_adelie(A, b, tol):
+        glm = (adelie.glm.binomial if kind == "logistic" else adelie.glm.gaussian)(b)
+        options = {"lmda_path": alphas, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
+        state = adelie.grpnet(A, glm, alpha=ratio, tol=tol, irls_tol=tol, **options)
+        return np.c_[state.betas.toarray(), state.intercepts]
 
-    def skglm_path(A, b, tol):
-        return skglm.Lasso(fit_intercept=False, tol=tol, max_iter=200, max_epochs=10**6).path(A, b, alphas)[1]
-
-    def by_folds(path):
-        return path, lambda A, b, tol: [path(np.asfortranarray(A[i]), b[i], tol) for i, _ in splits]
-
-    # celer's LassoCV does not construct under current scikit-learn, and skglm's cross-validation refits an
-    # estimator at each point. Both are timed on their paths alone, which can only flatter them.
+    if kind == "logistic":  # celer's logistic solver has no intercept, and liblinear's is penalised.
+        return {
+            "scikit-learn": warm(
+                lambda tol: linear_model.LogisticRegression(
+                    l1_ratio=1, solver="liblinear", intercept_scaling=1e4, tol=tol, max_iter=100
+                ),
+                lambda alpha, rows: {"C": 1 / (alpha * rows)},
+            ),
+            "skglm": warm(
+                lambda tol: skglm.SparseLogisticRegression(tol=tol, warm_start=True, max_iter=100),
+                lambda alpha, rows: {"alpha": alpha},
+            ),
+            "adelie": with_adelie,
+        }
+    shared = {"alphas": alphas, "l1_ratio": ratio}
     return {
-        "celer": by_folds(celer_path),
-        "skglm": by_folds(skglm_path),
-        "scikit-learn": (
-            lambda A, b, tol: linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=10**6)[1],
-            lambda A, b, tol: linear_model.LassoCV(tol=tol, max_iter=10**6, **shared).fit(A, b).coef_,
+        "scikit-learn": centred(
+            lambda A, b, tol: linear_model.enet_path(A, b, tol=tol, max_iter=10**6, **shared)[1]
         ),
+        "celer": centred(
+            lambda A, b, tol: celer.celer_path(A, b, "lasso", tol=tol, max_iter=200, **shared)[1]
+        ),
+        "skglm": centred(
+            lambda A, b, tol: skglm.ElasticNet(l1_ratio=ratio, fit_intercept=False, tol=tol).path(
+                A, b, alphas
+            )[1]
+        ),
+        "adelie": with_adelie,
     }
 
 
-def measure(A, b):
-    train = np.arange(len(b)) % 5 != np.arange(5)[:, None]
-    splits = [(np.flatnonzero(fold), np.flatnonzero(~fold)) for fold in train]
-    alphas = np.abs(A.T @ b).max() / len(b) * np.logspace(0, -2, 100)
-    inputs = [jnp.asarray(v, float) for v in (A, b, train, alphas)]
-    run, compile_time = compile_fresh(cross_validate, *inputs, 1.0)
+def measure(A, b, kind):
+    import rwapg_jax as rw
+
+    labels, ratio = np.arange(len(b)) % 5, 0.5 if kind == "elastic net" else 1.0
+    alphas = np.abs(A.T @ (b - b.mean())).max() / len(b) / ratio * np.logspace(0, -2, 100)
+    build = rw.losses.logistic if kind == "logistic" else rw.losses.least_squares
+    g = rw.prox.elastic_net(0.5, 0.5) if kind == "elastic net" else rw.prox.l1(1.0)
+    folds = [(np.asfortranarray(A[labels != k]), b[labels != k]) for k in range(5)]
+
+    def ours():
+        return rw.cross_validate(build(A, b, intercept=True), alphas * len(b), g, labels)
+
+    def means(fits, held):
+        z = fits[..., :-1] @ A.T + fits[..., -1:]
+        terms = np.logaddexp(0, z) - b * z if kind == "logistic" else (z - b) ** 2 / 2
+        return np.mean(terms, axis=-1, where=((labels == np.arange(5)[:, None]) == held)[:, None])
 
     def values(fits):
-        fits = np.asarray(fits)
-        squares = np.sum((fits @ A.T - b) ** 2 * train[:, None], axis=-1) / 2
-        return squares + alphas * train.sum(1)[:, None] * np.abs(fits).sum(-1)
+        w = fits[..., :-1]
+        return means(fits, False) + alphas * (ratio * np.abs(w) + (1 - ratio) * w**2 / 2).sum(-1)
 
-    best = values(run(*inputs, 1e-9)[0])
-
-    def error(fits):
-        return np.max(values(fits) / best - 1)
-
-    ours, _, reached = loosest(lambda tol: run(*inputs, float(tol))[0], error, TOLERANCES)
-    assert reached
-    times, fortran = [], np.asfortranarray(A)
-    for path, whole in peers(alphas, splits).values():
-        for tol in TOLERANCES:
-            if reached := error([path(np.asfortranarray(A[i]), b[i], tol).T for i, _ in splits]) <= 1e-8:
-                break
-        times.append((seconds(lambda whole=whole, tol=tol: whole(fortran, b, tol)), reached))
-    return ours, compile_time, times
-
-
-def main():
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    header("Data (ms)", "Ours", "celer", "skglm", "scikit-learn", "Fastest peer / ours", "Our compile")
-    ratios = []
-    for name in sys.argv[1:] or NAMES:
-        ours, compile_time, times = measure(*data(name)[:2])
-        ratios.append(min(times)[0] / ours)
-        row(
-            name.replace("x", " × "),
-            milliseconds(ours),
-            *(milliseconds(*t) for t in times),
-            f"{ratios[-1]:.1f}×",
-            milliseconds(compile_time),
+    found = ours()
+    assert not found.failed.any()
+    best, peers = values(np.concatenate([found.fold_paths.x[0], found.fold_paths.x[1][..., None]], -1)), {}
+    for name, path in paths(kind, alphas).items():
+        peers[name] = loosest(
+            lambda tol, path=path: np.array([path(*fold, tol) for fold in folds]),
+            lambda fits: np.max(values(fits) / best - 1),
+            TOLERANCES,
+            ACCURACY,
+            PATIENCE,
         )
+    chosen = {int(means(fits, True).mean(0).argmin()) for _, fits, reached in peers.values() if reached}
+    return seconds(ours), peers, chosen == {int(np.argmin(found.mean_score))}
+
+
+def warm():
+    from problems import data
+
+    jax.config.update("jax_enable_x64", True)
+    names, ratios = ["scikit-learn", "celer", "skglm", "adelie"], []
+    header("Problem (ms)", "Ours", *names, "Fastest peer / ours", "The same λ")
+    for name, kind in CASES:
+        A, b, y = data(name)
+        ours, peers, same = measure(A, np.asarray(y if kind == "logistic" else b, float), kind)
+        ratios.append(min(elapsed for elapsed, _, _ in peers.values()) / ours)
+        times = (milliseconds(*peers[peer][::2]) if peer in peers else "" for peer in names)
+        row(f"{name}, {kind}", milliseconds(ours), *times, f"{ratios[-1]:.1f}×", "yes" if same else "no")
     print(f"\n{geometric_mean(ratios):.1f}× the fastest peer by geometric mean.")
 
 
+def first():
+    header("A first cross-validated fit, 1,000 × 50", "Seconds, median of three processes")
+    for names in ("rwapg_jax.interop.sklearn", "Regressor"), ("sklearn.linear_model", "LassoCV"):
+        times = [
+            float(subprocess.check_output([sys.executable, "-c", FIRST.format(*names)])) for _ in range(3)
+        ]
+        row(names[1], f"{np.median(times):.2f}")
+
+
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ("warm", "first"):
+        {"warm": warm, "first": first}[part]()

@@ -150,7 +150,13 @@ def plain():
                 break
         if reached and elapsed < 1:
             elapsed = seconds(functools.partial(compiled, tol))
-        row(name, steps, milliseconds(ours), milliseconds(elapsed, reached), f"{elapsed / ours:,.0f}×")
+        row(
+            name,
+            steps,
+            milliseconds(ours),
+            milliseconds(elapsed, reached),
+            f"{elapsed / ours:,.0f}×" if reached else "",
+        )
         speeds.append(elapsed / ours)
     print(f"\n{geometric_mean(speeds):,.0f}× JAXopt by geometric mean.")
 

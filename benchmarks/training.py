@@ -1,6 +1,6 @@
 """`rw.proximal` on scikit-learn's handwritten digits (Alpaydin and Kaynak, 1998), in float32.
 
-python benchmarks/training.py [logistic] [network] [update]
+python benchmarks/training.py [logistic] [network] [pruning] [update]
 
 Every optimiser runs under a cosine decay, at the rate on its grid that gives the least mean F over the seeds.
 """
@@ -123,6 +123,51 @@ def network(weight=4e-3, steps=20_000, units=128):
         row(name, rate, f"{jnp.sum(sizes(fits) == 0, axis=1).mean():.1f}", f"{values.mean():.4f}")
 
 
+def pruning(steps=3000, units=64):
+    """Zhu and Gupta's (2017) cubic schedule, over all the weights at once. Pruning by magnitude keeps a
+    weight at 0 once it is cut. The last 500 digits are held out."""
+    labels, sizes = jnp.asarray(DIGITS), [(A.shape[1], units), (units, 10)]
+    total = sum(m * n for m, n in sizes)
+
+    def start(key):
+        draw = jax.nn.initializers.lecun_normal()
+        weights = [draw(jax.random.fold_in(key, k), size) for k, size in enumerate(sizes)]
+        return {"w": weights, "b": [jnp.zeros(n) for _, n in sizes]}
+
+    def logits(p, rows):
+        return jax.nn.relu(A[rows] @ p["w"][0] + p["b"][0][None]) @ p["w"][1] + p["b"][1][None]
+
+    def loss(p, rows):
+        rows = rows % (len(A) - 500)
+        return jnp.mean(optax.softmax_cross_entropy_with_integer_labels(logits(p, rows), labels[rows]))
+
+    def error(p):
+        return jnp.mean(logits(p, slice(-500, None)).argmax(axis=1) != labels[-500:])
+
+    def kept(count):
+        done = jnp.clip((count - 0.1 * steps) / (0.6 * steps), 0, 1)
+        return rw.prox.k_sparse(jnp.round(total * (0.05 + 0.95 * (1 - done) ** 3)).astype(int))
+
+    def by_magnitude(rate):
+        def update(updates, count, p):
+            moved = jax.tree.map(lambda w, u: jnp.where(w == 0, 0, w + u), p["w"], updates["w"])
+            return updates | {"w": optax.tree.sub(kept(count).prox(moved, 1.0), p["w"])}, count + 1
+
+        return optax.chain(
+            optax.adam(rate), optax.GradientTransformation(lambda _: jnp.zeros((), int), update)
+        )
+
+    ways = {
+        "By magnitude": by_magnitude,
+        "Ours, Adam": lambda rate: rw.proximal(optax.adam(rate), kept, mask={"w": True, "b": False}),
+    }
+    header("Pruning gradually to 95%", "Rate", "Weights left", "Held-out accuracy", "Its standard error")
+    for name, build in ways.items():
+        rate, fits, errors = tuned(build, (1e-2, 3e-2, 1e-1), loss, start, error, steps)
+        left = sum(jnp.count_nonzero(w) for w in fits["w"]) / SEEDS / total
+        row(name, rate, f"{left:.1%}", f"{1 - errors.mean():.1%}", f"{errors.std(ddof=1) / SEEDS**0.5:.1%}")
+
+
 def update():
     params = {name: jax.random.normal(jax.random.key(k), (500, 500)) for k, name in enumerate("abcd")}
     header("A million parameters", "One update (ms)", "State, in arrays like the parameters")
@@ -148,6 +193,6 @@ def update():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (logistic, network, update)}
+    parts = {part.__name__: part for part in (logistic, network, pruning, update)}
     for name in sys.argv[1:] or parts:
         parts[name]()

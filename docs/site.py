@@ -13,7 +13,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-MODULES = ["", ".prox", ".losses", ".schedules", ".experiments", ".interop.jaxopt"]
+MODULES = ["", ".prox", ".losses", ".schedules", ".experiments", ".interop.jaxopt", ".interop.sklearn"]
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 

@@ -107,7 +107,7 @@ def test_the_ratios_of_a_profile():
     assert experiments.performance_profile([found], "steps") == {"a": [1], "b": [3]}
 
 
-@pytest.mark.parametrize("options", [{"every": 0}, {"measures": jnp.sum}, {"measures": {"a": 1}}], ids=str)
+@pytest.mark.parametrize("options", [{"every": 0}, {"measures": jnp.sum}, {"measures": {"a": 1}}])
 def test_bad_input_is_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         experiments.compare(P.problem, STARTS, {"fista": rw.fista()}, **options)

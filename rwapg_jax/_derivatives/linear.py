@@ -39,6 +39,17 @@ def or_nan(result: Tree, rhs: Tree, trusted: Scalar) -> Tree:
     return jax.tree.map(lambda v: jnp.where(silent, 0, jnp.where(trusted, v, np.nan)), result)
 
 
+def at_unit_size(solve: Map) -> Map:
+    """The same linear map. A right side near underflow would leave no residual to go by."""
+
+    def scaled(b: Tree) -> Tree:
+        unit = tree.greatest(jax.tree.map(jnp.abs, b))
+        unit = jnp.where((unit > 0) & (unit < np.inf), unit, 1)
+        return tree.scale(unit, solve(jax.tree.map(lambda v: v / tree.like(unit, v), b)))
+
+    return scaled
+
+
 def projected(D: Map, rhs: Tree) -> tuple[Tree, Tree]:
     """D rhs, and the rounding left in it where D cancels a part of rhs, as a simplex does a constant."""
     b = D(rhs)
@@ -73,12 +84,6 @@ def refined_solve(
         weights: brings a residual to those units.
     """
 
-    unit = tree.greatest(
-        jax.tree.map(jnp.abs, b)
-    )  # A right side near underflow would leave no residual to go by.
-    unit = jnp.where(unit > 0, unit, 1)
-    b, noise = jax.tree.map(lambda v: v / tree.like(unit, v), (b, noise))
-
     def correct(old: _Refinement) -> _Refinement:
         change = solve(old.residual, jnp.where(old.solves == 0, wanted.aim, _CORRECTION_AIM))
         w = tree.add(old.w, 1, change)
@@ -93,4 +98,4 @@ def refined_solve(
 
     start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]
     end = while_loop(lambda now: go & ~now.verified & (now.solves <= _MAX_CORRECTIONS), correct, start)
-    return tree.scale(unit, end.w), end.verified
+    return end.w, end.verified

@@ -17,7 +17,7 @@ from .._model.objective import Objective, gradient_step
 from .._model.penalty import prox_mode
 from ..losses._smooth import Evaluation
 from ..prox._conjugates import envelope
-from .linear import TOLERANCES, Map, or_nan, projected, refined_solve
+from .linear import TOLERANCES, Map, at_unit_size, or_nan, projected, refined_solve
 
 MAX_PRODUCTS = 20_000
 
@@ -59,6 +59,7 @@ def tangent_map(
         # JAX cannot differentiate a solve whose map and right side are both constant, as a LASSO's can be.
         return jax.tree.map(lambda v, u, x: v + 0 * x * u, jax.jvp(residual, (x,), (u,))[1], u, x)
 
+    solve, solve_adjoint = at_unit_size(solve), at_unit_size(solve_adjoint)
     return lambda rhs: lax.custom_linear_solve(
         matvec, rhs, lambda _, b: solve(b), lambda _, b: _conjugated(solve_adjoint)(b)
     )

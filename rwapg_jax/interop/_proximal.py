@@ -199,6 +199,17 @@ def _flag(on: Any) -> bool:
     return bool(on)
 
 
+def _check_gradients(grads: Tree, params: Tree) -> None:
+    shapes = list(zip(*(map(np.shape, jax.tree.leaves(v)) for v in (grads, params)), strict=False))
+    if shapes and all(given and given[1:] == wanted for given, wanted in shapes):
+        raise ValueError(
+            "grads has one more axis than params, and an optimiser that takes a gradient for each example "
+            "cannot go inside proximal. For DP-SGD, chain optax.contrib.differentially_private_aggregate "
+            "before proximal(optax.sgd(rate), g)."
+        )
+    same_shape(grads, params, "grads")
+
+
 def _is_none(node: Any) -> bool:
     return node is None
 
@@ -305,7 +316,7 @@ def proximal(
         params = jax.tree.map(
             lambda u, p: None if u is None else jnp.asarray(p), updates, params, is_leaf=_is_none
         )
-        same_shape(updates, params, "grads")
+        _check_gradients(updates, params)
         part = chosen(params, params)
 
         def merged(values: Tree, otherwise: Tree) -> Tree:

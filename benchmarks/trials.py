@@ -1,0 +1,281 @@
+"""How often a status is true, on seeded families of hard problems.
+
+python benchmarks/trials.py [SEED [DRAWS]]
+
+Each problem is made, and judged in float64, in units where its numbers are near 1. The solver sees it with
+every variable and row in other units. Optima come from Clarabel, HiGHS, SciPy or a closed form.
+"""
+
+import collections
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import rwapg_jax as rw
+from rwapg_jax import Status, prox
+
+N, ROWS, STEPS = 10, 18, 20_000
+ACCURACY = {32: 1e-3, 64: 1e-6}
+CLAIMS = {Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_MINIMISER}
+
+
+class Draw(NamedTuple):
+    solve: Callable[..., rw.Solution]
+    data: tuple[Any, ...]
+    error: Callable[[np.ndarray], float] = lambda x: 0.0  # relative, of the solver's x
+    status: Status = Status.CONVERGED
+
+
+def units(rng, size, decades=3):
+    return 10 ** rng.uniform(-decades, decades, size)
+
+
+def least(cost, *constraints):
+    return cp.Problem(cp.Minimize(cost), list(constraints)).solve(
+        cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10
+    )
+
+
+# With terms.
+
+
+@jax.jit
+def programme(Q, c, K, lower, upper):
+    g = prox.polyhedron(K, lower, upper)
+    return rw.minimize(rw.losses.quadratic(Q, c), jnp.zeros(N), g, max_steps=STEPS)
+
+
+def disguised(rng, Q, c, K, lower, upper, error=None, status=Status.CONVERGED):
+    u, r = units(rng, N), units(rng, ROWS)
+
+    def worst(x):
+        x = u * x
+        outside = np.maximum(lower - K @ x, K @ x - upper) / (np.abs(K) @ (np.abs(x) + 1))
+        return max(outside.max(), error(x)) if error else 0.0
+
+    return Draw(
+        programme, (Q * u * u[:, None], c * u, K * u * r[:, None], lower * r, upper * r), worst, status
+    )
+
+
+def polytope(rng):
+    """A cube, cut by rows that a point inside it meets. The last is an equality."""
+    G, inside = rng.normal(size=(ROWS - N, N)), rng.uniform(-0.5, 0.5, N)
+    upper = np.r_[np.ones(N), G @ inside + rng.random(ROWS - N) * (np.arange(ROWS - N) < ROWS - N - 1)]
+    return np.r_[np.eye(N), G], np.r_[-np.ones(N), np.full(ROWS - N - 1, -np.inf), upper[-1]], upper
+
+
+def excess(Q, c, K, lower, upper):
+    z, low, up = cp.Variable(N), np.isfinite(lower), np.isfinite(upper)
+    best = least(
+        cp.quad_form(z, cp.psd_wrap(Q)) / 2 + c @ z, K[up] @ z <= upper[up], K[low] @ z >= lower[low]
+    )
+    return lambda x: (x @ Q @ x / 2 + c @ x - best) / (abs(best) + 1)
+
+
+def convex_programmes(rng):
+    root = rng.normal(size=(rng.integers(N + 1), N))
+    problem = root.T @ root, 3 * rng.normal(size=N), *polytope(rng)
+    return disguised(rng, *problem, excess(*problem))
+
+
+def degenerate_vertices(rng):
+    """Small integers, with rows that repeat and costs that tie."""
+    G = rng.integers(0, 2, (4, N))[rng.integers(4, size=ROWS - N)] + np.eye(N)[0]
+    K, upper = np.r_[np.eye(N), G], np.r_[np.ones(N), rng.integers(1, 3, ROWS - N)]
+    problem = np.zeros((N, N)), -1.0 * rng.integers(0, 3, N), K, np.zeros(ROWS), upper
+    return disguised(rng, *problem, excess(*problem))
+
+
+def a_dominant_part(rng):
+    """Two programmes side by side, of which one has costs up to 1e8 times the other's."""
+    (K, _, upper), c, first = polytope(rng), rng.normal(size=N), np.arange(N) < N // 2
+    K[N:] *= first == (np.arange(ROWS - N) % 2 == 0)[:, None]
+    upper[N:] = rng.random(ROWS - N)
+    rest = K, np.r_[-np.ones(N), np.full(ROWS - N, -np.inf)], upper
+    weights = np.where(first, 10 ** rng.uniform(2, 8), 1)
+    return disguised(rng, np.zeros((N, N)), weights * c, *rest, excess(np.zeros((N, N)), c, *rest))
+
+
+def costly_slack(rng):
+    """A row that the cube cannot meet, eased by a variable whose square is dear."""
+    K, lower, upper = polytope(rng)
+    K[N:, 0], upper[0], lower[-1], upper[N:], dear = 0, np.inf, -np.inf, 50, 10 ** rng.uniform(3, 8)
+    K[N, 0], upper[N] = -1, -np.abs(K[N, 1:]).sum() - 1
+    best = np.r_[1, -np.sign(K[N, 1:])]
+    Q = np.diag(np.r_[dear, np.full(N - 1, 1e-3)])
+    return disguised(rng, Q, np.zeros(N), K, lower, upper, lambda x: x @ Q @ x / (best @ Q @ best) - 1)
+
+
+def indefinite_programmes(rng):
+    (K, lower, upper), root, c = polytope(rng), rng.normal(size=(N, N)), rng.normal(size=N)
+    Q = root + root.T
+    # At a stationary point, nothing in the set is lower on the tangent.
+    return disguised(rng, Q, c, K, lower, upper, lambda x: excess(0 * Q, Q @ x + c, K, lower, upper)(x))
+
+
+def contradictions(rng):
+    K, lower, upper = polytope(rng)
+    upper[N] = -np.abs(K[N]).sum() * (1 + 10 ** rng.uniform(-2, 0))
+    return disguised(
+        rng, np.eye(N) * rng.integers(2), rng.normal(size=N), K, lower, upper, None, Status.INFEASIBLE
+    )
+
+
+def rays(rng):
+    """Two variables may rise together for ever."""
+    (K, lower, upper), c = polytope(rng), rng.normal(size=N)
+    K[N:, 1], upper[:2], lower[-1], upper[N:], c[1] = (
+        -K[N:, 0],
+        np.inf,
+        -np.inf,
+        1,
+        -c[0] - rng.uniform(0.1, 1),
+    )
+    return disguised(rng, np.diag(1.0 * (np.arange(N) > 1)), c, K, lower, upper, None, Status.UNBOUNDED)
+
+
+@jax.jit
+def capped(returns, deviations, cap):
+    g = prox.simplex() + prox.compose(prox.l2_ball(cap), jnp.diag(deviations))
+    return rw.minimize(lambda x: -returns @ x, jnp.full(N, 1 / N), g, max_steps=STEPS)
+
+
+def too_low_a_cap(rng):
+    deviations = units(rng, N, 1)
+    cap = rng.uniform(0.2, 0.9) * np.sum(deviations**-2) ** -0.5
+    return Draw(capped, (rng.normal(size=N), deviations, cap), status=Status.INFEASIBLE)
+
+
+# With a plain f.
+
+
+def fitting(term):
+    def solve(A, b, weight):
+        f = lambda x: jnp.sum(term(A @ x - b))  # noqa: E731
+        return rw.minimize(f, jnp.zeros(A.shape[1]), prox.l1(weight), max_steps=STEPS)
+
+    return jax.jit(solve)
+
+
+LASSO, LOG_COSH = fitting(lambda r: r**2 / 2), fitting(lambda r: jnp.logaddexp(r, -r))
+
+
+def fit(solve, term, A, b, weight, u, of_b=1.0):
+    z = cp.Variable(A.shape[1])
+    cost = cp.sum(term(A @ z - b)) + weight * cp.norm1(z)
+    best = least(cost)
+
+    def error(x):
+        z.value = u * x / of_b
+        return cost.value / best - 1
+
+    return Draw(solve, (A * u, b * of_b, weight * u * of_b), error)
+
+
+def straight_starts(rng):
+    A = np.c_[np.ones(30), rng.normal(size=(30, 4))]
+    b = 10 ** rng.uniform(1, 2.5) + A @ rng.normal(size=5) + rng.normal(size=30)
+    return fit(LOG_COSH, lambda r: cp.logistic(2 * r) - r, A, b, 0.1, units(rng, 5, 2))
+
+
+def wide_tables(rng):
+    A = rng.normal(size=(15, 50)) + rng.uniform(0, 10)
+    b = A[:, :5] @ rng.normal(size=5) + rng.normal(size=15)
+    return fit(LASSO, lambda r: r**2 / 2, A, b, 0.1, units(rng, 50))
+
+
+def minute_units(rng):
+    u, of_b = np.full(50, 10 ** rng.uniform(-21, -12)), 10 ** rng.uniform(-9, -6)
+    return fit(LASSO, lambda r: r**2 / 2, rng.normal(size=(15, 50)), rng.normal(size=15), 0.5, u, of_b)
+
+
+@jax.jit
+def boxed(A, b, bound):
+    return rw.minimize(
+        lambda x: jnp.sum((A @ x - b) ** 2), 0 * bound, prox.box(-bound, bound), max_steps=STEPS
+    )
+
+
+def collinear_in_a_box(rng):
+    A, u = rng.normal(size=(20, 1)) + 10 ** rng.uniform(-3, -1) * rng.normal(size=(20, N)), units(rng, N)
+    b = A @ rng.normal(size=N) + rng.normal(size=20) / 10
+    best = 2 * scipy.optimize.lsq_linear(A, b, (-1, 1), "bvls", tol=1e-14).cost
+    return Draw(boxed, (A * u, b, 1 / u), lambda x: np.sum((A @ (u * x) - b) ** 2) / best - 1)
+
+
+@jax.jit
+def intensities(A, y):
+    f = lambda x: jnp.sum(A @ x - y * jnp.log(A @ x + 1e-7))  # noqa: E731
+    return rw.minimize(f, jnp.ones(A.shape[1]), prox.nonnegative(), max_steps=STEPS)
+
+
+def few_counts(rng):
+    A = np.tile(np.eye(30), (3, 1)) * rng.random((90, 1)) + rng.random((90, 30)) * (
+        rng.random((90, 30)) < 0.05
+    )
+    y = rng.poisson(A @ (units(rng, 30, 2) * rng.integers(2, size=30))).astype(float)
+    best = np.ones(30)
+    for _ in range(5000):  # Richardson and Lucy's iteration
+        best *= A.T @ (y / (A @ best + 1e-7)) / A.sum(axis=0)
+    f = lambda x: np.sum(A @ x - y * np.log(A @ x + 1e-7))  # noqa: E731
+    return Draw(intensities, (A, y), lambda x: (f(x) - f(best)) / y.sum())
+
+
+@jax.jit
+def tails(u, pull, start):
+    return rw.minimize(lambda x: jnp.sum(jnp.exp(u * x) - pull * u * x), start, max_steps=STEPS)
+
+
+def exponential_tails(rng):
+    u, pull = units(rng, 3), rng.uniform(0.5, 5, 3)
+    return Draw(tails, (u, pull, rng.uniform(-30, 30, 3) / u), lambda x: np.abs(u * x - np.log(pull)).max())
+
+
+def endless_slopes(rng):
+    u, pull = units(rng, 3), rng.uniform(0.5, 5, 3) * [1, 1, -1]
+    return Draw(tails, (u, pull, rng.uniform(-3, 3, 3) / u), status=Status.UNBOUNDED)
+
+
+FAMILIES = [
+    *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
+    *(contradictions, rays, too_low_a_cap),
+    *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
+    *(exponential_tails, endless_slopes),
+]
+
+
+def tally(family, bits, seed, draws):
+    """The counts of draws that were "right", made "no claim", or made a "false" one."""
+    counts = collections.Counter()
+    with jax.enable_x64(bits == 64), warnings.catch_warnings(action="ignore"):
+        for k in range(draws):
+            draw = family(np.random.default_rng([seed, k]))
+            found = draw.solve(*(np.asarray(v, f"float{bits}") for v in draw.data))
+            status = Status(int(found.status))
+            right = status == draw.status and draw.error(np.asarray(found.x, float)) <= ACCURACY[bits]
+            counts["right" if right else "false" if status in CLAIMS else "no claim"] += 1
+    return counts
+
+
+def main(seed=0, draws=40):
+    from harness import header, row
+
+    header(f"Right, no claim, false, of {draws}", "float32", "float64")
+    for family in FAMILIES:
+        counts = (tally(family, bits, seed, draws) for bits in ACCURACY)
+        row(
+            family.__name__.replace("_", " "),
+            *(f"{c['right']}, {c['no claim']}, {c['false']}" for c in counts),
+        )
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
