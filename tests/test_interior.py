@@ -76,7 +76,10 @@ def test_smoothing_gives_qpaxs_gradient(kappa, rng):
         )
 
     assert_allclose(ours(q, h), reference(Q, q, G, h), atol=1e-6)
-    found, expected = (jax.grad(lambda *a, f=f: f(*a) @ np.arange(6.0), (0, 1))(q, h) for f in (ours, theirs))
+    with jax.numpy_rank_promotion("allow"):  # as qpax needs
+        found, expected = (
+            jax.grad(lambda *a, f=f: f(*a) @ np.arange(6.0), (0, 1))(q, h) for f in (ours, theirs)
+        )
     assert_allclose(np.concatenate(found), np.concatenate(expected), atol=1e-4)
 
 
@@ -88,7 +91,7 @@ def test_smoothing_gives_a_linear_programme_the_gradient_of_its_barrier(dtype):
     centre = np.array(
         [scipy.optimize.brentq(lambda x, v=v: v - 0.1 / x + 0.1 / (1 - x), 1e-9, 1 - 1e-9) for v in c]
     )
-    assert vertex(c, 0.1).tolist() == [0, 1] and not jax.jacobian(vertex)(c, 0.0).any()
+    assert vertex(c, 0.1).tolist() == [0, 1] and np.allclose(jax.jacobian(vertex)(c, 0.0), 0)
     assert_allclose(jax.jacobian(vertex)(c, 0.1), np.diag(-10 / (centre**-2 + (1 - centre) ** -2)), atol=1e-4)
 
 

@@ -115,7 +115,7 @@ def test_the_lemmas_hold_along_a_run(name):
 def test_a_phase_cuts_no_round_short():
     """Each lane of a batch would be cut elsewhere, and the batch waits for the longest in every round."""
     p = Valley(1e-7, n=200)
-    loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(), 0.0, 10**7)
+    loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(newton=False), 0.0, 10**7)
     loops = solving(loop, x0), solving(loop, x0).replace(guarded=False)
     guarded, bare = (open_run(loop, Start(x0), frame) for loop in loops)
     one_round = jax.jit(rounds.one_round)

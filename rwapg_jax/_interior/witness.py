@@ -109,6 +109,8 @@ def errors_at(
     # An entry of the gradient borrows the rounding of F, and of the terms that cancel in a sum of squares.
     borrowed = ((of_x.energy + rows.energy) / len(x) + eps * setting.price) / (jnp.abs(x) + setting.sizes)
     borrowed += jnp.sqrt(jnp.abs(H.diagonal())) * jnp.sqrt(jnp.abs(value))
+    is_cost = (grad != 0) & (H.diagonal() == 0) & setting.programme.objective.f.quadratic
+    borrowed = jnp.where(is_cost, 0, borrowed)  # A linear cost is exact, however small beside the others.
     gradient = tree.greatest(_over(residual, backward / eps * of_gradient + _ROUNDINGS * eps * borrowed))
 
     # The rounding at kinks counts in F, and is forgiven only if F is no larger.

@@ -197,7 +197,7 @@ def _tape(function: Map, v: Array) -> list[_Node]:
     """From the argument to the result; or the argument alone, if the result is 0."""
     tape = [_Node(len(v), len(v), 1)]
     (result,) = _follow(jax.make_jaxpr(function)(v), tape[:1], tape)
-    return [*tape, result] if isinstance(result, _Node) else tape
+    return [*tape, result] if isinstance(result, _Node) else tape[:1]
 
 
 def most_nonzeros(function: Map, v: Array) -> float:
