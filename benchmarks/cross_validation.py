@@ -2,6 +2,8 @@
 
 python benchmarks/cross_validation.py [warm] [first]
 
+adelie asks for NumPy 1, which JAX does not allow, but runs with NumPy 2: `pip install --no-deps adelie`.
+
 We run on default settings, and also fit the path on all the data. A peer is timed on the folds' paths alone,
 at the loosest tolerance at which all 500 fits are within 1e-6 of ours in F.
 """

@@ -71,6 +71,11 @@ if not distributed:
     g, x0 = rw.prox.l1(3.0), np.zeros(8)
     best = rw.minimize(rw.losses.least_squares(A[:, :8], b), x0, g).x
 
+    state, step = rw.adaptive_rwapg()(rw.Problem(rw.losses.least_squares(wide, target), g), x0)
+    for _ in range(100):
+        state, _ = step(state)
+    assert_allclose(state.x, best, atol=1e-6)
+
     def closes_over(x, b):
         return ((wide @ x - b) ** 2).sum() / 2
 

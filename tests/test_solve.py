@@ -70,6 +70,17 @@ def test_trace_minimize_and_step_agree():
     assert "CONVERGED" in repr(solution) and "Converged" in solution.message and "value=" in repr(history)
 
 
+def test_the_default_call_agrees_with_its_trace_and_goes_on_from_its_state():
+    p = Lasso()
+    whole, (traced, _) = p.solve(), rw.trace(squares, p.x0, p.g, args=p.args, steps=600)
+    with pytest.warns(rw.ConvergenceWarning):
+        stopped = p.solve(max_steps=12)
+    resumed = p.solve(stopped.state)
+    assert whole.converged and traced.converged and resumed.converged and whole.steps < traced.steps
+    assert_allclose([whole.x, traced.x, resumed.x], [p.minimiser()] * 3, atol=1e-8)
+    assert resumed.state.steps == 12 + resumed.steps and p.solve(whole.state).steps == 0
+
+
 @quiet
 @pytest.mark.parametrize(
     "method", [rw.adaptive_rwapg(newton=False), rw.free_rwapg()], ids=["default", "free"]

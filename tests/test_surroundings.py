@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import rwapg_jax as rw
 
+MOST_KERNELS = 205  # in the LASSO with a plain f, a few above the count on JAX 0.10
 INTERRUPTED = """
 import signal, threading, time, jax.numpy as jnp, numpy as np, rwapg_jax as rw
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -71,3 +72,11 @@ def test_a_solution_can_be_exported_and_serialised():
     solve = jax.jit(lambda y: rw.minimize(lambda x: jnp.sum((x - y) ** 2), 0 * y, rw.prox.l1(1.0)))
     solution = jax.export.deserialize(jax.export.export(solve)(np.ones(2)).serialize()).call(np.ones(2))
     assert solution.converged and np.allclose(solution.x, 0.5)
+
+
+@pytest.mark.slow
+def test_the_count_of_kernels_does_not_creep_up():
+    """As users compile it, so not with this suite's flags."""
+    script = os.path.join(os.path.dirname(__file__), "..", "benchmarks", "compilation.py")
+    code = f"import runpy; runpy.run_path({script!r})['child']('lasso', 'rwapg_jax')"
+    assert int(output(code, XLA_FLAGS="").split()[1]) <= MOST_KERNELS
