@@ -64,7 +64,7 @@ def survival(name, columns, time, event):
 def cases():
     yield (
         "Cox, lung",
-        survival("lung", ["age", "sex", "ph.ecog", "ph.karno", "meal.cal", "wt.loss"], "time", "status"),
+        survival("cancer", ["age", "sex", "ph.ecog", "ph.karno", "meal.cal", "wt.loss"], "time", "status"),
     )
     yield (
         "Cox, flchain",

@@ -113,6 +113,11 @@ def errors_at(
     borrowed = jnp.where(is_cost, 0, borrowed)  # A linear cost is exact, however small beside the others.
     gradient = tree.greatest(_over(residual, backward / eps * of_gradient + _ROUNDINGS * eps * borrowed))
 
+    if face is None:  # Off a face, the gap is also shared among the costs, or F would hide a small one's.
+        idle = tree.safe_divide(jnp.maximum(gaps - jnp.abs(y) * blur, 0), of_rows / eps + setting.row_sizes)
+        shares = _over(K.mapped(jnp.abs).transposed_times(idle), of_gradient / eps**0.5)
+        gradient = jnp.maximum(gradient, tree.greatest(jnp.where(is_cost, shares, 0)))
+
     # The rounding at kinks counts in F, and is forgiven only if F is no larger.
     size, noise = jnp.abs(value) + rows.penalty, of_x.noise + eps**2 * setting.price
     noise += jnp.where(size <= noise + rows.at_kinks, rows.at_kinks, 0)

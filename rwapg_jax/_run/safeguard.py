@@ -8,7 +8,6 @@ are not disturbed, and nothing is assumed about them.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._jax import tree
@@ -50,7 +49,8 @@ def trial(objective: Objective, old: Phase) -> Phase:
         sums = dots(linear=(at.grad, d), square=(d, d))
         return tree.where(is_y, landing, z), jnp.stack([at.value, sums.linear, sums.square])
 
-    x, ((f_y, linear, square), (f, *_)) = lax.scan(visit, y, np.array([True, False]))
+    x, seen = lax.scan(visit, y, jnp.array([True, False]))
+    (f_y, linear, square), f = seen[0], seen[1, 0]
     d, limit = tree.sub(x, y), old.L / 2 * square + value_noise(objective, f, f_y, old.L, objective.number(0))
     fits = jnp.isfinite(limit) & (f - f_y - linear <= limit)
     new = Phase(
