@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from .._jax import tree
 from .._jax.layout import join, split
 from .._jax.matrices import adjoint
+from .._jax.sharding import varying_axes
 from .._jax.sparse import MOST_WORK
 from .._jax.tree import Tree
 from .._linalg.entries import Entries, Map, full, most_nonzeros, triplets
@@ -189,7 +190,8 @@ def suited_factor(objective: Objective, x: Tree) -> str | None:
         return None
     programme = Programme(objective, x)
     v, n, m = programme.x, len(programme.x), len(programme.limits.lower) - programme.selected
-    if n > _ALWAYS_DENSE and not _fills(objective, x):
+    # The reader of patterns does not follow the types of `shard_map`.
+    if n > _ALWAYS_DENSE and not _fills(objective, x) and not varying_axes((objective, x)):
         maps = programme.hessian(v), jax.linearize(programme.general, v)[1]
         if sum(most_nonzeros(function, v) for function in maps) <= min(
             _SPARSE_SHARE * n * (n + m), _MOST_ENTRIES

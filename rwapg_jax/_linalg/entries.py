@@ -18,6 +18,7 @@ from jax.extend.core import Literal, Var
 
 from .._jax.host import on_host
 from .._jax.programs import alone, opened
+from .._jax.sharding import varying, varying_axes
 
 Map = Callable[[Array], Array]
 
@@ -79,7 +80,7 @@ Entries = Full | Triplets
 
 
 def full(function: Map, v: Array) -> Full:
-    return Full(jax.vmap(function, out_axes=1)(jnp.eye(len(v), dtype=v.dtype)))
+    return Full(jax.vmap(function, out_axes=1)(varying(jnp.eye(len(v), dtype=v.dtype), varying_axes(v))))
 
 
 class UnreadableError(Exception):
