@@ -15,16 +15,31 @@ import rwapg_jax as rw
 
 B = np.array([[3, 0.5, -2], [-0.3, 2.5, 1.8]], np.float32)
 ANSWER, STEPS = np.sign(B) * np.maximum(np.abs(B) - 1, 0), 4000
-PARTS = {"differentially_private_aggregate", "hutchinson_estimator_diag_hessian", "schedule_free_eval_params"}
-FAST = {"adadelta", "adagrad", "lars", "dog", "dowg", "ademamix"}  # These are meant for rates near 1.
+# These are no optimisers, but parts of one.
+PARTS = {
+    "normalize",
+    "differentially_private_aggregate",
+    "hutchinson_estimator_diag_hessian",
+    "schedule_free_eval_params",
+}
+FAST = {
+    "adadelta",
+    "adagrad",
+    "lars",
+    "dog",
+    "dowg",
+    "ademamix",
+    "mechanize",
+}  # These are meant for rates near 1.
 SPECIAL = {  # They take no schedule, or wrap another.
     "optimistic_adam": lambda rate: optax.chain(optax.optimistic_adam(1.0), optax.scale_by_schedule(rate)),
     "rprop": lambda rate: optax.rprop(0.03, max_step_size=0.03),
     "sm3": lambda rate: optax.sm3(0.5),
     "split_real_and_imaginary": lambda rate: contrib.split_real_and_imaginary(optax.adam(rate)),
-    "mechanize": lambda rate: contrib.mechanize(optax.adam(rate), weight_decay=0),
+    "mechanize": lambda rate: optax.chain(
+        contrib.mechanize(optax.sgd(1.0), weight_decay=0), optax.scale_by_schedule(rate)
+    ),
     "reduce_on_plateau": lambda rate: optax.chain(optax.sgd(rate), contrib.reduce_on_plateau(min_scale=1.0)),
-    "normalize": lambda rate: optax.chain(contrib.normalize(), optax.sgd(rate)),
     "sam": lambda rate: contrib.sam(optax.sgd(rate), optax.sgd(0.01)),
     "opaque sam": lambda rate: contrib.sam(optax.sgd(rate), optax.sgd(0.01), opaque_mode=True),
     "schedule_free": lambda rate: contrib.schedule_free(optax.sgd(0.03), 0.03),
@@ -62,9 +77,8 @@ def run(optimiser, name, gradient=lambda grad: grad):
     def step(carry, _):
         p, state = carry
         value, grad = jax.value_and_grad(f)(p)
-        updates, state = optimiser.update(
-            gradient(grad), state, p, value=value, grad=grad, value_fn=f, **extra
-        )
+        values = {} if "sam" in name else {"value": value, "grad": grad, "value_fn": f}
+        updates, state = optimiser.update(gradient(grad), state, p, **values, **extra)
         return (optax.apply_updates(p, updates), state), None
 
     start = {"w": jnp.ones((2, 3))}

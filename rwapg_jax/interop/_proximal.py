@@ -52,7 +52,7 @@ class ProximalState(NamedTuple):
 
 def _square(v: Array) -> Array:
     """A sum that is not finite counts for nothing, so that one bad gradient does not end the measuring."""
-    total = jnp.real(jnp.vdot(v, v))
+    total = jnp.sum(jnp.real(v * jnp.conj(v)))
     return jnp.where(jnp.isfinite(total), total, 0)
 
 
