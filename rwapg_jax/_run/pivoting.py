@@ -25,7 +25,8 @@ from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
 # The first try comes after so many times its cost in steps, and one that fails waits as much longer.
 _PATIENCE = 4
-_LEAST_WAIT = 256  # steps, within which an easy problem ends
+# Steps, within which all but a jammed run ends. Under `vmap` every lane pays for any one's try.
+_LEAST_WAIT = 4096
 
 
 def _kinks(objective: Objective, x: Tree) -> Tree:
