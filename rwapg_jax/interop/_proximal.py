@@ -52,7 +52,8 @@ class ProximalState(NamedTuple):
 
 def _square(v: Array) -> Array:
     """A sum that is not finite counts for nothing, so that one bad gradient does not end the measuring."""
-    total = jnp.sum(jnp.real(v * jnp.conj(v)))
+    # A product is the quicker, but an explicit mesh refuses one over a sharded axis.
+    total = jnp.real(jnp.sum(v * jnp.conj(v)) if any(jax.typeof(v).sharding.spec) else jnp.vdot(v, v))
     return jnp.where(jnp.isfinite(total), total, 0)
 
 
