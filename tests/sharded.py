@@ -71,10 +71,14 @@ if not distributed:
     g, x0 = rw.prox.l1(3.0), np.zeros(8)
     best = rw.minimize(rw.losses.least_squares(A[:, :8], b), x0, g).x
 
-    state, step = rw.adaptive_rwapg()(rw.Problem(rw.losses.least_squares(wide, target), g), x0)
-    for _ in range(100):
-        state, _ = step(state)
-    assert_allclose(state.x, best, atol=1e-6)
+    def stepped(problem):
+        state, step = rw.adaptive_rwapg()(problem, x0)
+        for _ in range(100):
+            # Simulated devices share threads, and can deadlock if programs queue up.
+            state, _ = step(jax.block_until_ready(state))
+        return state.x
+
+    assert_allclose(stepped(rw.Problem(rw.losses.least_squares(wide, target), g)), best, atol=1e-6)
 
     def closes_over(x, b):
         return ((wide @ x - b) ** 2).sum() / 2
@@ -89,11 +93,7 @@ if not distributed:
     with jax.set_mesh(explicit):
         for f in (closes_over, maps):
             assert_allclose(rw.minimize(f, x0, g, args=(target,)).x, best, atol=1e-9)
-        state, step = rw.adaptive_rwapg()(rw.Problem(closes_over, g, (target,)), x0)
-        for _ in range(100):
-            # Simulated devices share threads, and can deadlock if programs queue up.
-            state, _ = jax.block_until_ready(step(state))
-        assert_allclose(state.x, best, atol=1e-9)
+        assert_allclose(stepped(rw.Problem(closes_over, g, (target,))), best, atol=1e-9)
         for optimiser in (
             rw.as_optax(rw.fista(1.0), rw.prox.l1(0.5)),
             rw.proximal(optax.sgd(0.5), rw.prox.l1(0.5)),
