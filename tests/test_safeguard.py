@@ -13,7 +13,7 @@ from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, FIRST_WAIT, Start, open_r
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
 from rwapg_jax.solve import prepare
 
-OVERHEAD = 315  # the proof's c
+OVERHEAD = 315  # the proof's c without pivots, which these runs are too short to reach
 WEIGHT = 1e-4
 
 
@@ -112,16 +112,18 @@ def test_the_lemmas_hold_along_a_run(name):
         }
 
 
-def test_a_phase_cuts_no_round_short():
+@pytest.mark.parametrize("newton", [True, False])
+def test_a_phase_cuts_no_round_short(newton):
     """Each lane of a batch would be cut elsewhere, and the batch waits for the longest in every round."""
     p = Valley(1e-7, n=200)
-    loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(newton=False), 0.0, 10**7)
+    loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(newton=newton), 0.0, 10**7)
     loops = solving(loop, x0), solving(loop, x0).replace(guarded=False)
     guarded, bare = (open_run(loop, Start(x0), frame) for loop in loops)
     one_round = jax.jit(rounds.one_round)
     while bare.steps < FIRST_WAIT:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))
-        assert guarded.pace.taken == bare.pace.taken > 0
+        assert guarded.pace.taken == bare.pace.taken
+        assert bare.pace.taken > 0 or bare.pace.newton_fall > 0  # Newton's step may be a round's only one.
 
 
 def test_the_default_call_takes_its_phases_and_keeps_to_its_caps(monkeypatch):

@@ -114,6 +114,7 @@ class Pace(NamedTuple):
     newton_fall: Array  # in F, by the last Newton step
     newton_cost: Array  # in evaluations
     value: Array  # F after that step
+    whole: Array  # whether the line search took all of it
 
 
 class Safeguard(NamedTuple):
@@ -183,7 +184,7 @@ def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
         best=state.point.x if loop.guarded or not method.monotone else None,
         best_value=inf,
         progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero),
-        pace=Pace(zero, count, count, count, count, zero, zero, inf),
+        pace=Pace(zero, count, count, count, count, zero, zero, inf, count > 0),
         safeguard=guard if loop.guarded else None,
         pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
         unevaluated=jnp.asarray(blank),

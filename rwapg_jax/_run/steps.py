@@ -44,6 +44,10 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
                 pays | is_first_round(run) | (loop.solver.among_kinks & (pace.newton_fall > 0)),
                 cost,
             )
+        else:
+            # A step that was cut short does no more than the momentum that it ended would have. Short rounds
+            # after it would only put the lanes of a `vmap` out of step.
+            pays &= pace.whole
         longer = jnp.clip(2 * pace.length, least, jnp.maximum(least, 2 * run.steps))
         length = jnp.where(cost == 0, length, jnp.where(pays, pace.length // 4, longer))
     if loop.newton_from:
@@ -160,5 +164,6 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Any, moves: Array)
             newton_fall=fall,
             newton_cost=cost,
             value=model.value - fall,
+            whole=search.best_tau >= 1,
         )
     )
