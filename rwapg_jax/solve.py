@@ -40,6 +40,9 @@ __all__ = ["minimize", "trace"]
 
 MAX_STEPS = 100_000
 MAX_HISTORY_BYTES = 2**30
+_LEAST_FOR_A_LANE = (
+    2000  # entries in its matrices. With fewer, starting each kernel costs more than its work.
+)
 
 
 @on_any_mesh
@@ -226,6 +229,16 @@ def _judge(request: Request, start: Start, frame: Frame) -> Result:
     return _run(request.replace(method=method), start, frame)
 
 
+def _suits_lanes(request: Request, start: Start) -> bool:
+    """Whether the lanes of a `vmap` do best one after another. Each has a factor of its own, which then stays
+    in a CPU's cache, and none waits for the slowest. Several devices may be sharing the lanes."""
+    if not (isinstance(request.method, InteriorPoint) and jax.default_backend() == "cpu"):
+        return False
+    n = tree.size(start.x.point.x if isinstance(start.x, State) else start.x)
+    stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
+    return jax.device_count() == 1 and n * n + stored >= _LEAST_FOR_A_LANE
+
+
 def _run_lane_by_lane(request: Request, start: Start, frame: Frame) -> Result:
     return jax.custom_batching.sequential_vmap(_run)(request, start, frame)
 
@@ -235,7 +248,8 @@ def _run_without_derivative(request: Request, start: Start, frame: Frame, by_lan
     given = request, start, frame
     fixed = lax.stop_gradient(given)
     if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
-        return call_compiled(_run_lane_by_lane if by_lanes and not has_effects(fixed) else _run, *fixed)
+        by_lanes = (by_lanes or _suits_lanes(request, start)) and not has_effects(fixed)
+        return call_compiled(_run_lane_by_lane if by_lanes else _run, *fixed)
     with jax.core.eval_context():
         return _run(*fixed)
 
@@ -250,10 +264,10 @@ def _unknowns(objective: Objective, result: Result) -> Tree:
 
 def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last: Tree) -> tuple[Tree, ...]:
     """x in the user's variables; the multipliers; and f's second output at x and at the state's own point.
-    `grad` is f's gradient at x, or `None` if it must be taken again, to have a derivative."""
+    `grad` is f's gradient at x. It is taken again only where a derivative needs that."""
     if objective.exact:
         x, u = unknowns, None
-        subgradient = tree.scale(-1, objective.evaluate_at(x).grad if grad is None else grad)
+        subgradient = tree.scale(-1, _with_derivative_of(grad, objective.evaluate_at(x).grad))
     else:
         x, (subgradient, u) = unknowns
     multipliers = written_multipliers(
@@ -262,12 +276,10 @@ def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last:
     return frame.plain(x), multipliers, objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
 
 
-def _solution(
-    objective: Objective, frame: Frame, result: Result, unknowns: Tree, value: Scalar, grad: Tree
-) -> Solution:
+def _solution(objective: Objective, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
     outcome, state = result.outcome, result.state
     x, multipliers, aux, state_aux = call_compiled(
-        _exits, objective, frame, unknowns, grad, state.point.x, brief=True
+        _exits, objective, frame, unknowns, outcome.at.grad, state.point.x, brief=True
     )
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
@@ -293,7 +305,7 @@ def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Sol
     if not objective.exact and (is_eager() or not by_rows):
         unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
     if is_eager():
-        return _solution(objective, frame, result, unknowns, outcome.value, outcome.at.grad)
+        return _solution(objective, frame, result, unknowns, outcome.value)
     from ._derivatives import implicit, rows  # A first answer need not wait.
 
     x = outcome.at.point.x
@@ -303,7 +315,7 @@ def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Sol
     if by_rows:
         unknowns = call_compiled(rows.solution_from, objective, unknowns, witness)
         unknowns = unknowns[0] if objective.exact else unknowns
-    return _solution(objective, frame, result, unknowns, value, None)
+    return _solution(objective, frame, result, unknowns, value)
 
 
 def _solve_prox(objective: Objective, v: Tree, step: Tree, dual: Tree) -> Solution:
@@ -350,7 +362,7 @@ def _unrolled(
     x = _with_derivative_of(result.outcome.at.point.x, source)
     value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))
     unknowns = x if objective.exact else (x, lax.stop_gradient(_unknowns(objective, result)[1]))
-    return _solution(objective, frame, result, unknowns, value, None), history
+    return _solution(objective, frame, result, unknowns, value), history
 
 
 @jax.custom_jvp
