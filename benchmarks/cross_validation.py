@@ -4,8 +4,9 @@ python benchmarks/cross_validation.py [warm] [first]
 
 adelie asks for NumPy 1, which JAX does not allow, but runs with NumPy 2: `pip install --no-deps adelie`.
 
-We run on default settings, and also fit the path on all the data. A peer is timed on the folds' paths alone,
-at the loosest tolerance at which all 500 fits are within 1e-6 of ours in F.
+Each solver has the loosest tolerance at which all 500 fits are within 1e-6 in F of those on our default
+settings. We also fit the path on all the data, and the peers do not. Such fits can misplace the least
+of a flat curve, so the chosen λ is compared with adelie's at its tightest.
 """
 
 import subprocess
@@ -107,8 +108,11 @@ def measure(A, b, kind):
     g = rw.prox.elastic_net(0.5, 0.5) if kind == "elastic net" else rw.prox.l1(1.0)
     folds = [(np.asfortranarray(A[labels != k]), b[labels != k]) for k in range(5)]
 
-    def ours():
-        return rw.cross_validate(build(A, b, intercept=True), alphas * len(b), g, labels)
+    def ours(tol=None):
+        return rw.cross_validate(build(A, b, intercept=True), alphas * len(b), g, labels, tol=tol)
+
+    def fold_fits(result):
+        return np.concatenate([result.fold_paths.x[0], result.fold_paths.x[1][..., None]], -1)
 
     def means(fits, held):
         z = fits[..., :-1] @ A.T + fits[..., -1:]
@@ -121,7 +125,14 @@ def measure(A, b, kind):
 
     found = ours()
     assert not found.failed.any()
-    best, peers = values(np.concatenate([found.fold_paths.x[0], found.fold_paths.x[1][..., None]], -1)), {}
+    best, peers = values(fold_fits(found)), {}
+    level, loose, reached = loosest(
+        lambda tol: ours(len(b) * tol),
+        lambda result: np.max(values(fold_fits(result)) / best - 1),
+        TOLERANCES,
+        ACCURACY,
+    )
+    assert reached and not loose.failed.any()
     for name, path in paths(kind, alphas).items():
         peers[name] = loosest(
             lambda tol, path=path: np.array([path(*fold, tol) for fold in folds]),
@@ -130,8 +141,9 @@ def measure(A, b, kind):
             ACCURACY,
             PATIENCE,
         )
-    chosen = {int(means(fits, True).mean(0).argmin()) for _, fits, reached in peers.values() if reached}
-    return seconds(ours), peers, chosen == {int(np.argmin(found.mean_score))}
+    tight = np.array([paths(kind, alphas)["adelie"](*fold, TOLERANCES[-1]) for fold in folds])
+    same = np.argmin(means(tight, True).mean(0)) == np.argmin(found.mean_score)
+    return seconds(ours), level, peers, same
 
 
 def warm():
@@ -139,13 +151,20 @@ def warm():
 
     jax.config.update("jax_enable_x64", True)
     names, ratios = ["scikit-learn", "celer", "skglm", "adelie"], []
-    header("Problem (ms)", "Ours", *names, "Fastest peer / ours", "The same λ")
+    header("Problem (ms)", "Ours, by default", "Ours", *names, "Fastest peer / ours", "The same λ")
     for name, kind in CASES:
         A, b, y = data(name)
-        ours, peers, same = measure(A, np.asarray(y if kind == "logistic" else b, float), kind)
+        default, ours, peers, same = measure(A, np.asarray(y if kind == "logistic" else b, float), kind)
         ratios.append(min(elapsed for elapsed, _, _ in peers.values()) / ours)
         times = (milliseconds(*peers[peer][::2]) if peer in peers else "" for peer in names)
-        row(f"{name}, {kind}", milliseconds(ours), *times, f"{ratios[-1]:.1f}×", "yes" if same else "no")
+        row(
+            f"{name}, {kind}",
+            milliseconds(default),
+            milliseconds(ours),
+            *times,
+            f"{ratios[-1]:.1f}×",
+            "yes" if same else "no",
+        )
     print(f"\n{geometric_mean(ratios):.1f}× the fastest peer by geometric mean.")
 
 

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from ._interior.method import InteriorPoint
-from ._jax import checks, interrupts
+from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled
 from ._jax.layout import join, split
+from ._jax.loops import scan_blocks
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.staging import Staged, stage
 from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
+from ._model.metric import known_curvatures
 from ._model.objective import Objective
 from ._run.run import Request, Start
 from ._run.working_set.homotopy import Guesses, follow_path
@@ -113,39 +115,49 @@ def _at(objective: Objective, family: Staged | None, factor: Scalar) -> Objectiv
     return objective.replace(g=g, terms=terms, shares=shares)
 
 
+def _as_starts(objective: Objective, guesses: Guesses, frame: Frame) -> Start:
+    """The gradients at all the guesses take one product of matrices."""
+
+    def start(guess: Guesses) -> Start:
+        at = objective.evaluate_at(join(frame.layout, guess.xs))
+        curvatures = known_curvatures(objective, at.point) if objective.f.quadratic else None
+        return Start(
+            at.point.x, jnp.maximum(guess.pivots, 1), objective.number(guess.curvatures), at, curvatures
+        )
+
+    return jax.vmap(start)(guesses)
+
+
 def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: Staged | None) -> Solution:
     objective, method = request.objective, request.method
-    lambdas, guesses = jnp.asarray(lambdas, objective.dtype), None
+    lambdas, guesses, fixed = jnp.asarray(lambdas, objective.dtype), None, lax.stop_gradient(objective)
     if isinstance(method, AdaptiveRwapg) and method.working_set and family is None:
-        guesses, complete = follow_path(
-            *lax.stop_gradient((objective.apart(), split(frame.layout, start), lambdas))
-        )
-        guesses = (
-            None
-            if guesses is None
-            else guesses._replace(xs=jax.vmap(lambda x: join(frame.layout, x))(guesses.xs))
-        )
+        given = request.replace(objective=objective.apart()), split(frame.layout, start), lambdas
+        guesses, complete = follow_path(*lax.stop_gradient(given))
         request = request.replace(method=method.replace(working_set=not complete))
 
-    inner = Frame(layout=frame.layout)
+    inner, loss = Frame(layout=frame.layout), objective.apart().f
     # Folds need very different numbers of steps at one lambda, and on a CPU a batch gains too little to wait.
-    by_lanes = isinstance(objective.apart().f, LinearLoss) and jax.default_backend() == "cpu"
+    by_lanes = isinstance(loss, LinearLoss) and jax.default_backend() == "cpu"
 
-    def one(x: Tree, inputs: tuple[Array, Guesses | None]) -> tuple[Tree, Solution]:
-        (factor, guess), spent, curvature = inputs, jnp.int32(0), objective.number(0)
+    def one(x: Tree, inputs: tuple[Array, Start | None, Array | None]) -> tuple[Tree, Solution]:
+        (factor, guess, found), begin = inputs, Start(x, jnp.int32(0), objective.number(0))
         if guess is not None:
-            usable = guess.found & (guess.pivots <= request.max_steps)
-            x, spent, curvature = where(
-                usable, (guess.xs, guess.pivots, guess.curvatures), (x, spent, curvature)
+            begin = Start(
+                *where(found & (guess.steps <= request.max_steps), guess[:3], begin[:3]), *guess[3:]
             )
-        rest = request.replace(objective=_at(objective, family, factor), max_steps=request.max_steps - spent)
-        solution = solve(rest, Start(x, least_curvature=curvature), inner, by_lanes)
+        solution = solve(request.replace(objective=_at(objective, family, factor)), begin, inner, by_lanes)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(
             solution.status <= Status.STALLED, join(frame.layout, lax.stop_gradient(solution.x)), x
         )
-        return following, solution.replace(
-            x=frame.replace(layout=None).plain(solution.x), state=None, steps=solution.steps + spent
-        )
+        return following, solution.replace(x=frame.replace(layout=None).plain(solution.x), state=None)
 
-    return lax.scan(one, start, (lambdas, guesses))[1]
+    if guesses is None:
+        return lax.scan(one, start, (lambdas, None, None))[1]
+
+    def block(x: Tree, inputs: tuple[Array, Guesses]) -> tuple[Tree, Solution]:
+        return lax.scan(one, x, (inputs[0], _as_starts(fixed, inputs[1], frame), inputs[1].found))
+
+    # With no more of them at once than A has columns, their images take no more room than A.
+    return scan_blocks(block, start, (lambdas, guesses), tree.size(start))

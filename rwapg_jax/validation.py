@@ -1,6 +1,5 @@
 """Cross-validation of a penalised linear model."""
 
-import numbers
 import warnings
 from typing import Any
 
@@ -9,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._folds import fold_masks
 from ._jax import checks, interrupts, tree
 from ._jax import progress as bars
 from ._jax.compiling import call_compiled, own_rules
 from ._jax.layout import split
 from ._jax.scalars import first_of
 from ._jax.struct import Struct, brief, is_concrete
-from ._jax.tables import encode_labels
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
 from ._run.run import Request
@@ -55,7 +54,7 @@ class CrossValidation(Struct):
         refit: the `Solution` on all the data at `best_lambda`.
         refit_1se: and at `lambda_1se`.
         path: the solutions on all the data, with a leading axis over `lambdas`.
-        fold_paths: those of the folds, with leading axes over folds and `lambdas`.
+        fold_paths: those of the folds, with leading axes over folds and `lambdas`, and no multipliers.
     """
 
     lambdas: Array
@@ -88,56 +87,6 @@ class CrossValidation(Struct):
             else ""
         )
         return f"CrossValidation({shown}{failed}, refit={self.refit!r})"
-
-
-def _dealt(loss: LinearLoss, count: int) -> Any:
-    """A fold for each row, dealt in turn: class by class if there are classes, and rows of weight 0 last."""
-    xp: Any = np if is_concrete((loss.target, loss.weight)) else jnp
-    target = xp.asarray(loss.target)
-    classes = (target > 0.5) if target.ndim == 1 else target.argmax(axis=1)
-    keys = classes * (not loss.measured_target) + (
-        0
-        if loss.weight is None
-        else target.size * (xp.asarray(loss.weight).reshape(len(target), -1) == 0).all(axis=1)
-    )
-    return xp.argsort(xp.argsort(keys, stable=True)) % count
-
-
-def _masks(loss: LinearLoss, folds: Any) -> tuple[Any, Any]:
-    """The rows that each fold trains on, and those that it holds out."""
-    rows = len(loss.target)
-    if isinstance(folds, tuple) and len(folds) == 2 and np.ndim(folds[0]) == 2:
-        train, test = (checks.as_floats(part, "folds") != 0 for part in folds)
-    else:
-        if isinstance(folds, numbers.Number):
-            if checks.count(folds, "folds", 2) > rows:
-                raise ValueError(f"folds must be at most the number of samples, {rows}; got {folds}")
-            test = _dealt(loss, folds)[None] == np.arange(folds)[:, None]  # type: ignore[arg-type, call-overload]
-        else:
-            coded = encode_labels(folds, "folds")
-            test = checks.as_floats(folds, "folds") if coded is None else coded[0]
-        if test.ndim == 1:
-            if not is_concrete(test):
-                raise TypeError(
-                    "folds is traced, so its labels cannot be counted. Pass masks in their place."
-                )
-            test = np.asarray(test)[None] == np.unique(test)[:, None]
-        train, test = test == 0, test != 0
-        if (
-            is_concrete(test)
-            and test.ndim == 2
-            and len(test) > 2
-            and np.all(np.asarray(train).sum(axis=0) == 1)
-        ):
-            train, test = test, train  # Each row is missing from just one, so these are the training sets.
-    if test.ndim != 2 or test.shape[1] != rows or train.shape != test.shape:
-        raise ValueError(
-            f"folds must be a count, a label for each of the {rows} rows, or masks of them; "
-            f"got shape {test.shape}"
-        )
-    if is_concrete(test) and not np.all(np.any(np.asarray(test), axis=1) & np.any(np.asarray(train), axis=1)):
-        raise ValueError("each of the folds must hold out some rows, and train on some")
-    return train, test
 
 
 def _reweighted(loss: LinearLoss, factors: Array) -> LinearLoss:
@@ -247,14 +196,28 @@ def _validate(
             ),
         )
     lambdas, places = request.objective.number(lambdas), jnp.arange(len(jobs), dtype=np.int32)
+    job, first_fold = jax.jit(job), 1 + finds_grid  # It is traced once.
+
+    def filed(k: Array, carry: tuple[Array, Solution, Solution]) -> tuple[Array, Solution, Solution]:
+        """Paths may be as large as the data, so each is written where it will stay."""
+        lambdas, fits = job(carry[0], (k, jobs[k]))
+        place = jnp.maximum(k - first_fold, 0)
+        folds = jax.tree.map(lambda a, v: a.at[place].set(v), carry[2], fits.replace(multipliers=None))
+        return lambdas, tree.where(k < first_fold, fits, carry[1]), folds
+
     if jax.default_backend() == "cpu":  # There a batch only makes every fold wait for the slowest.
-        lambdas, fits = lax.scan(job, lambdas, (places, jobs))
-        fits = jax.tree.map(lambda v: v[int(finds_grid) :], fits)
+        blank = tree.zeros_like(jax.eval_shape(job, lambdas, (places[0], jobs[0]))[1])
+        blanks = jax.tree.map(
+            lambda v: jnp.broadcast_to(v, (len(train), *v.shape)), blank.replace(multipliers=None)
+        )
+        lambdas, whole, folds = lax.scan(lambda c, k: (filed(k, c), None), (lambdas, blank, blanks), places)[
+            0
+        ]
     else:
         lambdas = job(lambdas, (places[0], jobs[0]))[0] if finds_grid else lambdas
         fits = jax.vmap(fit, (None, 0))(lambdas, jobs[int(finds_grid) :])
-
-    whole, folds = jax.tree.map(lambda v: v[0], fits), jax.tree.map(lambda v: v[1:], fits)
+        whole = jax.tree.map(lambda v: v[0], fits)
+        folds = jax.tree.map(lambda v: v[1:], fits.replace(multipliers=None))
 
     def scored(inputs: Tree) -> Array:
         return jax.vmap(lambda x: _score(centred, inputs[0], inputs[1], inner.adopt(x, Frame())))(inputs[2])
@@ -328,7 +291,7 @@ def cross_validate(
         raise TypeError(
             f"loss must be a linear model from rw.losses, such as least_squares; got {loss!r:.80}"
         )
-    g, x0, masks = l1(1.0) if g is None else g, loss.start() if x0 is None else x0, _masks(loss, folds)
+    g, x0, masks = l1(1.0) if g is None else g, loss.start() if x0 is None else x0, fold_masks(loss, folds)
     loss = padded(loss)
     extra = len(loss.target) - masks[0].shape[1]
     masks = tuple((np if is_concrete(mask) else jnp).pad(mask, ((0, 0), (0, extra))) for mask in masks)

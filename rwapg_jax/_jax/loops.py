@@ -106,3 +106,17 @@ def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
         )
 
     return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
+
+
+def scan_blocks(step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, most: int) -> Any:
+    """The outputs of a `lax.scan` whose step takes and gives a block of at `most` so many rows. The last row
+    is repeated to make the blocks equal."""
+    length = len(jax.tree.leaves(inputs)[0])
+    count = -(-length // most)
+    size = -(-length // count)
+    rows = np.minimum(np.arange(count * size), length - 1).reshape(count, size)
+    blocks = jax.tree.map(
+        lambda v: v[rows] if rows.size > length else v.reshape(*rows.shape, *v.shape[1:]), inputs
+    )
+    outputs = lax.scan(step, start, blocks)[1]
+    return jax.tree.map(lambda v: v.reshape(rows.size, *v.shape[2:])[:length], outputs)

@@ -8,6 +8,7 @@ import numpy as np
 from .._jax import tree
 from .._jax.compiling import call_compiled, compile_ahead, is_eager
 from .._jax.layout import join
+from .._jax.loops import once_if
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from ..losses._linear import LinearLoss
@@ -37,12 +38,27 @@ def _rounds_after(request: Request, start: Any, frame: Frame) -> Result:
     return solve_exactly(request, start._replace(x=x, at=at, curvatures=curvatures), frame)
 
 
+def _rounds_after_guess(request: Request, start: Start, frame: Frame, tiers: Any) -> Result:
+    """Along a path, working sets are needed only where no steps have yet been taken."""
+    from .working_set.tiers import presolve
+
+    def afresh() -> tuple[Tree, ...]:
+        apart = request.replace(objective=request.objective.apart())
+        found = presolve(apart, _point_apart(start.x, frame), tiers, False, lambda _: None)
+        return join(frame.layout, found.x), found.steps, found.least_curvature
+
+    x, steps, curvature = once_if(start.steps == 0, afresh, (start.x, start.steps, start.least_curvature))
+    return solve_exactly(request, start._replace(x=x, steps=steps, least_curvature=curvature), frame)
+
+
 def run_to_end(request: Request, start: Start, frame: Frame) -> Result:
     apart = request.replace(objective=request.objective.apart())
     if isinstance(apart.objective.f, LinearLoss):
         from .working_set import tiers as working_sets  # A plain f need not wait for this import.
 
         if tiers := working_sets.plan(apart, jax.eval_shape(_point_apart, start.x, frame)):
+            if start.at is not None:
+                return _rounds_after_guess(request, start, frame, tiers)
             x, brief = start.x, _is_small(request, start.x)
             if isinstance(x, State) or frame.layout is not None:
                 x = call_compiled(_point_apart, x, frame, brief=brief)

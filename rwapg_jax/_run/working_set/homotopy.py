@@ -1,53 +1,65 @@
-"""Follow a least-squares lasso along a grid of weights, several weights to a working set.
+"""Follow a lasso or an elastic net along a grid of weights, several weights to a working set.
 
-The Hessian does not change with the weight, so one tableau serves a block of the grid, and each weight
-costs only the pivots that its support differs by. The results are starts: `path` still checks each.
+The results are starts: `path` still checks each.
 """
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._jax import tree
-from ..._jax.loops import while_loop
+from ..._jax.loops import once_if, scan_blocks, while_loop
 from ..._jax.matrices import Dense
 from ..._jax.sharding import varying, varying_axes
+from ..._jax.staging import has_effects
 from ..._jax.tree import Tree
 from ..._model.frame import on_coefficients
-from ..._model.objective import Objective
 from ...losses._linear import LinearLoss
 from ...losses._smooth import Point
-from .penalties import Lasso, by_rows
-from .pivot import PIVOT_SIZES, model_at, pivots_apply, strongest
+from ..run import Request
+from .penalties import Lasso, by_rows, with_intercept
+from .pivot import (
+    FULL,
+    MAX_ROUNDS,
+    Quadratic,
+    chords,
+    model_at,
+    pivot_sizes,
+    pivots_apply,
+    strongest,
+)
 from .tableau import LARGEST_WHOLE, Tableau, optimise, reweigh
 
-_BLOCK = 10
-_MAX_ROUNDS = 20
+_BLOCK = 10  # weights
+_DRIFT = 0.3  # in the weight, beyond which a Hessian is too old for a claim to rest on its curvature
+_MAX_TRIES = 20  # of a working set for one block
 
 
-class _Block(NamedTuple):
-    xs: Tree  # a solution for each weight
-    scores: Array  # inf on every support, and positive for a violator
+class Guesses(NamedTuple):
+    """One for each weight."""
+
+    xs: Tree
     pivots: Array
-    curvatures: Array
-    done: Array
-    rounds: Array
+    curvatures: Array  # a lower bound on the scaled Hessian
+    found: Array
 
 
-def _pending(block: _Block, room: float) -> Array:
-    return ~block.done & (block.rounds < _MAX_ROUNDS) & (jnp.sum(jnp.isinf(block.scores)) <= room)
+def _keeps_hessian(loss: LinearLoss, g: Lasso) -> bool:
+    return loss.quadratic and g.l2 is None
 
 
-def _solve_grid(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> tuple[Tree, Array, Array]:
-    """The solutions on the columns that `loss` has, with the pivots and the least curvature of each."""
+def _by_one_tableau(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Guesses:
+    """Where the Hessian never changes, a weight costs only the pivots that its support differs by."""
     model = model_at(loss, g, Point(x, loss.image(x)))
     first = varying(model.start, varying_axes((model, factors)))
 
     def solve(now: Tableau, factor: Array) -> tuple[Tableau, tuple[Array, ...]]:
-        weights = model.weights._replace(l1=factor.astype(now.x.dtype) * model.weights.l1)
+        weights = model.weights(g.times(factor))
 
         def settle(_: Array, now: Tableau) -> Tableau:
             grad = first.grad + jnp.matmul(first.entries, now.x - first.x, precision="highest")
@@ -58,96 +70,129 @@ def _solve_grid(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> tuple[Tr
         return end, (end.x, end.pivots - now.pivots, end.least_curvature())
 
     xs, pivots, curvatures = lax.scan(solve, first, factors)[1]
-    return jax.vmap(lambda v: model.unscaled(v, loss, x))(xs), pivots, curvatures
+    return Guesses(jax.vmap(lambda v: model.unscaled(v, loss, x))(xs), pivots, curvatures, pivots >= 0)
 
 
-def _follow(objective: Objective, g: Lasso, x0: Tree, factors: Array) -> tuple[Tree, ...]:
-    loss = objective.f
-    assert isinstance(loss, LinearLoss) and isinstance(loss.A, Dense)
+class _Walk(NamedTuple):
+    point: Point
+    model: Quadratic
+    formed_at: Array  # the weight; NaN once the model is of no more use
+    pivots: Array
+    rounds: Array
+    settled: Array
+
+
+def _by_chords(request: Request, loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Guesses:
+    """A tableau serves for as long as its steps contract. Each weight starts on the line through the last two
+    solutions, if F is lower there."""
+    endless = jnp.int32(np.iinfo(np.int32).max)
+
+    def solve(carry: tuple[_Walk, Tree], inputs: Array) -> tuple[tuple[_Walk, Tree], Guesses]:
+        (last, older), (factor, stride, last_stride) = carry, inputs
+        part, x = request.objective.replace(f=loss, g=with_intercept(g.times(factor), loss)), last.point.x
+        ahead = tree.cast_like(tree.add(x, tree.safe_divide(stride, last_stride), tree.sub(x, older)), x)
+        ahead = part.point(jax.tree.map(lambda a, v: jnp.where(a * v > 0, a, v), ahead, x))
+        start = tree.where(part.value(ahead) < part.value(last.point), ahead, last.point)
+
+        def going(now: _Walk) -> Array:
+            return ~now.settled & (now.rounds < MAX_ROUNDS) & ~request.is_late(now.rounds)
+
+        def step(old: _Walk) -> _Walk:
+            stale = ~(jnp.abs(factor - old.formed_at) <= _DRIFT * old.formed_at)
+            model = once_if(stale, lambda: model_at(loss, g.times(factor), old.point), old.model)
+            end = chords(part, model, old.point, request.tol, endless)
+            formed_at = jnp.where(end.contracts, jnp.where(stale, factor, old.formed_at), np.nan)
+            model = model._replace(start=end.tableau._replace(pivots=0 * old.pivots))
+            settled = end.settled & (end.contracts | stale)
+            return _Walk(
+                end.point, model, formed_at, old.pivots + end.tableau.pivots, old.rounds + 1, settled
+            )
+
+        zero = 0 * last.pivots
+        end = while_loop(going, step, _Walk(start, *last[1:3], zero, zero, last.settled & (stride == 0)))
+        guess = Guesses(end.point.x, end.pivots, end.model.start.least_curvature(), end.pivots >= 0)
+        # A run that has not settled may have gone anywhere, and is no start for the next.
+        point, formed_at = tree.where(end.settled, (end.point, end.formed_at), (last.point, np.nan * factor))
+        return (end._replace(point=point, formed_at=formed_at), x), guess
+
+    point, strides, zero = Point(x, loss.image(x)), jnp.diff(factors, prepend=factors[:1]), jnp.int32(0)
+    blank = tree.zeros_like(jax.eval_shape(model_at, loss, g, point))
+    first = _Walk(point, blank, np.nan * factors[0], zero, zero, zero > 0), x
+    inputs = factors, strides, jnp.pad(strides[:-1], (1, 0))
+    return lax.scan(solve, varying(first, varying_axes((request, g, x, factors))), inputs)[1]
+
+
+class _Block(NamedTuple):
+    guesses: Guesses
+    scores: Array  # inf on every support, and positive for a violator
+    tries: Array
+
+
+def _in_blocks(
+    loss: LinearLoss, g: Lasso, x0: Tree, factors: Array, sizes: list[int], solve: Callable[..., Guesses]
+) -> Guesses:
+    """Each block of weights is solved on the smallest working set that has room, until no violator is
+    left."""
+    assert isinstance(loss.A, Dense)
     A, n = loss.A, len(g.l1)
-    if n <= LARGEST_WHOLE:
-        return *_solve_grid(loss, g, x0, factors), jnp.ones(len(factors), bool)
-
-    metric = loss.split(loss.diagonal(objective.point(x0)))[0]
+    rooms = [n if size == n else (FULL if size < sizes[-1] else 1) * size - 1 for size in sizes]
+    metric = loss.split(loss.diagonal(Point(x0, loss.image(x0))))[0]
     metric = jnp.where(metric > 0, metric, 1)
 
-    def scores_at(x: Tree, factor: Array) -> Array:
-        grad, _ = loss.split(objective.evaluate(objective.point(x)).grad)
-        return jnp.where(
-            loss.split(x)[0] != 0,
-            jnp.inf,
-            jnp.minimum(g.replace(l1=factor * g.l1).violations(grad, metric), 1e30),
-        )
+    def scores_at(point: Point, factor: Array) -> Array:
+        violations = g.times(factor).violations(loss.split(loss.value_and_grad(point)[1])[0], metric)
+        return jnp.where(loss.split(point.x)[0] != 0, jnp.inf, jnp.minimum(violations, 1e30))
 
-    def block(x: Tree, factors: Array) -> tuple[Tree, tuple[Tree, ...]]:
+    def block(x: Tree, factors: Array) -> tuple[Tree, Guesses]:
         w, intercept = loss.split(x)
 
-        def round_(old: _Block, size: int) -> _Block:
+        def pending(now: _Block, room: float) -> Array:
+            return ~now.guesses.found[0] & (now.tries < _MAX_TRIES) & (jnp.sum(jnp.isinf(now.scores)) <= room)
+
+        def attempt(old: _Block, size: int) -> _Block:
             index = strongest(old.scores, size)
             part = loss.replace(A=A.columns(index))
-            found, pivots, curvatures = _solve_grid(
-                part, g.take(index), loss.join(w[index], intercept), factors
-            )
-            ws, intercepts = loss.split(found)
-            xs = loss.join(jnp.zeros((_BLOCK, n), w.dtype).at[:, index].set(ws), intercepts)
-            scores = jnp.max(jax.vmap(scores_at)(xs, factors), axis=0)
-            done = jnp.max(scores.at[index].set(0)) <= 0
-            return _Block(
-                xs, jnp.where(w != 0, jnp.inf, scores), old.pivots + pivots, curvatures, done, old.rounds + 1
-            )
+            new = solve(part, g.take(index), loss.join(w[index], intercept), factors)
+            ws, intercepts = loss.split(new.xs)
+            xs = loss.join(jnp.zeros((len(factors), n), w.dtype).at[:, index].set(ws), intercepts)
+            scores = jnp.max(jax.vmap(scores_at)(Point(xs, jax.vmap(part.image)(new.xs)), factors), axis=0)
+            found = new.found & (jnp.max(scores.at[index].set(0)) <= 0)
+            guesses = Guesses(xs, old.guesses.pivots + new.pivots, new.curvatures, found)
+            return _Block(guesses, jnp.where(w != 0, jnp.inf, scores), old.tries + 1)
 
-        xs = jax.tree.map(lambda v: jnp.broadcast_to(v, (_BLOCK, *v.shape)), x)
-        now = _Block(
-            xs,
-            scores_at(x, factors[-1]),
-            jnp.zeros(_BLOCK, jnp.int32),
-            jnp.zeros(_BLOCK, loss.dtype(x)),
-            jnp.bool_(False),
-            jnp.int32(0),
-        )
-        for size, fill in zip(PIVOT_SIZES, (0.7, 0.95), strict=True):
-            now = while_loop(
-                functools.partial(_pending, room=fill * size), functools.partial(round_, size=size), now
-            )
-        return jax.tree.map(lambda v: v[-1], now.xs), (
-            now.xs,
-            now.pivots,
-            now.curvatures,
-            jnp.full(_BLOCK, now.done),
-        )
+        blank = Guesses(x, jnp.int32(0), jnp.zeros((), loss.dtype(x)), jnp.bool_(False))
+        blank = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(factors), *v.shape)), blank)
+        now = _Block(blank, scores_at(Point(x, loss.image(x)), factors[-1]), jnp.int32(0))
+        for size, room in zip(sizes, rooms, strict=True):
+            now = while_loop(partial(pending, room=room), partial(attempt, size=size), now)
+        return jax.tree.map(lambda v: v[-1], now.guesses.xs), now.guesses
 
-    grid = jnp.pad(factors, (0, -len(factors) % _BLOCK), mode="edge").reshape(-1, _BLOCK)
-    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[: len(factors)], lax.scan(block, x0, grid)[1])
-
-
-class Guesses(NamedTuple):
-    xs: Tree
-    pivots: Array
-    curvatures: Array
-    found: Array
-
-
-def follow_path(objective: Objective, x0: Tree, factors: Array) -> tuple[Guesses | None, bool]:
-    """A start for each weight, or `None` if the problem is not a dense least-squares lasso; and whether
-    every support is sure to fit."""
-    loss = objective.f
-    if not (
-        isinstance(loss, LinearLoss)
-        and loss.quadratic
-        and isinstance(loss.A, Dense)
-        and len(factors)
-        and objective.exact
-        and objective.g.convex
-    ):
-        return None, False
-    w, _ = loss.split(x0)
-    g = by_rows(on_coefficients(objective.g, loss), w)
-    if not (isinstance(g, Lasso) and g.sparse and g.l2 is None and pivots_apply(loss, g, x0)):
-        return None, False
-    # A CPU does best with one lane of a vmap at a time: its tableau stays in cache, and none waits.
-    one_by_one = jax.custom_batching.sequential_vmap(_follow)
-    xs, pivots, curvatures, found = lax.platform_dependent(
-        objective, g, x0, factors, cpu=one_by_one, default=_follow
+    w, intercept = loss.split(x0)  # A dense start would fit no working set.
+    start = varying(
+        loss.join(jnp.where(jnp.sum(w != 0) <= rooms[-1], w, 0), intercept), varying_axes((loss, g, factors))
     )
-    finite = jax.vmap(lambda x: jnp.isfinite(tree.dot(x, x)))(xs)
-    return Guesses(xs, pivots, curvatures, found & finite), len(w) <= LARGEST_WHOLE or len(loss.target) <= 200
+    return scan_blocks(block, start, factors, _BLOCK)
+
+
+def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | None, bool]:
+    """A start for each weight, or `None` if pivots do not apply; and whether every support is sure to fit."""
+    objective, loss = request.objective, request.objective.f
+    if not (isinstance(loss, LinearLoss) and isinstance(loss.A, Dense) and len(factors) and objective.exact):
+        return None, False
+    g = by_rows(on_coefficients(objective.g, loss), loss.split(x0)[0])
+    if not (isinstance(g, Lasso) and g.sparse and objective.g.convex and pivots_apply(loss, g, x0)):
+        return None, False
+    n, keeps = len(g.l1), _keeps_hessian(loss, g)
+    sizes, complete = ([n], True) if keeps and n <= LARGEST_WHOLE else pivot_sizes(loss.A.shape, g)
+
+    def follow(request: Any, g: Lasso, x0: Tree, factors: Array) -> Guesses:
+        solve = _by_one_tableau if keeps else partial(_by_chords, request)
+        if sizes == [n]:
+            return solve(request.objective.f, g, x0, factors)
+        return _in_blocks(request.objective.f, g, x0, factors, sizes, solve)
+
+    # A CPU does best with one lane of a vmap at a time: its tableau stays in cache, and none waits.
+    by_lanes = jax.default_backend() == "cpu" and not has_effects(objective)
+    guesses = (jax.custom_batching.sequential_vmap(follow) if by_lanes else follow)(request, g, x0, factors)
+    finite = jax.vmap(lambda x: jnp.isfinite(tree.dot(x, x)))(guesses.xs)
+    return guesses._replace(found=guesses.found & finite), complete

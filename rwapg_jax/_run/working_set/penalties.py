@@ -51,6 +51,9 @@ class Lasso(Penalty):
         """Positive for the rows that should not be zero, and larger the more F would gain by them."""
         return _row_max(((-grad if self.nonnegative else jnp.abs(grad)) - self.l1) * jax.lax.rsqrt(metric))
 
+    def times(self, factor: Array) -> "Lasso":
+        return jax.tree.map(lambda weights: factor.astype(weights.dtype) * weights, self)
+
     def take(self, index: Array) -> "Lasso":
         return jax.tree.map(lambda weights: weights[index], self)
 

@@ -4,27 +4,47 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from ..._jax import tree
 from ..._jax.loops import while_loop
 from ..._jax.matrices import Dense
-from ..._jax.tree import Tree
+from ..._jax.scalars import norms
+from ..._jax.tree import Scalar, Tree
+from ..._model.accuracy import accuracy
 from ..._model.frame import on_coefficients
 from ..._model.objective import Objective
 from ...losses._linear import LinearLoss
 from ...losses._smooth import Point
 from .penalties import Lasso
-from .tableau import Tableau, Weights, optimise
+from .tableau import LARGEST_WHOLE, Tableau, Weights, optimise, reweigh
 
 PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
+FULL = 0.8  # the share of a working set that the support may fill
 _MAX_HALVINGS = 40
 _GRAM_ROWS = 1024
+# A new Hessian costs about ten steps with the old one, so that is kept while each step is this much shorter.
+_CONTRACTION = 0.2
+_BEYOND_AIM = 0.01  # The check knows only a bound on the curvature, and so overrates the distance.
+MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
 
 
 def pivots_apply(loss: LinearLoss, g: Tree, x: Tree) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves((x, loss))))
     return real and isinstance(loss.A, Dense) and isinstance(g, Lasso) and loss.split(x)[0].ndim == 1
+
+
+def pivot_sizes(shape: tuple[int, ...], g: Lasso) -> tuple[list[int], bool]:
+    """The sizes of working set that are worth compiling, and whether every solution is sure to fit one."""
+    (m, n), sizes = shape, []
+    most = m if g.l2 is None else n  # A lasso has a solution with no more non-zeros than samples.
+    for size in [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= LARGEST_WHOLE):
+        sizes.append(size)
+        if size == n or FULL * size >= most:
+            return sizes, True
+    return sizes, False
 
 
 def strongest(scores: Array, size: int) -> Array:
@@ -33,17 +53,32 @@ def strongest(scores: Array, size: int) -> Array:
     return jnp.sort(lax.top_k(scores.astype(jnp.float32), size)[1])
 
 
-class Model(NamedTuple):
+class Quadratic(NamedTuple):
     """The second-order model of a loss, in variables scaled to give it a unit diagonal. The intercept is
     the last variable."""
 
     start: Tableau
-    weights: Weights
     unit: Array
+
+    def weights(self, g: Lasso) -> Weights:
+        padding = 0, len(self.unit) - len(g.l1)
+        l1, signed = (jnp.pad(v, padding) for v in (g.l1, jnp.full(g.l1.shape, g.nonnegative)))
+        return Weights(l1.astype(self.unit.dtype) / self.unit, signed)
+
+    def moved(self, tableau: Tableau, loss: LinearLoss, g: Lasso, point: Point) -> Tableau:
+        """The tableau at a point of the same support, with the true gradient of the loss and the ridge."""
+        x, grad = (
+            ravel_pytree(v)[0].astype(self.unit.dtype) for v in (point.x, loss.value_and_grad(point)[1])
+        )
+        return tableau._replace(x=x * self.unit, grad=(grad + _ridge(g, x) * x) / self.unit)
 
     def unscaled(self, x: Array, loss: LinearLoss, like: Tree) -> Tree:
         x = x / self.unit
         return tree.cast_like(loss.join(x[: len(x) - loss.intercept], x[-1]), like)
+
+
+def _ridge(g: Lasso, x: Array) -> Array:
+    return jnp.zeros_like(x) if g.l2 is None else jnp.pad(g.l2.astype(x.dtype), (0, len(x) - len(g.l2)))
 
 
 def _gram(A: Array) -> Array:
@@ -63,15 +98,13 @@ def _gram(A: Array) -> Array:
     return lax.fori_loop(0, blocks, add_block, of_rows(A[len(A) - rest :]))
 
 
-def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Model:
+def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Quadratic:
     assert isinstance(loss.A, Dense)
     z, (x, intercept) = loss.predictor(point.image), loss.split(point.x)
-    A, l1, signed = loss.A.entries.astype(z.dtype), g.l1, jnp.full(x.shape, g.nonnegative)
-    l2 = jnp.zeros_like(x) if g.l2 is None else g.l2
+    A, x = loss.A.entries.astype(z.dtype), x.astype(z.dtype)
     if intercept is not None:
-        A, x = jnp.pad(A, ((0, 0), (0, 1)), constant_values=1), jnp.append(x, intercept)
-        l1, l2, signed = (jnp.pad(v, (0, 1)) for v in (l1, l2, signed))
-    x, l1, l2 = (v.astype(z.dtype) for v in (x, l1, l2))
+        A, x = jnp.pad(A, ((0, 0), (0, 1)), constant_values=1), jnp.append(x, intercept.astype(z.dtype))
+    l2 = _ridge(g, x)
 
     slopes, bends = loss.slopes(z), loss.curvatures(z)
     if not loss.quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
@@ -86,31 +119,82 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Model:
     grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
-    return Model(start, Weights(l1 / unit, signed), unit)
+    return Quadratic(start, unit)
 
 
-def newton_pivots(objective: Objective, start: Point, budget: Array) -> tuple[Point, Array, Array]:
-    """One damped Newton step, which solves a least-squares problem outright. Also returns the pivots that it
-    took, and a lower bound on the scaled Hessian of the variables in use."""
+def _downhill(objective: Objective, start: Point, before: Array, x: Tree) -> tuple[Point, Array, Array]:
+    """Halve the step to x until F does not rise. Also returns F there, and whether the whole step did."""
+    ceiling = before + 8 * objective.eps * jnp.abs(before)
+
+    def halve(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        point = tree.where(carry[2] < 0, carry[0], tree.extrapolate(carry[0], start, -0.5))
+        return point, objective.value(point), carry[2] + 1
+
+    point, value, halvings = while_loop(
+        lambda carry: ~(carry[1] <= ceiling) & (carry[2] < _MAX_HALVINGS),
+        halve,
+        (objective.point(x), before + np.nan, jnp.int32(-1)),
+    )
+    return *tree.where(value <= ceiling, (point, value), (start, before)), halvings == 0
+
+
+class Chord(NamedTuple):
+    """A step with a Hessian that was formed elsewhere."""
+
+    point: Point
+    value: Array
+    tableau: Tableau
+    move: Array  # its length beside x
+    settled: Array  # whether x is as accurate as was asked, or as rounding allows
+    contracts: Array  # whether the Hessian is good for another
+
+
+def _parts(objective: Objective) -> tuple[LinearLoss, Lasso]:
     loss = objective.f
     assert isinstance(loss, LinearLoss)
     g = on_coefficients(objective.g, loss)
     assert isinstance(g, Lasso)
+    return loss, g
+
+
+def chords(objective: Objective, model: Quadratic, start: Point, tol: Scalar, budget: Array) -> Chord:
+    """Steps with the model's Hessian, for as long as each is far shorter than the last (Shamanskii, 1967)."""
+    (loss, g), before = _parts(objective), objective.value(start)
+    weights = model.weights(g)
+
+    def step(old: Chord) -> Chord:
+        here = model.moved(old.tableau, loss, g, old.point)
+        new = reweigh(here, weights)
+        new = optimise(new, weights, budget - new.pivots)
+        point, value, whole = _downhill(objective, old.point, old.value, model.unscaled(new.x, loss, start.x))
+        sizes = norms(move=new.x - here.x, x=new.x, residual=model.unit * (new.grad - here.grad))
+        move = objective.number(tree.safe_divide(sizes.move, sizes.x))
+        rate = jnp.where(old.move < np.inf, move / old.move, _CONTRACTION)
+        contracts = whole & (rate <= _CONTRACTION)
+        near = (
+            rate * move <= _BEYOND_AIM * accuracy(objective).aim
+            if tol is None
+            else rate * sizes.residual <= tol
+        )
+        stuck = (move <= objective.eps**0.5) & (rate > 1 / 2) | ~(whole | (value < before))
+        return Chord(point, value, new, move, jnp.where(contracts, near, stuck), contracts)
+
+    first = Chord(start, before, model.start, objective.number(np.inf), budget < 0, budget > 0)
+    return while_loop(lambda now: now.contracts & ~now.settled & (now.tableau.pivots < budget), step, first)
+
+
+def newton_pivots(
+    objective: Objective, start: Point, tol: Scalar, budget: Array
+) -> tuple[Point, Array, Array]:
+    """All that one Hessian can gain, which for least squares is the solution. Also returns the pivots that it
+    took, and a lower bound on the scaled Hessian of the variables in use."""
+    loss, g = _parts(objective)
     model = model_at(loss, g, start)
-    end = optimise(model.start, model.weights, budget)
-    before = objective.value(start)
-    ceiling = before + 8 * objective.eps * jnp.abs(before)
-
-    def too_high(carry: tuple[Point, Array]) -> Array:
-        return ~(objective.value(carry[0]) <= ceiling) & (carry[1] < _MAX_HALVINGS)
-
-    def halve(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        return tree.extrapolate(carry[0], start, -0.5), carry[1] + 1
-
-    whole_step = objective.point(model.unscaled(end.x, loss, start.x))
-    point, halvings = while_loop(too_high, halve, (whole_step, jnp.int32(0)))
-    return (
-        tree.where(halvings < _MAX_HALVINGS, point, start),
-        jnp.maximum(end.pivots, 1),
-        end.least_curvature(),
-    )
+    if loss.quadratic:
+        end = optimise(model.start, model.weights(g), budget)
+        point, _, _ = _downhill(
+            objective, start, objective.value(start), model.unscaled(end.x, loss, start.x)
+        )
+    else:
+        point, _, end, *_ = chords(objective, model, start, tol, budget)
+    return point, jnp.maximum(jnp.minimum(end.pivots, budget), 1), end.least_curvature()

@@ -30,18 +30,15 @@ from ...methods._adaptive import AdaptiveRwapg
 from ..run import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
 from .penalties import ByRows, Lasso, by_rows, with_intercept
-from .pivot import PIVOT_SIZES, newton_pivots, pivots_apply
+from .pivot import FULL, MAX_ROUNDS, PIVOT_SIZES, newton_pivots, pivot_sizes, pivots_apply
 from .refine import Constants, refine
 from .stages import DONE, Stage, expect, run_stages
-from .tableau import LARGEST_WHOLE
 
-_FULL = 0.8  # the share of a tier that the support may fill
 # The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
 # often the heavy ones.
 _SPARSE_SHARES = ((1 / 64, 1 / 24), (1 / 16, 1 / 2), (1 / 3, 1 / 2))
 _LEAST_SPARSE = 100  # columns in a tier
 _LARGEST_DENSE = 64  # Up to this many columns, pivoting pays even where no weight is zero.
-_MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
 _MAX_REFINING = 2000  # A subproblem that needs more steps needs the general solver's Newton finish.
 # A subproblem is solved until its residual is this share of the whole's: less closely while violators are
 # left out.
@@ -86,17 +83,16 @@ def _plan(request: Request, x: Tree) -> tuple[Tier, ...]:
             return (
                 (Tier(n, pivots=True),) if n <= _LARGEST_DENSE and (n < m or penalty.l2 is not None) else ()
             )
-        most = m if penalty.l2 is None else n  # A lasso has a solution with no more non-zeros than samples.
-        for size in [size for size in PIVOT_SIZES if 1.6 * size < n] + [n] * (n <= LARGEST_WHOLE):
-            tiers.append(Tier(size, pivots=True))
-            if size == n or _FULL * size >= most:
-                return tuple(tiers)
+        sizes, complete = pivot_sizes(A.shape, penalty)
+        tiers = [Tier(size, pivots=True) for size in sizes]
+        if complete:
+            return tuple(tiers)
     if not penalty.sparse:
         return ()
     if isinstance(A, Sparse):
         stored = len(A.chunks.column)
-        sizes = [(int(n * columns), math.ceil(stored * entries)) for columns, entries in _SPARSE_SHARES]
-        whole_blocks = [(columns, room + -room % min(BLOCK, room)) for columns, room in sizes]
+        shapes = [(int(n * columns), math.ceil(stored * entries)) for columns, entries in _SPARSE_SHARES]
+        whole_blocks = [(columns, room + -room % min(BLOCK, room)) for columns, room in shapes]
         return tuple(Tier(*size) for size in whole_blocks if size[0] >= _LEAST_SPARSE)
     size = 5 * PIVOT_SIZES[-1] if tiers else PIVOT_SIZES[-1]
     while 3 * size <= n:
@@ -179,7 +175,7 @@ def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
     )
     fits = [
         (tier.columns == len(w) and not tier.chunks)
-        | ((count <= _FULL * tier.columns) & (chunks <= _FULL * tier.chunks))
+        | ((count <= FULL * tier.columns) & (chunks <= FULL * tier.chunks))
         for tier in tiers
     ]
     task = first_of(*((fit & (k >= lowest), k) for k, fit in enumerate(fits, 1)), otherwise=DONE)
@@ -188,7 +184,7 @@ def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
         & jnp.isfinite(value)
         & objective.is_valid()
         & ~request.is_late(old.steps)
-        & (old.rounds < _MAX_ROUNDS)
+        & (old.rounds < MAX_ROUNDS)
     )
     if request.shows:
         progress.show(old.steps, request.max_steps, sizes.plain, jnp.bool_(True))
@@ -217,7 +213,7 @@ def _solve_part(
 ) -> Search:
     budget = request.max_steps - search.steps
     if tier.pivots:
-        point, steps, bound = newton_pivots(objective, start, budget)
+        point, steps, bound = newton_pivots(objective, start, request.tol, budget)
         return search._replace(
             point=point,
             steps=search.steps + steps,
@@ -227,7 +223,7 @@ def _solve_part(
     point, steps, constants = refine(
         objective, start, metric, search.constants, goal, jnp.minimum(budget, _MAX_REFINING)
     )
-    rounds = jnp.where(steps < _MAX_REFINING, search.rounds, _MAX_ROUNDS)
+    rounds = jnp.where(steps < _MAX_REFINING, search.rounds, MAX_ROUNDS)
     return search._replace(
         point=point, steps=search.steps + steps, rounds=rounds, constants=constants, known_curvature=0 * goal
     )
