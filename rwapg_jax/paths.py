@@ -30,7 +30,7 @@ from .prox._base import Zero
 from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .solution import Solution
-from .solve import MAX_STEPS, finish, prepare, solve
+from .solve import MAX_STEPS, deliver, prepare, solve
 from .status import Status
 
 __all__ = ["path"]
@@ -70,7 +70,7 @@ def path(
     request, start, frame, family = prepare_path(f, g, args, x0, method, tol, max_steps)
     with interrupts.deadline() as deadline:
         solutions = call_compiled(sweep, request.replace(deadline=deadline), start, frame, lambdas, family)
-        return finish(solutions, request.objective, frame)
+        return deliver(solutions, request.objective, frame)
 
 
 def checked_lambdas(lambdas: Any) -> Any:
@@ -143,9 +143,8 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
     def one(x: Tree, inputs: tuple[Array, Start | None, Array | None]) -> tuple[Tree, Solution]:
         (factor, guess, found), begin = inputs, Start(x, jnp.int32(0), objective.number(0))
         if guess is not None:
-            begin = Start(
-                *where(found & (guess.steps <= request.max_steps), guess[:3], begin[:3]), *guess[3:]
-            )
+            x0, steps, curvature = where(found & (guess.steps <= request.max_steps), guess[:3], begin[:3])
+            begin = guess._replace(x=x0, steps=steps, least_curvature=curvature)
         solution = solve(request.replace(objective=_at(objective, family, factor)), begin, inner, by_lanes)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from ._interior.method import InteriorPoint, Rows, factor_for
+from ._interior.method import FaceRows, InteriorPoint, factor_for
 from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import join, split
@@ -84,7 +84,7 @@ def minimize(
     request, start, frame = prepare(problem, x0, method, tol, max_steps)
     with interrupts.deadline() as deadline:
         solution = solve(request.replace(shows=bool(progress), deadline=deadline), Start(start), frame)
-        return finish(solution, request.objective, frame)
+        return deliver(solution, request.objective, frame)
 
 
 @on_any_mesh
@@ -130,7 +130,7 @@ def trace(
     else:
         solution, history = call_compiled(_unrolled, request, start, frame, recorder, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
-    return finish(solution, request.objective, frame, expected), history
+    return deliver(solution, request.objective, frame, expected), history
 
 
 def check_history(size: int, max_bytes: int, cause: str) -> None:
@@ -179,7 +179,7 @@ def _is_count(value: Any) -> Any:
     return (value >= 0) & (value < np.inf) and value % 1 == 0
 
 
-def finish(
+def deliver(
     solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = ()
 ) -> Solution:
     """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
@@ -300,7 +300,7 @@ def solve(request: Request, start: Start, frame: Frame, by_lanes: bool = False) 
 
 
 def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Solution:
-    outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, Rows)
+    outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, FaceRows)
     unknowns = outcome.at.point.x
     if not objective.exact and (is_eager() or not by_rows):
         unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)

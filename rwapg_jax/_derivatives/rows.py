@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._interior.programme import Programme, RowMatrix, entries_of
-from .._interior.system import Setting, System
+from .._interior.system import RowSystem, Setting
 from .._interior.witness import rounding_in
 from .._jax import tree
 from .._jax.matrices import adjoint
@@ -89,7 +89,7 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
 
     H = entries_of(sparse)(fixed.hessian(x), x)
     setting = Setting(fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, 0 * point.y, point.price)
-    system = System.at(setting, x, point.y, fixed.value_and_grad(x)[1], setting.eps**0.25)
+    system = RowSystem.at(setting, x, point.y, fixed.value_and_grad(x)[1], setting.eps**0.25)
     weights = system.weights(compliance)
 
     def size(a: Array, c: Array) -> Array:

@@ -16,7 +16,7 @@ from .._jax.scalars import dots
 from .._jax.tree import Scalar
 from .programme import Limits
 from .steps import Interior, Sides
-from .system import Setting, System
+from .system import RowSystem, Setting
 from .witness import Errors, errors_at, rounding_in
 
 BELOW, LOWER, BETWEEN, UPPER, ABOVE = range(-2, 3)
@@ -101,7 +101,7 @@ def finish(
     def improve(old: Finish) -> Finish:
         face = Face.of(limits, old.piece)
         x, y = old.x, jnp.clip(old.y, face.y_low, face.y_high)
-        system = System.at(setting, x, y, old.grad, doubt)
+        system = RowSystem.at(setting, x, y, old.grad, doubt)
         a, c = -old.grad - K.transposed_times(y), jnp.where(face.held, face.s_low - K.times(x), 0)
         rounding = rounding_in(setting, system.H, x, y, old.grad)
         most_solves = jnp.where(old.going, _SOLVES, 0)  # A finished lane holds up no other.

@@ -25,7 +25,7 @@ from ..methods._start import blank_state
 from ..methods._state import Info, State
 from ..status import Status
 from .programme import Programme, suited_factor
-from .rounds import Run, Task, central_point, conclude, open_run, run_rounds, take_step
+from .rounds import Course, Task, central_point, conclude, open_run, run_rounds, take_step
 from .steps import Interior, Sides
 from .system import Setting
 
@@ -45,7 +45,7 @@ class Settled(NamedTuple):
     found: Array
 
 
-class Rows(Struct):
+class FaceRows(Struct):
     """What a run knows of Kx at its end."""
 
     violation: Array
@@ -73,7 +73,7 @@ class _Blank(Builtin):
 
 
 class InteriorPoint(Builtin):
-    """A state's own record is a `Run`."""
+    """A state's own record is a `Course`."""
 
     smoothing: Scalar = None
     sparse: bool | None = static(default=None)
@@ -113,7 +113,7 @@ class InteriorPoint(Builtin):
         )
         return Task(setting, Sides.of(setting), tol, max_steps)
 
-    def _open(self, task: Task) -> Run:
+    def _open(self, task: Task) -> Course:
         programme, tol = task.setting.programme, task.tol
         objective, run = programme.objective, open_run(task, programme.x, jnp.int32(0))
         value, grad = programme.value_and_grad(run.path.x)
@@ -125,7 +125,7 @@ class InteriorPoint(Builtin):
         )
         return run._replace(status=status.astype(np.int32))
 
-    def _state(self, task: Task, state: State, run: Run) -> State:
+    def _state(self, task: Task, state: State, run: Course) -> State:
         programme, ended = task.setting.programme, run.status != Status.RUNNING
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
         at = programme.objective.evaluate_at(programme.restore(v))
@@ -180,7 +180,7 @@ class InteriorPoint(Builtin):
             run = _resumed(task, run, tree.cast_like(old.own, run))
         return self.result(task, blank_state(_Blank(), request.objective, x, frame), run_rounds(task, run))
 
-    def result(self, task: Task, state: State, run: Run) -> Result:
+    def result(self, task: Task, state: State, run: Course) -> Result:
         """After a failure, a feasible start is returned unless the last point is feasible and lower."""
         answer, errors, converged = run.answer, run.answer.errors, run.status == Status.CONVERGED
         better = (
@@ -205,7 +205,7 @@ class InteriorPoint(Builtin):
             )
         outcome = Outcome(state.at, number(value), number(errors.residual), run.status, converged, number(0))
         return Result(
-            state, run.steps, outcome, None, Rows(number(violation), exact, smoothed, bool(self.sparse))
+            state, run.steps, outcome, None, FaceRows(number(violation), exact, smoothed, bool(self.sparse))
         )
 
     def record(
@@ -229,7 +229,7 @@ class InteriorPoint(Builtin):
         return self.result(task, state, run)._replace(steps=state.steps), history
 
 
-def _resumed(task: Task, run: Run, old: Run) -> Run:
+def _resumed(task: Task, run: Course, old: Course) -> Course:
     """A run that was cut short goes on along its path. After one that converged, its face is tried first."""
     on_path = (old.status == Status.MAX_STEPS) & ~old.has_ray & (old.steps > 0)
     path = old.path._replace(

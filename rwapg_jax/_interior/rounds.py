@@ -33,7 +33,7 @@ class Answer(NamedTuple):
     errors: Errors
 
 
-class Run(NamedTuple):
+class Course(NamedTuple):
     path: Interior
     answer: Answer
     start: Array
@@ -64,7 +64,7 @@ def _on_path(task: Task, now: Interior) -> Answer:
     return Answer(x, y, likely_pieces(task.sides, now), jnp.bool_(False), errors)
 
 
-def open_run(task: Task, x: Array, status: Array) -> Run:
+def open_run(task: Task, x: Array, status: Array) -> Course:
     setting, zero = task.setting, jnp.int32(0)
     path, s, one = centred(setting, task.sides, x, 1), setting.K.times(x), jnp.ones((), x.dtype)
     value = setting.programme.value(x) + jnp.sum(setting.limits.penalty(s))
@@ -76,10 +76,10 @@ def open_run(task: Task, x: Array, status: Array) -> Run:
     feasible, errors = violation == 0, Errors.unknown(x.dtype)._replace(value=value, violation=violation)
     answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
     ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
-    return Run(path, answer, x, ceiling, one, zero > 0, path.gap, zero + _STEPS, zero, zero, status)
+    return Course(path, answer, x, ceiling, one, zero > 0, path.gap, zero + _STEPS, zero, zero, status)
 
 
-def take_step(task: Task, run: Run) -> Run:
+def take_step(task: Task, run: Course) -> Course:
     """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
     setting, sides = task.setting, task.sides
     new = newton_step(setting, sides, run.path, 1 - run.has_ray.astype(run.gap.dtype))
@@ -99,7 +99,7 @@ def take_step(task: Task, run: Run) -> Run:
     return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
 
 
-def conclude(task: Task, run: Run) -> Run:
+def conclude(task: Task, run: Course) -> Course:
     """The end of a round. A point of the path is claimed only if a second finish has failed too."""
     setting, sides, now, tol = task.setting, task.sides, run.path, task.tol
     warm, running = run.answer.on_face, run.status == Status.RUNNING
@@ -146,12 +146,12 @@ def conclude(task: Task, run: Run) -> Run:
     )  # fmt: skip
 
 
-def run_rounds(task: Task, run: Run) -> Run:
-    def is_stepping(run: Run) -> Array:
+def run_rounds(task: Task, run: Course) -> Course:
+    def is_stepping(run: Course) -> Array:
         return (run.status == Status.RUNNING) & (run.steps < run.due)
 
-    def one_round(run: Run) -> Run:
-        def restored(carry: tuple[Interior, Array, Array]) -> Run:
+    def one_round(run: Course) -> Course:
+        def restored(carry: tuple[Interior, Array, Array]) -> Course:
             return run._replace(path=carry[0], steps=carry[1], due=carry[2])
 
         def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
@@ -188,4 +188,4 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
     return end, found
 
 
-exportable(Answer, Errors, Interior, Run)
+exportable(Answer, Errors, Interior, Course)

@@ -14,7 +14,7 @@ from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.scalars import dots
 from .._jax.tree import Scalar
-from .system import Setting, System
+from .system import RowSystem, Setting
 
 _TO_BOUNDARY = 0.99  # of the longest step
 # A step may lose this share of what it was to gain, by f rising above its tangent. A quadratic loses a half.
@@ -154,7 +154,7 @@ def newton_step(
     """One factorisation. f counts with this `weight`. Given `mu`, the step aims at that point of the path."""
     K, x, y, sign = setting.K, old.x, sides.multipliers(old), sides.sign
     value, grad = tree.scale(weight, setting.programme.value_and_grad(x))
-    system = System.at(setting, x, y, grad, old.doubt)
+    system = RowSystem.at(setting, x, y, grad, old.doubt)
     system = system._replace(H=system.H.mapped(lambda v: weight * v))
     residual, excess = -grad - K.transposed_times(y), sign * (K.times(x)[None] - sides.bound)
     # A bound on x adds only to the diagonal, which no factor minds, and so it is kept exactly.

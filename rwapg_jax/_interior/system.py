@@ -112,7 +112,7 @@ _SINGLE, _DOUBLE, _SPARSE = (
 )
 
 
-class System(NamedTuple):
+class RowSystem(NamedTuple):
     """The problem near x and y. Sizes follow the iterate, so they suit each variable however the others
     grow."""
 
@@ -123,7 +123,7 @@ class System(NamedTuple):
     compliance: Array  # the least 1 / D that each row may have
 
     @staticmethod
-    def at(setting: Setting, x: Array, y: Array, grad: Array, doubt: Scalar) -> "System":
+    def at(setting: Setting, x: Array, y: Array, grad: Array, doubt: Scalar) -> "RowSystem":
         """`doubt` is the share of its first guess below which no size falls."""
         H, K, size = setting.hessian(x), setting.K, jnp.abs(x) + doubt * setting.sizes
         load = (
@@ -134,7 +134,9 @@ class System(NamedTuple):
         by = _SPARSE if setting.sparse else _SINGLE if setting.eps > 1e-10 else _DOUBLE
         stiffest = jnp.abs(H.diagonal()) / by.curved + load / size / by.flat
         compliance = K.mapped(jnp.square).times(1 / stiffest)
-        return System(setting, H, size, load, jnp.where(compliance > 0, compliance, by.flat / setting.price))
+        return RowSystem(
+            setting, H, size, load, jnp.where(compliance > 0, compliance, by.flat / setting.price)
+        )
 
     def solver(self, D: Array) -> Solver:
         """For H dx + K'dy = a and K dx - dy / D = c, regularised."""

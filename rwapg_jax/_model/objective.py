@@ -168,7 +168,7 @@ class Objective(Struct):
         return self.replace(g=g, terms=terms, shares=tuple(Weighted(share, factor) for share in self.shares))
 
 
-def value_noise(objective: Objective, a: Array, b: Array, L: Array, norm_x: Array) -> Array:
+def difference_noise(objective: Objective, a: Array, b: Array, L: Array, norm_x: Array) -> Array:
     """The rounding in a difference of two values of f, including terms that cancel inside f."""
     return objective.eps * (4 * (jnp.abs(a) + jnp.abs(b)) + L * norm_x**2)
 

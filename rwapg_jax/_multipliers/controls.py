@@ -11,7 +11,7 @@ from .._jax import tree
 from .._jax.tree import Scalar, Tree
 from .._model.metric import inverse
 from .._run.run import Request
-from .errors import Errors, Limits, limits_for
+from .errors import Allowances, Residuals, allowances_for
 from .scaling import Scales, Squares
 
 
@@ -48,8 +48,8 @@ class Fixed(NamedTuple):
         return _FACTORISED if self.factorises else _MATRIX_FREE
 
     @property
-    def limits(self) -> tuple[Limits, Limits]:
-        return limits_for(self.request.objective, self.factorises)
+    def allowances(self) -> tuple[Allowances, Allowances]:
+        return allowances_for(self.request.objective, self.factorises)
 
 
 class Controls(NamedTuple):
@@ -62,14 +62,14 @@ class Controls(NamedTuple):
     strict: Array  # whether Newton's direction must back the inner solve, so that a claim can rest on it
 
 
-def natural_level(errors: Errors) -> Array:
+def natural_level(errors: Residuals) -> Array:
     """The level at which u / sigma is as long as Kx."""
     ratio = errors.slopes / errors.extent
     return jnp.where((ratio > 0) & (ratio < np.inf), ratio, 1)
 
 
 def next_level(
-    fixed: Fixed, level: Tree, errors: Errors, residual: Tree, u: Tree, rises: Array, ceiling: Array
+    fixed: Fixed, level: Tree, errors: Residuals, residual: Tree, u: Tree, rises: Array, ceiling: Array
 ) -> Tree:
     """Only the rows that are far from s need a stiffer penalty, and the rest would make Newton's method slow.
     Sigma may not magnify the rounding of Kx beyond about half the digits of u."""

@@ -19,7 +19,7 @@ from .scaling import Scales
 from .witness import relative_violation
 
 
-class Limits(NamedTuple):
+class Allowances(NamedTuple):
     """All are relative: to the size of F, to each row's own terms, and to F over the length of x."""
 
     gap: float
@@ -28,18 +28,21 @@ class Limits(NamedTuple):
 
 
 # A run goes on to the first, unless it stops improving. It may then claim the second.
-AIM = {np.dtype("float32"): Limits(2e-6, 1e-6, 1e-4), np.dtype("float64"): Limits(1e-10, 1e-11, 1e-8)}
-PROMISE = {np.dtype("float32"): Limits(3e-5, 1e-5, 3e-3), np.dtype("float64"): Limits(1e-8, 1e-9, 1e-5)}
+AIM = {np.dtype("float32"): Allowances(2e-6, 1e-6, 1e-4), np.dtype("float64"): Allowances(1e-10, 1e-11, 1e-8)}
+PROMISE = {
+    np.dtype("float32"): Allowances(3e-5, 1e-5, 3e-3),
+    np.dtype("float64"): Allowances(1e-8, 1e-9, 1e-5),
+}
 _ROUNDINGS = 8
 
 
-def limits_for(objective: Objective, factorises: bool) -> tuple[Limits, Limits]:
+def allowances_for(objective: Objective, factorises: bool) -> tuple[Allowances, Allowances]:
     """What a run aims at, and what it must reach. First-order steps pay dearly for each digit."""
     promise = PROMISE[objective.precision]
     return AIM[objective.precision] if factorises else promise, promise
 
 
-class Errors(NamedTuple):
+class Residuals(NamedTuple):
     """Lengths are scaled, so their products are in the units of F."""
 
     gap: Array  # by how much u fails to be a subgradient of h at Kx
@@ -57,9 +60,9 @@ class Errors(NamedTuple):
     plain_violation: Array
 
 
-def measure_errors(
+def measure_residuals(
     objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree, reach: Scalar = 0
-) -> Errors:
+) -> Residuals:
     """`reach` is the largest that x has been."""
     terms: Any = objective.terms
     x, image = at.point.x, terms.K(at.point.x)
@@ -103,7 +106,7 @@ def measure_errors(
     )
     products = absolute_dot(at.grad, x) + absolute_dot(u, image)
     unit = jnp.sqrt(size) + objective.eps**0.5 * reach
-    errors = Errors(
+    errors = Residuals(
         gap=gap,
         pull=of_x.pull,
         primal=of_rows.primal,
@@ -118,18 +121,20 @@ def measure_errors(
         plain_dual=of_x.plain + objective.eps * of_x.load,
         plain_violation=peak(excess),
     )
-    return Errors(*map(objective.number, errors))
+    return Residuals(*map(objective.number, errors))
 
 
-def allowed_gap(objective: Objective, errors: Errors, reach: Array, limits: Limits) -> Array:
+def allowed_gap(objective: Objective, errors: Residuals, reach: Array, allowances: Allowances) -> Array:
     """Rounding is forgiven in full only where F is itself no larger. `reach` is the largest x has been."""
     floor = errors.rounding + (_ROUNDINGS * objective.eps * reach) ** 2
     most = PROMISE[objective.precision].gap * errors.size
-    return limits.gap * errors.size + jnp.where(errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most))
+    return allowances.gap * errors.size + jnp.where(
+        errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most)
+    )
 
 
-class Shortfall(NamedTuple):
-    """Each error over what the limits allow."""
+class OverLimits(NamedTuple):
+    """Each error over its allowance."""
 
     gap: Array
     violation: Array
@@ -140,16 +145,18 @@ class Shortfall(NamedTuple):
         return jnp.maximum(jnp.maximum(self.gap, self.violation), self.dual)
 
 
-def shortfall(objective: Objective, errors: Errors, gain: Array, reach: Array, limits: Limits) -> Shortfall:
+def over_limits(
+    objective: Objective, errors: Residuals, gain: Array, reach: Array, allowances: Allowances
+) -> OverLimits:
     """`gain` is what the inner problem could still fall. The proximal term may hide more, for the length of
     x."""
     rounding = 4 * _ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x + objective.eps * reach)
     pairs = (
-        (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, reach, limits)),
-        (errors.violation, limits.violation),
+        (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, reach, allowances)),
+        (errors.violation, allowances.violation),
         (
             errors.dual,
-            limits.dual * errors.size / jnp.maximum(errors.norm_x, objective.eps * reach) + rounding,
+            allowances.dual * errors.size / jnp.maximum(errors.norm_x, objective.eps * reach) + rounding,
         ),
     )
-    return Shortfall(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))
+    return OverLimits(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))

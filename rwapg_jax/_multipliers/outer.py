@@ -36,15 +36,15 @@ from ..status import Status
 from .controls import Controls, Fixed, natural_level, next_level
 from .errors import (
     PROMISE,
-    Errors,
+    Residuals,
     allowed_gap,
-    measure_errors,
-    shortfall,
+    measure_residuals,
+    over_limits,
 )
 from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
 from .rule import GainRule
-from .scaling import Scales, Squares, can_factorise, equilibrate, following
+from .scaling import Scales, Squares, balanced_scales, can_factorise, following
 from .witness import shows_empty, shows_ray
 
 _NEWTON_STEPS = 150  # in one inner problem
@@ -55,7 +55,7 @@ _NOISE = 32  # roundings
 _RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 
 
-class Rows(NamedTuple):
+class ScaledRows(NamedTuple):
     """What a run knows of Kx at its end."""
 
     s: Tree
@@ -68,7 +68,7 @@ class _Iterate(NamedTuple):
     at: Evaluation  # of f
     s: Tree
     u: Tree
-    errors: Errors
+    errors: Residuals
     controls: Controls
     stiffest: Array  # the greatest total of the levels' logarithms so far
     reach: Array  # and the greatest length of x
@@ -125,15 +125,15 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     s, u, left = lagrangian.corrected(x, step, soft)
     x = x if _has_kinks(objective.apart().g) else tree.add(x, 1, step)
     at = objective.evaluate_at(snapped(objective, lagrangian.sigma, x, s, u))
-    errors = measure_errors(
+    errors = measure_residuals(
         objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)), old.reach
     )
 
     reach = jnp.maximum(old.reach, errors.norm_x)
     # A kink that is about to let go may hide a long fall. Another iteration will show whether it does.
     hidden = objective.number(norms(left=tree.over(left, root)).left) * errors.norm_x
-    aim = shortfall(objective, errors, inner.outcome.gain + hidden, reach, fixed.limits[0])
-    promise = shortfall(objective, errors, inner.outcome.gain, reach, fixed.limits[1])
+    aim = over_limits(objective, errors, inner.outcome.gain + hidden, reach, fixed.allowances[0])
+    promise = over_limits(objective, errors, inner.outcome.gain, reach, fixed.allowances[1])
     if request.tol is None:
         error, kept = aim.worst, promise.worst <= 1
         reached = (
@@ -167,7 +167,7 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     near = (promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (idle > _IDLE_TO_SETTLE)
     strict = near & (request.tol is None)
     energy = tree.dot(residual, tree.times(lagrangian.sigma, residual)) + errors.pull**2 / was.rho
-    goal = jnp.where(strict, allowed_gap(objective, errors, reach, fixed.limits[0]) / 4, np.inf)
+    goal = jnp.where(strict, allowed_gap(objective, errors, reach, fixed.allowances[0]) / 4, np.inf)
     controls = Controls(level, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict)
 
     # Where the constraints cannot be met, x tends to the point that is nearest to them in these weights.
@@ -212,7 +212,7 @@ def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> 
         otherwise=Status.RUNNING,
     )
     s, _ = dual_pair(objective.terms, x, u, scales.rows)
-    errors, steps = measure_errors(objective, scales, at, s, u, tree.zeros_like(x)), jnp.int32(start.steps)
+    errors, steps = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x)), jnp.int32(start.steps)
     return Opening(at, s, u, errors, objective.number(1), jnp.bool_(False), steps, status.astype(np.int32))
 
 
@@ -227,7 +227,7 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
     rho = jnp.maximum(jnp.where(near, _RHO_TO_CLAIM, policy.rho), objective.eps**0.75)
     goal = jnp.where(
         near,
-        allowed_gap(objective, errors, errors.norm_x, fixed.limits[0]) / 4,
+        allowed_gap(objective, errors, errors.norm_x, fixed.allowances[0]) / 4,
         policy.forcing * (errors.dual**2 + errors.primal**2) / 10,
     )
     controls = Controls(
@@ -243,7 +243,7 @@ def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
     """Only so many of the terms are the problem's own."""
     request, objective, scales = fixed.request, fixed.request.objective, fixed.scales
     x, errors, converged = end.at.point.x, end.errors, end.status == Status.CONVERGED
-    inside = shortfall(objective, errors, 0 * errors.gap, end.reach, fixed.limits[1]).violation <= 1
+    inside = over_limits(objective, errors, 0 * errors.gap, end.reach, fixed.allowances[1]).violation <= 1
     value, residual = end.at.value + objective.penalty(x), jnp.maximum(errors.plain_primal, errors.plain_dual)
     outcome = Outcome(end.at, value, residual, end.status, converged, errors.gap)
     state = blank_state(request.method, objective, x, frame)
@@ -251,17 +251,19 @@ def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
     # An infinite mu tells a method that goes on from here to find its own constants.
     state = state.set(L=tree.greatest(scales.columns), mu=np.inf)
     violation = jnp.where(inside | converged, 0, errors.plain_violation)
-    rows = Rows(end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_level(errors), violation)
+    rows = ScaledRows(
+        end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_level(errors), violation
+    )
     return Result(state, end.steps, outcome, None, rows)
 
 
 def _no_worse(result: Result, objective: Objective, start: Opening) -> Result:
     """A feasible start takes the place of a failed run's last point, unless that is feasible and lower; and
     of a local minimum that is clearly higher."""
-    end, limits = result.outcome, PROMISE[objective.precision]
+    end, allowances = result.outcome, PROMISE[objective.precision]
     value = start.at.value + objective.penalty(start.at.point.x)
     feasible = (start.errors.violation <= _NOISE * objective.eps) & jnp.isfinite(value)
-    higher = end.value > value + limits.dual * (start.errors.size + start.errors.rounding / objective.eps)
+    higher = end.value > value + allowances.dual * (start.errors.size + start.errors.rounding / objective.eps)
     back = feasible & jnp.where(end.accurate, higher, ~(end.value <= value) | (result.rows.violation > 0))
     status = jnp.where(end.accurate, Status.STALLED, end.status).astype(np.int32)
     outcome = tree.where(back, end._replace(at=start.at, value=value, status=status, accurate=~back), end)
@@ -307,7 +309,7 @@ def run_multipliers(request: Request, start: Start, frame: Frame) -> Result:
     softens = factorises and _softens(objective.apart())
     inner = _with_g_as_term(objective, x) if softens else objective
     squares = Squares.of(inner, x, factorises)
-    scales = equilibrate(inner, at, squares)
+    scales = balanced_scales(inner, at, squares)
     own = scales._replace(rows=scales.rows[:count])
 
     cold = _opening(request, own, at, start)

@@ -24,7 +24,7 @@ from .._run.run import Request
 from ..losses._smooth import Evaluation
 from ..prox._base import spread
 from ..status import Status
-from .errors import Errors, limits_for, measure_errors, shortfall
+from .errors import Residuals, allowances_for, measure_residuals, over_limits
 from .lagrangian import dual_pair, snapped
 from .scaling import Scales
 
@@ -43,14 +43,14 @@ class Opening(NamedTuple):
     at: Evaluation  # of f
     s: Tree
     u: Tree
-    errors: Errors
+    errors: Residuals
     level: Array  # sigma, over the scales of the rows
     near: Array  # whether a claim lacks only Newton's estimate of what F could still gain
     steps: Array  # Each stretch counts as one.
     status: Array
 
 
-class _Search(NamedTuple):
+class _Stretches(NamedTuple):
     now: Opening
     t: Array  # over the inverse scales of the columns
     L: Array  # the greatest eigenvalue of the Hessian, in those scales
@@ -80,7 +80,7 @@ def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tr
     return _MARGIN * jnp.nan_to_num(L, posinf=1), _MARGIN * jnp.where(square > 0, square, 1)
 
 
-def _stretch(request: Request, old: _Search, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
+def _stretch(request: Request, old: _Stretches, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
     """x and u after so many relaxed steps."""
     objective = request.objective
     terms: Any = objective.terms
@@ -108,20 +108,20 @@ def _stretch(request: Request, old: _Search, t: Tree, sigma: Tree, count: Array)
     return primal(p, u), u
 
 
-def _judge(request: Request, errors: Errors, factorises: bool) -> tuple[Array, Array, Scalar]:
+def _judge(request: Request, errors: Residuals, factorises: bool) -> tuple[Array, Array, Scalar]:
     """The error that the phase drives down, whether it allows a claim, and whether the point is `near`."""
     if request.tol is not None:
         error = jnp.maximum(errors.plain_primal, errors.plain_dual)
         return error, error <= request.tol, False
-    objective, (aim, promise) = request.objective, limits_for(request.objective, factorises)
+    objective, (aim, promise) = request.objective, allowances_for(request.objective, factorises)
     # With no Newton step to go by, F may go on falling at its present rate for the length of x and u.
     gain = errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
-    bounded = shortfall(objective, errors, gain, errors.norm_x, aim).worst
-    plain = shortfall(objective, errors, 0 * gain, errors.norm_x, promise).worst
+    bounded = over_limits(objective, errors, gain, errors.norm_x, aim).worst
+    plain = over_limits(objective, errors, 0 * gain, errors.norm_x, promise).worst
     return bounded if factorises else plain, bounded <= 1, plain <= 0.5
 
 
-def _balanced(old: _Search, scales: Scales, x: Tree, u: Tree) -> Array:
+def _balanced(old: _Stretches, scales: Scales, x: Tree, u: Tree) -> Array:
     """Half way, in the logarithm, to the t at which x and u move alike (Applegate and others, 2021)."""
     of_x = norm(tree.times(tree.sqrt(scales.columns), tree.sub(x, old.now.at.point.x)))
     of_u = norm(tree.over(tree.sub(u, old.now.u), tree.sqrt(scales.rows)))
@@ -138,18 +138,21 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
     units = objective.g._usable(inverse(scales.columns))
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS
 
-    def going(search: _Search) -> Array:
-        now, patient = search.now, search.taken < jnp.minimum(2 * search.improved_at + _GRACE, budget)
+    def going(stretches: _Stretches) -> Array:
+        now, patient = (
+            stretches.now,
+            stretches.taken < jnp.minimum(2 * stretches.improved_at + _GRACE, budget),
+        )
         return (now.status == Status.RUNNING) & patient & (factorises | ~now.near)
 
-    def advance(old: _Search) -> _Search:
+    def advance(old: _Stretches) -> _Stretches:
         count = jnp.where(going(old), jnp.maximum(_STRETCH, old.taken // _PART), 0)
         level = 1 / (old.t * old.square)
         sigma = tree.scale(level, scales.rows)
         x, u = _stretch(request, old, tree.scale(old.t, units), sigma, count)
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
-        errors = measure_errors(objective, scales, at, s, u, tree.zeros_like(x))
+        errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x))
         error, reached, near = _judge(request, errors, factorises)
         kept, steps, taken = error / _SETBACK < old.error, old.now.steps + 1, old.taken + count
         now = tree.where(kept, Opening(at, s, u, errors, level, near, steps, old.now.status), old.now)
@@ -164,9 +167,9 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         t = jnp.minimum(jnp.where(kept, _balanced(old, scales, x, u), old.t / 4), _LONGEST / L)
         square = jnp.where(kept, 1, _MARGIN) * old.square
         best = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
-        return _Search(now._replace(steps=steps, status=status), t, L, square, taken, *best)
+        return _Stretches(now._replace(steps=steps, status=status), t, L, square, taken, *best)
 
     L, square = _spectral_bounds(objective, opening.at, units, scales.rows)
     t, zero = 1 / jnp.maximum(L, jnp.sqrt(square)), jnp.int32(0)
-    start = _Search(opening, t, L, square, zero, objective.number(np.inf), zero)
+    start = _Stretches(opening, t, L, square, zero, objective.number(np.inf), zero)
     return while_loop(going, advance, start).now

@@ -174,7 +174,7 @@ def _energy_scale(objective: Objective, at: Evaluation, rows: Tree, columns: Tre
     return tree.safe_divide(slopes, distance + length(tree.times(tree.sqrt(columns), x)))
 
 
-def equilibrate(objective: Objective, at: Evaluation, squares: Squares) -> Scales:
+def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> Scales:
     """Sinkhorn's iteration balances K. Then f's curvature, or else the slopes, set the size of the whole."""
     ones = tree.filled(at.point.x, 1)
     of_f = measure_curvatures(objective, at, None)

@@ -12,7 +12,7 @@ from .._jax.scalars import first_of
 from .._jax.tree import Tree
 from .._linalg.krylov import conjugate_gradients
 from .._model.objective import Objective
-from .._verdicts.ray import Descent, follow_ray, without_small
+from .._verdicts.ray import Ray, follow_ray, without_small
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
 from ..prox._composed import nearest_in_domain
@@ -29,7 +29,7 @@ def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[
     return tree.add(x, multiple, ray), multiple
 
 
-def along_ray(objective: Objective, start: Tree, x: Tree, curvatures: Tree, wanted: Array) -> Descent:
+def along_ray(objective: Objective, start: Tree, x: Tree, curvatures: Tree, wanted: Array) -> Ray:
     """F from the start through x and onwards, within dom g. Entries that have not run away are dropped."""
     d = without_small(tree.sub(x, start), None, objective.eps**0.5)
 

@@ -38,7 +38,7 @@ def _kinks(objective: Objective, x: Tree) -> Tree:
     return found._replace(**{name: layout.join(getattr(found, name)) for name in ("l1", "l2", "nonnegative")})
 
 
-def pivots_apply(objective: Objective, x: Tree) -> bool:
+def has_l1_kinks(objective: Objective, x: Tree) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
     plain = not isinstance(objective.apart().f, LinearLoss) and not objective.is_smooth
     return plain and real and tree.size(x) <= LARGEST_WHOLE and _kinks(objective, x) is not None

@@ -17,7 +17,7 @@ from .certificate import Needs, certify, what_is_needed
 from .diagnosis import diagnose
 from .directions import Direction, newton_direction
 from .measure import Model, is_giving_up, measure
-from .pivoting import first_try, pivots_apply, take_steps_or_pivots
+from .pivoting import first_try, has_l1_kinks, take_steps_or_pivots
 from .roles import observing, solving
 from .run import Loop, Request, Result, Run, Start, open_run
 from .safeguard import keep_best
@@ -81,7 +81,7 @@ def solve_exactly(request: Request, start: Start, frame: Frame) -> Result:
     """The whole run, for a g with an exact prox."""
     x = _first_point(start, frame)
     loop = solving(request, x)
-    if loop.newton and loop.method.working_set and pivots_apply(loop.objective, x):  # type: ignore[attr-defined]
+    if loop.newton and loop.method.working_set and has_l1_kinks(loop.objective, x):  # type: ignore[attr-defined]
         start = start._replace(pivots_due=first_try(x))
     run = run_rounds(loop, start, frame)
     return Result(run.state, run.steps, diagnose(loop, run, x, frame.layout), run.curvatures)

@@ -14,7 +14,7 @@ from .._jax import tree
 from .._jax.loops import while_loop
 from .._jax.scalars import dots, ratios
 from .._jax.tree import Tree
-from .._model.objective import Objective, value_noise
+from .._model.objective import Objective, difference_noise
 from ..status import Status
 from .measure import Model
 from .run import ALLOWANCE, Loop, Run, Safeguard, is_first_round
@@ -51,7 +51,10 @@ def trial(objective: Objective, old: Phase) -> Phase:
 
     x, seen = lax.scan(visit, y, jnp.array([True, False]))
     (f_y, linear, square), f = seen[0], seen[1, 0]
-    d, limit = tree.sub(x, y), old.L / 2 * square + value_noise(objective, f, f_y, old.L, objective.number(0))
+    d, limit = (
+        tree.sub(x, y),
+        old.L / 2 * square + difference_noise(objective, f, f_y, old.L, objective.number(0)),
+    )
     fits = jnp.isfinite(limit) & (f - f_y - linear <= limit)
     new = Phase(
         x, tree.add(old.v, a, d), f, old.A + a * rates.step, old.L, old.accepted + 1, old.evaluations + 2

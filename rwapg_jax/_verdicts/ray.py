@@ -16,7 +16,7 @@ _RUNG = 4.0  # between the lengths at which F is taken
 _ROUNDINGS = 8  # in a value of F, or in the curvature along a ray that is known only to rounding
 
 
-class Descent(NamedTuple):
+class Ray(NamedTuple):
     """What was seen along a ray."""
 
     endless: Array  # F never turned upwards.
@@ -39,9 +39,7 @@ def without_small(d: Tree, weights: Tree, level: Scalar) -> Tree:
     return jax.tree.map(lambda entry, size: jnp.where(size > floor, entry, 0), d, sizes)
 
 
-def follow_ray(
-    value: Callable[[Array], Array], length: Array, bend: Array, eps: float, wanted: Array
-) -> Descent:
+def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps: float, wanted: Array) -> Ray:
     """Follow F along x + t d, where t = 1 is about as far as a run has seen F fall.
 
     Args:
@@ -67,4 +65,4 @@ def follow_ray(
     endless = ~end.turned & (end.least < end.start)
     # A sum of squares cannot fall below 0, however flat its valley. A logarithm falls alike on every rung.
     steady = (end.least == -np.inf) | (end.fall > eps**0.5 * (end.start - end.least))
-    return Descent(endless, endless & steady & (end.least < -jnp.abs(end.start)))
+    return Ray(endless, endless & steady & (end.least < -jnp.abs(end.start)))

@@ -24,7 +24,7 @@ from ..problem import Problem
 from ..solve import MAX_HISTORY_BYTES, check_history, minimize, prepare, solve
 from ..status import Status
 from ._comparison import Comparison, Runs
-from ._optimisers import as_method
+from ._optimisers import as_compared
 
 _COLUMNS = 4  # F, mu, evaluations and gradients
 _BUDGETS_PER_DOUBLING = 6  # at which `minimize` is run. They cost about nine whole runs.
@@ -218,7 +218,7 @@ def compare(
 
     whole = {name: method is minimize for name, method in methods.items()}
     chosen: dict[str, Method | None] = {
-        name: None if whole[name] else as_method(m) for name, m in methods.items()
+        name: None if whole[name] else as_compared(m) for name, m in methods.items()
     }
     prepared = {
         name: prepare(problem, one, method, tol, steps, whole[name]) for name, method in chosen.items()

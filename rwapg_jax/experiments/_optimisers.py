@@ -10,7 +10,7 @@ from ..methods._custom import custom_method
 from ..problem import Problem
 
 
-def as_method(method: Any) -> Any:
+def as_compared(method: Any) -> Any:
     """An optimiser is given the problem's g through `proximal`, unless it is one of our wrappers already."""
     if not (hasattr(method, "init") and hasattr(method, "update")):
         return method

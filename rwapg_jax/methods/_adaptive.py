@@ -20,7 +20,7 @@ from ..prox._base import spread
 from ..status import Status
 from ._base import Builtin, Method
 from ._state import Gauges, State, least_curvature
-from ._trial import Detour, Memory, Trial, Verdict, judge, propose
+from ._trial import Acceptance, Detour, Memory, Trial, judge, propose
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ _MAX_REJECTIONS = 40  # By then L has crossed the whole range of float32.
 _FIRST_RENEWAL, _RENEWAL_GROWTH = 64, 4
 
 
-def _next_L(objective: Objective, state: State, trial: Trial, verdict: Verdict) -> Array:
+def _next_L(objective: Objective, state: State, trial: Trial, acceptance: Acceptance) -> Array:
     """L rises after a rejected trial, and falls while trials pass."""
     L, curvature, memory, seen = state.L, state.gauges.least_curvature, state.own, trial.seen
     resting = (seen.step == 0) & (curvature > 0)
@@ -55,16 +55,16 @@ def _next_L(objective: Objective, state: State, trial: Trial, verdict: Verdict) 
     room = (fall * longest > seen.relative_push) & (L > 1e5 / objective.huge) & ~holds
     rise = jnp.minimum(2 + 2 * objective.number(memory.rejected_trials) ** 2, _MAX_RISE)
     return L * first_of(
-        (memory.restarting | verdict.uphill, 1), (~verdict.accepted, rise), (room, fall), otherwise=1
+        (memory.restarting | acceptance.uphill, 1), (~acceptance.accepted, rise), (room, fall), otherwise=1
     )
 
 
-def advance(objective: Objective, state: State, trial: Trial, verdict: Verdict) -> State:
+def advance(objective: Objective, state: State, trial: Trial, acceptance: Acceptance) -> State:
     """The new L, mu and alpha, and the new points if the trial was accepted."""
     fixed = lax.stop_gradient(state)
-    old, memory, seen, accepted = fixed.gauges, fixed.own, trial.seen, verdict.accepted
-    L = _next_L(objective, fixed, trial, verdict)
-    restart = verdict.uphill | (~accepted & (memory.rejected_trials >= _PATIENCE) & (old.theta > 0))
+    old, memory, seen, accepted = fixed.gauges, fixed.own, trial.seen, acceptance.accepted
+    L = _next_L(objective, fixed, trial, acceptance)
+    restart = acceptance.uphill | (~accepted & (memory.rejected_trials >= _PATIENCE) & (old.theta > 0))
     rejected = jnp.where(accepted | restart, 0, memory.rejected_trials + 1)
     status = first_of(
         (old.status != Status.RUNNING, old.status),
@@ -81,7 +81,7 @@ def advance(objective: Objective, state: State, trial: Trial, verdict: Verdict) 
     memory = memory._replace(
         grad_x=grad_x,
         rejected_trials=rejected,
-        accepted_trials=jnp.where(accepted | verdict.uphill, memory.accepted_trials + 1, 0),
+        accepted_trials=jnp.where(accepted | acceptance.uphill, memory.accepted_trials + 1, 0),
         restarting=restart,
         moving_entries=jnp.where(measured, seen.moving_entries, memory.moving_entries),
     )
@@ -131,8 +131,8 @@ class AdaptiveRwapg(Builtin):
 
     def advance(self, objective: Objective, state: State) -> State:
         trial = propose(objective, state)  # x+ = T_L(y), y+ = x+ + theta (x+ - x)
-        verdict = judge(objective, state, trial)  # accept, raise L, or restart
-        state = advance(objective, state, trial, verdict)
+        acceptance = judge(objective, state, trial)  # accept, raise L, or restart
+        state = advance(objective, state, trial, acceptance)
         return state if self.momentum else state.set(alpha=1)
 
     def advance_or_detour(
@@ -145,9 +145,9 @@ class AdaptiveRwapg(Builtin):
         """A step; or a trial of the detour, which `assess` accepts or not. That leaves L and mu as they
         are."""
         trial = propose(objective, state, detour)
-        verdict, (better, notes) = judge(objective, state, trial), assess(trial.y)
-        verdict = verdict._replace(accepted=jnp.where(detour.taken, better, verdict.accepted))
-        new = advance(objective, state, trial, verdict)
+        acceptance, (better, notes) = judge(objective, state, trial), assess(trial.y)
+        acceptance = acceptance._replace(accepted=jnp.where(detour.taken, better, acceptance.accepted))
+        new = advance(objective, state, trial, acceptance)
         rested = self.at_rest(state.set(norm_y=new.gauges.norm_y), better)
         gauges, memory = tree.where(detour.taken, (rested.gauges, rested.own[1:]), (new.gauges, new.own[1:]))
         return new.replace(gauges=gauges, own=Memory(new.own.grad_x, *memory)), notes

@@ -15,7 +15,7 @@ from .._jax.scalars import dots, first_of, roots
 from .._jax.staging import call_with_rule
 from .._jax.struct import exportable
 from .._jax.tree import Scalar, Tree
-from .._model.objective import Objective, value_noise
+from .._model.objective import Objective, difference_noise
 from .._model.probe import CLEAR_ROUNDINGS
 from ..losses._smooth import Evaluation, Point
 from ..status import Status
@@ -51,7 +51,7 @@ def backtrack(objective: Objective, y: Evaluation, L: Array, dual: Tree) -> Desc
         found = descend(objective, y, jnp.where(tries > 0, 2 * last.L, last.L), last.dual)
         d = tree.sub(found.point.x, y.point.x)
         sums = dots(linear=(y.grad, d), step=(d, d), y=(y.point.x, y.point.x))
-        limit = found.L / 2 * sums.step + value_noise(
+        limit = found.L / 2 * sums.step + difference_noise(
             objective, found.smooth, y.value, found.L, jnp.sqrt(sums.y)
         )
         return found, tries + 1, jnp.isfinite(limit) & (found.smooth - y.value - sums.linear <= limit)

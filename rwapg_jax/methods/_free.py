@@ -8,7 +8,7 @@ from .._jax import tree
 from .._jax.checks import Rule, checked, scalar
 from .._jax.staging import call_with_rule
 from .._jax.tree import Scalar
-from .._model.objective import Objective, value_noise
+from .._model.objective import Objective, difference_noise
 from .._model.probe import CLEAR_ROUNDINGS
 from ..schedules import _constants, _nesterov_next, _theta
 from ._base import Method
@@ -48,7 +48,7 @@ class FreeRwapg(Classical):
         y, y_next = state.at, new.at
         s = tree.sub(y_next.point.x, y.point.x)
         bregman = y_next.value - y.value - tree.dot(y.grad, s)
-        clear = jnp.abs(bregman) > CLEAR_ROUNDINGS * value_noise(
+        clear = jnp.abs(bregman) > CLEAR_ROUNDINGS * difference_noise(
             objective, y_next.value, y.value, L, new.gauges.norm_y
         )
         bregman = jnp.where(clear, bregman, tree.dot(tree.sub(y_next.grad, y.grad), s) / 2)

@@ -1,4 +1,4 @@
-"""One trial of the default method: the proposal, what is measured of it, and the verdict.
+"""One trial of the default method: the proposal, what is measured of it, and its acceptance.
 
 With d = x+ - y the step and s = y+ - y the travel, lengths and curvatures are in the state's metric.
 """
@@ -15,7 +15,7 @@ from .._jax.staging import call_with_rule
 from .._jax.struct import exportable
 from .._jax.tree import Tree
 from .._model.metric import inverse, steps_in
-from .._model.objective import Objective, evaluate_trial, gradient_step, value_noise
+from .._model.objective import Objective, difference_noise, evaluate_trial, gradient_step
 from ..losses._smooth import Evaluation, Point
 from ..prox._base import spread
 from ._state import State
@@ -137,14 +137,14 @@ def propose(objective: Objective, state: State, detour: Detour | None = None) ->
     return Trial(x, y, grad_x, rates.theta, dual, seen)
 
 
-class Verdict(NamedTuple):
+class Acceptance(NamedTuple):
     """If neither holds, L was too small."""
 
     accepted: Array
     uphill: Array  # the momentum may have raised F
 
 
-def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
+def judge(objective: Objective, state: State, trial: Trial) -> Acceptance:
     """Gradients judge a trial, since values cancel in short steps. Values only catch a clear rise."""
     state, seen, after = lax.stop_gradient(state), trial.seen, lax.stop_gradient(trial.y.value)
     L, before = state.L, state.at.value
@@ -160,11 +160,11 @@ def judge(objective: Objective, state: State, trial: Trial) -> Verdict:
         # The interpolated gradient proves nothing here. But x+ lies between x and y+, so by convexity
         # F(x+) - F(x) <= D_f(y+, y) / (1 + theta) - L <d, x+ - x>. With no momentum, L takes the blame.
         limit = (1 + lax.stop_gradient(trial.theta)) * L * seen.advance
-        descends = seen.bregman <= limit + value_noise(objective, before, after, L, seen.norm_y)
+        descends = seen.bregman <= limit + difference_noise(objective, before, after, L, seen.norm_y)
         has_momentum = state.gauges.theta > 0
         fits, downhill = fits & (descends | has_momentum), downhill & descends
     restarting = state.own.restarting
-    return Verdict(restarting | (fits & downhill), ~restarting & fits & ~downhill)
+    return Acceptance(restarting | (fits & downhill), ~restarting & fits & ~downhill)
 
 
 exportable(Memory)

@@ -22,11 +22,11 @@ from ..._model.frame import on_coefficients
 from ...losses._linear import LinearLoss
 from ...losses._smooth import Point
 from ..run import Request
-from .penalties import Lasso, by_rows, with_intercept
+from .penalties import Lasso, screenable, with_intercept
 from .pivot import (
     FULL,
     MAX_ROUNDS,
-    Quadratic,
+    Expansion,
     chords,
     model_at,
     pivot_sizes,
@@ -75,7 +75,7 @@ def _by_one_tableau(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Gues
 
 class _Walk(NamedTuple):
     point: Point
-    model: Quadratic
+    model: Expansion
     formed_at: Array  # the weight; NaN once the model is of no more use
     pivots: Array
     rounds: Array
@@ -87,7 +87,7 @@ def _by_chords(request: Request, loss: LinearLoss, g: Lasso, x: Tree, factors: A
     solutions, if F is lower there."""
     endless = jnp.int32(np.iinfo(np.int32).max)
 
-    def solve(carry: tuple[_Walk, Tree], inputs: Array) -> tuple[tuple[_Walk, Tree], Guesses]:
+    def solve(carry: tuple[_Walk, Tree], inputs: Tree) -> tuple[tuple[_Walk, Tree], Guesses]:
         (last, older), (factor, stride, last_stride) = carry, inputs
         part, x = request.objective.replace(f=loss, g=with_intercept(g.times(factor), loss)), last.point.x
         ahead = tree.cast_like(tree.add(x, tree.safe_divide(stride, last_stride), tree.sub(x, older)), x)
@@ -179,7 +179,7 @@ def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | N
     objective, loss = request.objective, request.objective.f
     if not (isinstance(loss, LinearLoss) and isinstance(loss.A, Dense) and len(factors) and objective.exact):
         return None, False
-    g = by_rows(on_coefficients(objective.g, loss), loss.split(x0)[0])
+    g = screenable(on_coefficients(objective.g, loss), loss.split(x0)[0])
     if not (isinstance(g, Lasso) and g.sparse and objective.g.convex and pivots_apply(loss, g, x0)):
         return None, False
     n, keeps = len(g.l1), _keeps_hessian(loss, g)

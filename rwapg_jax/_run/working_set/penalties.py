@@ -117,10 +117,10 @@ class Embedded(Penalty):
         return self.replace(index=index)
 
 
-ByRows = Lasso | Grouped | Embedded
+Screenable = Lasso | Grouped | Embedded
 
 
-def by_rows(g: Penalty | None, w: Array) -> ByRows | None:
+def screenable(g: Penalty | None, w: Array) -> Screenable | None:
     """g in the best form that it says it has, if any."""
     if g is None:
         return None

@@ -53,7 +53,7 @@ def strongest(scores: Array, size: int) -> Array:
     return jnp.sort(lax.top_k(scores.astype(jnp.float32), size)[1])
 
 
-class Quadratic(NamedTuple):
+class Expansion(NamedTuple):
     """The second-order model of a loss, in variables scaled to give it a unit diagonal. The intercept is
     the last variable."""
 
@@ -98,7 +98,7 @@ def _gram(A: Array) -> Array:
     return lax.fori_loop(0, blocks, add_block, of_rows(A[len(A) - rest :]))
 
 
-def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Quadratic:
+def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
     assert isinstance(loss.A, Dense)
     z, (x, intercept) = loss.predictor(point.image), loss.split(point.x)
     A, x = loss.A.entries.astype(z.dtype), x.astype(z.dtype)
@@ -119,7 +119,7 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Quadratic:
     grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
-    return Quadratic(start, unit)
+    return Expansion(start, unit)
 
 
 def _downhill(objective: Objective, start: Point, before: Array, x: Tree) -> tuple[Point, Array, Array]:
@@ -157,7 +157,7 @@ def _parts(objective: Objective) -> tuple[LinearLoss, Lasso]:
     return loss, g
 
 
-def chords(objective: Objective, model: Quadratic, start: Point, tol: Scalar, budget: Array) -> Chord:
+def chords(objective: Objective, model: Expansion, start: Point, tol: Scalar, budget: Array) -> Chord:
     """Steps with the model's Hessian, for as long as each is far shorter than the last (Shamanskii, 1967)."""
     (loss, g), before = _parts(objective), objective.value(start)
     weights = model.weights(g)

@@ -29,9 +29,9 @@ from ...losses._smooth import Evaluation, Point
 from ...methods._adaptive import AdaptiveRwapg
 from ..run import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
-from .penalties import ByRows, Lasso, by_rows, with_intercept
+from .penalties import Lasso, Screenable, screenable, with_intercept
 from .pivot import FULL, MAX_ROUNDS, PIVOT_SIZES, newton_pivots, pivot_sizes, pivots_apply
-from .refine import Constants, refine
+from .restricted import Constants, solve_restricted
 from .stages import DONE, Stage, expect, run_stages
 
 # The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
@@ -46,7 +46,7 @@ _CLOSELY, _ROUGHLY = 0.003, 0.02
 _SURVEY = 0
 
 
-class Search(NamedTuple):
+class Screening(NamedTuple):
     point: Point
     smooth: Array  # f and its gradient at the last survey
     grad: Tree
@@ -64,10 +64,10 @@ class Search(NamedTuple):
     known_curvature: Array
 
 
-def _parts(request: Request, x: Tree) -> tuple[LinearLoss, ByRows | None]:
+def _parts(request: Request, x: Tree) -> tuple[LinearLoss, Screenable | None]:
     loss = request.objective.f
     assert isinstance(loss, LinearLoss)
-    return loss, by_rows(on_coefficients(request.objective.g, loss), loss.split(x)[0])
+    return loss, screenable(on_coefficients(request.objective.g, loss), loss.split(x)[0])
 
 
 def _plan(request: Request, x: Tree) -> tuple[Tier, ...]:
@@ -101,7 +101,7 @@ def _plan(request: Request, x: Tree) -> tuple[Tier, ...]:
     return tuple(tiers)
 
 
-def _open(request: Request, x: Tree) -> Search:
+def _open(request: Request, x: Tree) -> Screening:
     """Start from 0 if that is better than x: a poor dense start would fit no tier."""
     objective, (loss, _) = request.objective, _parts(request, x)
     origin = tree.zeros_like(jax.eval_shape(objective.point, x))
@@ -117,7 +117,7 @@ def _open(request: Request, x: Tree) -> Search:
     )
     zero, count, L = objective.number(0), jnp.int32(0), objective.number(stiffest)
     scores = jnp.zeros(len(loss.split(x)[0]), np.float32)
-    return Search(
+    return Screening(
         point=point,
         smooth=zero,
         grad=tree.zeros_like(x),
@@ -136,7 +136,7 @@ def _open(request: Request, x: Tree) -> Search:
     )
 
 
-def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
+def _survey(request: Request, old: Screening, tiers: tuple[Tier, ...]) -> Screening:
     """Measure optimality on every coordinate, and choose the next tier."""
     objective, x, root = request.objective, old.point.x, tree.sqrt(old.metric)
     (loss, penalty), at = _parts(request, x), objective.evaluate(old.point)
@@ -204,54 +204,60 @@ def _survey(request: Request, old: Search, tiers: tuple[Tier, ...]) -> Search:
 
 def _solve_part(
     request: Request,
-    search: Search,
+    screening: Screening,
     objective: Objective,
     start: Point,
     metric: Tree,
     tier: Tier,
     complete: Array,
-) -> Search:
-    budget = request.max_steps - search.steps
+) -> Screening:
+    budget = request.max_steps - screening.steps
     if tier.pivots:
         point, steps, bound = newton_pivots(objective, start, request.tol, budget)
-        return search._replace(
+        return screening._replace(
             point=point,
-            steps=search.steps + steps,
+            steps=screening.steps + steps,
             known_curvature=objective.number(bound) * request.objective.g.convex,
         )
-    goal = search.residual * jnp.maximum(search.share / 2, jnp.where(complete, _CLOSELY, _ROUGHLY))
-    point, steps, constants = refine(
-        objective, start, metric, search.constants, goal, jnp.minimum(budget, _MAX_REFINING)
+    goal = screening.residual * jnp.maximum(screening.share / 2, jnp.where(complete, _CLOSELY, _ROUGHLY))
+    point, steps, constants = solve_restricted(
+        objective, start, metric, screening.constants, goal, jnp.minimum(budget, _MAX_REFINING)
     )
-    rounds = jnp.where(steps < _MAX_REFINING, search.rounds, MAX_ROUNDS)
-    return search._replace(
-        point=point, steps=search.steps + steps, rounds=rounds, constants=constants, known_curvature=0 * goal
+    rounds = jnp.where(steps < _MAX_REFINING, screening.rounds, MAX_ROUNDS)
+    return screening._replace(
+        point=point,
+        steps=screening.steps + steps,
+        rounds=rounds,
+        constants=constants,
+        known_curvature=0 * goal,
     )
 
 
-def _round(request: Request, search: Search, tier: Tier, task: int) -> Search:
-    (loss, penalty), point = _parts(request, search.point.x), search.point
+def _round(request: Request, screening: Screening, tier: Tier, task: int) -> Screening:
+    (loss, penalty), point = _parts(request, screening.point.x), screening.point
     assert penalty is not None
-    (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(search.metric)
+    (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(screening.metric)
     # Under vmap every lane comes here. One that is due elsewhere has no steps left, and holds up no other.
-    steps = jnp.where(search.task == task, search.steps, request.max_steps).astype(np.int32)
-    search = search._replace(task=0 * search.task + _SURVEY, rounds=search.rounds + 1, steps=steps)
+    steps = jnp.where(screening.task == task, screening.steps, request.max_steps).astype(np.int32)
+    screening = screening._replace(
+        task=0 * screening.task + _SURVEY, rounds=screening.rounds + 1, steps=steps
+    )
     if tier.pivots and tier.columns == len(w):
         whole = request.objective.replace(g=with_intercept(penalty, loss))
-        return _solve_part(request, search, whole, point, search.metric, tier, jnp.bool_(True))
+        return _solve_part(request, screening, whole, point, screening.metric, tier, jnp.bool_(True))
     assert isinstance(loss.A, Matrix)
-    A, index = best_columns(loss.A, search.scores, tier)
+    A, index = best_columns(loss.A, screening.scores, tier)
     part = loss.replace(A=A, means=None if loss.means is None else taken(loss.means, index, 0))
     objective = request.objective.replace(f=part, g=with_intercept(penalty.take(index), loss))
     start, metric = (
         Point(loss.join(taken(w, index, 0), intercept), point.image),
         loss.join(taken(weights, index, 1), intercept_weight),
     )
-    complete = jnp.max(search.scores.at[index].set(0, mode="drop")) <= 0
-    search = _solve_part(request, search, objective, start, metric, tier, complete)
-    found, intercept = loss.split(search.point.x)
-    return search._replace(
-        point=search.point._replace(x=loss.join(w.at[index].set(found, mode="drop"), intercept))
+    complete = jnp.max(screening.scores.at[index].set(0, mode="drop")) <= 0
+    screening = _solve_part(request, screening, objective, start, metric, tier, complete)
+    found, intercept = loss.split(screening.point.x)
+    return screening._replace(
+        point=screening.point._replace(x=loss.join(w.at[index].set(found, mode="drop"), intercept))
     )
 
 
@@ -268,10 +274,10 @@ def plan(request: Request, x: Tree) -> tuple[Tier, ...]:
     return found[0]
 
 
-def _as_start(request: Request, search: Search) -> Start:
-    at = Evaluation(search.point, search.smooth, search.grad)
-    curvatures = search.curvatures if request.objective.f.quadratic else None
-    return Start(search.point.x, search.steps, search.known_curvature, at, curvatures)
+def _as_start(request: Request, screening: Screening) -> Start:
+    at = Evaluation(screening.point, screening.smooth, screening.grad)
+    curvatures = screening.curvatures if request.objective.f.quadratic else None
+    return Start(screening.point.x, screening.steps, screening.known_curvature, at, curvatures)
 
 
 def presolve(
@@ -280,7 +286,7 @@ def presolve(
     """`prepare` is shown a start like the result, while the first tier compiles."""
     survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
     rounds = [Stage(k, _round, (("tier", tier), ("task", k))) for k, tier in enumerate(tiers, 1)]
-    search = call_compiled(_open, request, x, brief=brief)
-    if expect(rounds[0], request, search):
-        prepare(_as_start(request, search))
-    return _as_start(request, run_stages([survey, *rounds], request, search))
+    screening = call_compiled(_open, request, x, brief=brief)
+    if expect(rounds[0], request, screening):
+        prepare(_as_start(request, screening))
+    return _as_start(request, run_stages([survey, *rounds], request, screening))

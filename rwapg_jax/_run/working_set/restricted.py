@@ -27,7 +27,7 @@ class Constants(NamedTuple):
     least_curvature: Array
 
 
-def refine(
+def solve_restricted(
     objective: Objective, start: Point, metric: Tree, known: Constants, goal: Array, budget: Array
 ) -> tuple[Point, Array, Constants]:
     """The point at which the residual in the metric is within `goal`, and the steps that it took."""
