@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._interior.method import Rows
+from .._interior.method import FaceRows
 from .._jax import tree
 from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
@@ -41,7 +41,7 @@ class Witness(NamedTuple):
 
 def _conditions(objective: Objective, witness: Witness) -> Any:
     """The module that knows what a solution of this kind of problem satisfies."""
-    return rows if isinstance(witness.rows, Rows) else optimality if objective.exact else saddle
+    return rows if isinstance(witness.rows, FaceRows) else optimality if objective.exact else saddle
 
 
 def _given(objective: Objective, tangent: Objective) -> list[Any]:
