@@ -4,7 +4,7 @@ Each iteration minimises the augmented Lagrangian plus g, which is an ordinary p
 gradient of the envelope is then the next u. Sigma rises while Kx is slow to meet s, and rho falls.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jax import Array
 
 from .._jax import progress, tree
 from .._jax.checks import all_valid
-from .._jax.layout import split
 from .._jax.loops import once_if, while_loop
 from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
@@ -21,15 +20,13 @@ from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.metric import inverse
 from .._model.objective import Objective
-from .._model.terms import Terms
 from .._run import rounds
 from .._run.directions import CHOLESKY, solver_for
 from .._run.roles import takes_newton_steps
 from .._run.run import Outcome, Request, Result, Run, Start
-from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
 from ..methods._start import blank_state
-from ..prox._base import Penalty, Term, Zero, peak, spread
+from ..prox._base import Penalty, Zero, spread
 from ..prox._combine import Scaled, Separable
 from ..prox._entrywise import SquaredL2
 from ..status import Status
@@ -41,7 +38,7 @@ from .errors import (
     measure_residuals,
     over_limits,
 )
-from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
+from .lagrangian import Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
 from .rule import GainRule
 from .scaling import Scales, Squares, balanced_scales, can_factorise, following
@@ -52,6 +49,9 @@ _IDLE_TO_SETTLE, _IDLE_TO_STALL = 2, 12  # iterations with no progress
 _STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
 _RHO_TO_CLAIM = 1e-8  # A larger rho would hide a flat direction from the Newton step.
 _NOISE = 32  # roundings
+# A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this factor
+# begins again from the start, with sigma so high that it keeps to the constraints before it heeds f.
+_TRAPPED = 1e4
 _RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 
 
@@ -77,6 +77,7 @@ class _Iterate(NamedTuple):
     has_ray: Array  # One was found, so only a feasible point is sought, with rho holding x near the start.
     steps: Array
     status: Array
+    held: Array  # the factor by which sigma has risen since Kx last came nearer to s; -inf after a new start
 
 
 def _minimise(fixed: Fixed, old: _Iterate) -> tuple[Lagrangian, Run]:
@@ -192,12 +193,19 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     )
     if request.shows:
         progress.show(old.steps + 1, request.max_steps, errors.plain_primal, status == Status.RUNNING)
+    rise = objective.number(tree.greatest(level) / tree.greatest(was.level))
+    is_held = (errors.primal > old.errors.primal / 2) & (promise.violation > 1)
+    held = jnp.where(is_held | (old.held < 0), old.held * rise, 1)
     new = _Iterate(
         at, s, tree.where(escaped, old.u, u), errors, controls, jnp.maximum(stiffness, old.stiffest), reach,
-        jnp.where(improved, error, old.least_error), idle, old.has_ray, old.steps + 1, status,
+        jnp.where(improved, error, old.least_error), idle, old.has_ray, old.steps + 1, status, held,
     )  # fmt: skip
     # Far out on a ray, rounding would hide a constraint that cannot be met. So feasibility is sought afresh.
     anew = first._replace(controls=first.controls._replace(rho=0 * rho + 1), has_ray=ray, steps=new.steps)
+    if not squares.terms.linear:
+        stiffer = first.controls._replace(level=tree.scale(_TRAPPED, first.controls.level))
+        again = first._replace(controls=stiffer, steps=new.steps, held=first.held - np.inf)
+        new = tree.where((held > _TRAPPED) & ~old.has_ray & (status == Status.RUNNING), again, new)
     return tree.where(ray & (status == Status.RUNNING), anew, new)
 
 
@@ -235,25 +243,34 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
     )
     errors = errors._replace(primal=0 * one)
     return _Iterate(
-        at, s, u, errors, controls, 0 * one, errors.norm_x, np.inf * one, 0 * steps, steps < 0, steps, status
+        at,
+        s,
+        u,
+        errors,
+        controls,
+        0 * one,
+        errors.norm_x,
+        np.inf * one,
+        0 * steps,
+        steps < 0,
+        steps,
+        status,
+        one,
     )
 
 
-def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
-    """Only so many of the terms are the problem's own."""
+def _result(fixed: Fixed, end: _Iterate, frame: Frame) -> Result:
     request, objective, scales = fixed.request, fixed.request.objective, fixed.scales
     x, errors, converged = end.at.point.x, end.errors, end.status == Status.CONVERGED
     inside = over_limits(objective, errors, 0 * errors.gap, end.reach, fixed.allowances[1]).violation <= 1
     value, residual = end.at.value + objective.penalty(x), jnp.maximum(errors.plain_primal, errors.plain_dual)
     outcome = Outcome(end.at, value, residual, end.status, converged, errors.gap)
     state = blank_state(request.method, objective, x, frame)
-    state = state.replace(point=end.at.point, at=end.at, dual=end.u[:terms], steps=end.steps)
+    state = state.replace(point=end.at.point, at=end.at, dual=end.u, steps=end.steps)
     # An infinite mu tells a method that goes on from here to find its own constants.
     state = state.set(L=tree.greatest(scales.columns), mu=np.inf)
     violation = jnp.where(inside | converged, 0, errors.plain_violation)
-    rows = ScaledRows(
-        end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_level(errors), violation
-    )
+    rows = ScaledRows(end.s, scales, natural_level(errors), violation)
     return Result(state, end.steps, outcome, None, rows)
 
 
@@ -278,49 +295,16 @@ def _has_kinks(g: Penalty) -> bool:
     return _has_kinks(g.g) if isinstance(g, Scaled) else not isinstance(g, Zero | SquaredL2)
 
 
-def _softens(objective: Objective) -> bool:
-    """Whether g too is better taken through its envelope. Newton's step then crosses many of its kinks at
-    once, where otherwise it would stop at each. But x may leave dom g on the way, so f must be defined
-    everywhere."""
-    f, g = objective.f, objective.g
-    everywhere = f.quadratic or isinstance(f, LinearLoss) or not g._constrains
-    return g._entrywise and g.has_value and everywhere and _has_kinks(g)
-
-
-def _with_g_as_term(objective: Objective, x: Tree) -> Objective:
-    terms: Any = objective.terms
-    last = Terms.of([Term(objective.apart().g, lambda x: x, OF_G)], split(terms.layout, x))
-    return objective.replace(g=Zero(), terms=terms.replace(parts=terms.parts + last.parts))
-
-
-def _with_slope_of_g(terms: Terms, opening: Opening) -> Opening:
-    """The multipliers of that last term are those that balance the rest, unless the start is cold."""
-    x, u = opening.at.point.x, opening.u
-    slope = tree.scale(jnp.where(peak(u) > 0, -1, 0), tree.add(opening.at.grad, 1, terms.adjoint(u, x)))
-    return opening._replace(s=(*opening.s, split(terms.layout, x)), u=(*u, split(terms.layout, slope)))
-
-
 def run_multipliers(request: Request, start: Start, frame: Frame) -> Result:
     """`request.method` solves the inner problems, and `start.dual` may hold the multipliers to begin with."""
-    objective, terms = request.objective, cast(Terms, request.objective.terms)
+    objective = request.objective
     # Under `shard_map`, all that follows from x then varies alike.
     x = request.method.entry(objective, varying(start.x, varying_axes((request, start))))
-    factorises, at, count = can_factorise(objective, x), objective.evaluate_at(x), len(terms.parts)
-    softens = factorises and _softens(objective.apart())
-    inner = _with_g_as_term(objective, x) if softens else objective
-    squares = Squares.of(inner, x, factorises)
-    scales = balanced_scales(inner, at, squares)
-    own = scales._replace(rows=scales.rows[:count])
-
-    cold = _opening(request, own, at, start)
-    opening = first_phase(request, own, cold, factorises)
-
-    fixed = Fixed(
-        request.replace(objective=inner),
-        scales,
-        squares,
-        None if factorises else squares.columns(scales.rows),
-    )
-    first = _first_iterate(fixed, _with_slope_of_g(terms, opening) if softens else opening)
+    factorises, at = can_factorise(objective, x), objective.evaluate_at(x)
+    squares = Squares.of(objective, x, factorises)
+    scales = balanced_scales(objective, at, squares)
+    cold = _opening(request, scales, at, start)
+    fixed = Fixed(request, scales, squares, None if factorises else squares.columns(scales.rows))
+    first = _first_iterate(fixed, first_phase(request, scales, cold, factorises))
     end = while_loop(lambda now: now.status == Status.RUNNING, lambda now: _iterate(fixed, first, now), first)
-    return _no_worse(_result(fixed, end, frame, count), objective, cold)
+    return _no_worse(_result(fixed, end, frame), objective, cold)

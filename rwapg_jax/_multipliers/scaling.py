@@ -58,17 +58,6 @@ class Squares(Struct):
         )
         return Squares(terms, x, columns**2)
 
-    def counts(self) -> tuple[Tree, Tree]:
-        """The non-zeros in each row and each column, at least 1; `None` if K is not formed. Sinkhorn's
-        iteration can always meet these totals, where equal ones would drive the scales of uneven columns
-        apart."""
-        if self.matrix is None:
-            return None, None
-        pattern = self.replace(matrix=jnp.sign(self.matrix))
-        image = jax.eval_shape(self.terms.K, self.x)
-        found = pattern.rows(tree.filled(self.x, 1)), pattern.columns(tree.filled(image, 1))
-        return jax.tree.map(lambda count: jnp.maximum(count, 1), found)
-
     def rows(self, weights: Tree) -> Tree:
         """sum(weights[j] |K[i, j]|^2) over j."""
         image = tree.zeros_like(jax.eval_shape(self.terms.K, self.x))
@@ -182,10 +171,9 @@ def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> S
         of_f = tree.where_moved(_levelled(of_f), of_f)
 
     image = jax.eval_shape(squares.terms.K, at.point.x)
-    in_row, in_column = squares.counts()
 
     def balance(_: Any, scales: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-        columns = _or_else(tree.over(squares.columns(tree.times(in_row, scales[0])), in_column), ones)
+        columns = _or_else(squares.columns(scales[0]), ones)
         return _row_weights(squares, columns), columns
 
     first = varying((tree.filled(image, 1), ones), varying_axes(at.point.x))

@@ -22,6 +22,8 @@ from .._linalg.factors import cholesky_solver
 from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import damping
 from .._model.fixed_point import Map, acts_entrywise, linearise
+from .._model.objective import Objective
+from ..losses._linear import LinearLoss
 from .measure import Model, forms_hessian
 from .run import Loop, Run
 
@@ -178,6 +180,29 @@ def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
     return most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)
 
 
+def _off_idle_bounds(objective: Objective, model: Model, wanted: Array) -> Tree:
+    """A unit direction into the set along which F bends down, from bounds on which f has no slope; or 0.
+    Newton's system holds those variables still, and so cannot see such a saddle."""
+    x, unit = model.at.point.x, tree.sqrt(model.scaling.natural)
+
+    def find() -> Tree:
+        nudge = jax.tree.map(lambda x, unit: objective.eps**0.5 * (jnp.abs(x) + unit), x, unit)
+        up, down = (objective.g._prox_at(tree.add(x, side, nudge), model.scaling.steps) for side in (1, -1))
+
+        def inward(x: Array, up: Array, down: Array, slope: Array, unit: Array) -> Array:
+            return jnp.where(slope == 0, unit * (1.0 * (down == x) - (up == x)), 0).astype(x.dtype)
+
+        d = jax.tree.map(inward, x, up, down, model.at.grad, unit)
+        d = jax.tree.map(lambda d, Hd: jnp.where(d * Hd < 0, d, 0), d, model.hessian(d))
+        scaled = tree.over(d, unit)
+        sums = dots(bend=(d, model.hessian(d)), square=(scaled, scaled))
+        return tree.scale(
+            jnp.where(sums.bend < -(objective.eps**0.5) * sums.square, lax.rsqrt(sums.square), 0), d
+        )
+
+    return once_if(wanted, find, tree.zeros_like(x))
+
+
 def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely: Array) -> Direction:
     """Under `vmap` every lane comes here, and one that has not `wanted` it holds up no other."""
     objective, x, scaling = loop.objective, model.at.point.x, model.scaling
@@ -217,6 +242,15 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     distance, decrement = size * jnp.sqrt(sums.square), size**2 * jnp.abs(sums.fall)
     if forms_hessian(loop, model.at):  # Products with that cost no evaluation.
         products = 0 * products
-    return Direction(
+    found = Direction(
         change, step, objective.number(distance), objective.number(decrement), radius, products, *notes
     )
+    g, is_convex = objective.g, isinstance(objective.apart().f, LinearLoss)
+    if is_convex or not (
+        loop.newton and loop.is_dense and g._constrains and g.convex and acts_entrywise(g, x)
+    ):
+        return found
+    away = tree.scale(radius, _off_idle_bounds(objective, model, wanted & closely))
+    change = tree.sub(away, tree.times(scaling.steps, model.at.grad))
+    leaving = found._replace(change=change, step=away, distance=radius, is_saddle=jnp.bool_(True))
+    return tree.where(tree.dot(away, away) > 0, leaving, found)
