@@ -192,6 +192,33 @@ def test_a_point_that_cannot_be_made_feasible_nearby_claims_nothing():
     assert solution.status == Status.STALLED and "outside" in solution.message or solution.x < -0.7
 
 
+@slow
+def test_a_run_that_is_trapped_outside_begins_again():
+    """Hock and Schittkowski's problem 63. Its violation has a local minimum on the second axis."""
+    g = prox.constraint(lambda x: jnp.stack([x @ jnp.array([8.0, 14, 7]) - 56, x @ x - 25]), 0.0, 0.0)
+    solution = rw.minimize(
+        lambda x: 1000 - x @ x - x[1] ** 2 - x[0] * (x[1] + x[2]), jnp.full(3, 2.0), g + prox.nonnegative()
+    )
+    assert solution.converged
+    assert_allclose(solution.value, 961.7151721, rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])
+def test_a_saddle_at_a_bound_without_slope_is_left_and_a_minimum_there_is_kept(unit, dtype):
+    def solve(bend):
+        def f(x):
+            u, v, w, z = x / unit
+            return (u - 1) ** 2 + bend * v**2 + w**2 + 3 * w * z
+
+        return rw.minimize(f, jnp.zeros(4), prox.box(0.0, 2 * unit))
+
+    for bend, v in (-1.0, 2), (1.0, 0):
+        solution = solve(jnp.asarray(bend))
+        assert solution.converged
+        assert_allclose(solution.x / unit, [1, v, 0, 0], atol=1e-4)
+
+
 ONES = np.ones((2, 1))
 BAD = {
     "term must give one": lambda: losses.custom(lambda z, y: jnp.r_[z, y], ONES, [1, 2])(np.ones(1)),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model
 from support import by_dtype, quiet, soft
@@ -158,3 +159,32 @@ def test_a_text_like_matrix(name, dtype, rng):
         assert (
             solution.converged and violation(A.T @ slopes, w, weight) < by_dtype(dtype, 3e-3, 1e-8) * weight
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(300, 7), (50, 300)], ids=["tall", "wide"])
+def test_a_logistic_path_in_raw_units_on_an_uneven_grid(shape, dtype, rng):
+    """The grid repeats a weight, jumps, and climbs again, so no old Hessian or trend can be relied on."""
+    A = rng.normal(size=shape)
+    y = A[:, :3].sum(axis=1) + rng.normal(size=len(A)) > 0
+    A = (A + 3) * 10 ** rng.uniform(-1, 1, shape[1])
+    shares = np.r_[np.logspace(0, -1, 17), 0.1, 0.01, 0.0098, 0.5, 0.49, 0.02]
+    lambdas = np.abs(A.T @ (y - y.mean())).max() * shares
+    fits = rw.path(rw.losses.logistic(A, y, intercept=True), lambdas, rw.prox.elastic_net(1.0, 0.01))
+    assert fits.converged.all()
+    for weight, w, intercept in zip(lambdas, *(np.asarray(v, float) for v in fits.x), strict=True):
+        slopes = scipy.special.expit(A @ w + intercept) - y
+        grad = A.T @ (slopes - slopes.mean()) + 0.01 * weight * w
+        assert violation(grad, w, weight) < by_dtype(dtype, 2e-3, 1e-8) * weight
+        assert abs(slopes.mean()) < by_dtype(dtype, 1e-5, 1e-10)
+
+
+@pytest.mark.slow
+def test_a_path_works_only_as_far_as_its_tolerance_asks(rng):
+    A = rng.normal(size=(300, 10))
+    y = rng.poisson(np.exp(A[:, 0] / 2))
+    loss, lambdas = rw.losses.poisson(A, y), np.abs(A.T @ (y - 1)).max() * np.logspace(0, -2, 40)
+    loose, tight = (rw.path(loss, lambdas, tol=tol) for tol in (1e-2, 1e-10))
+    assert loose.converged.all() and tight.converged.all() and 2 * loose.steps.sum() < tight.steps.sum()
+    for weight, x in zip(lambdas, np.asarray(loose.x), strict=True):
+        assert violation(A.T @ (np.exp(A @ x) - y), x, weight) <= 1e-2

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .programs import opened
-from .scalars import pack, repack, unpack
+from .scalars import pack, unpack
 from .sharding import varying, varying_axes
 from .tree import Scalar
 
@@ -35,16 +35,6 @@ class _Packing:
         packed = {index for group in self.groups.values() for index in group}
         self.loose = [index for index in range(len(leaves)) if index not in packed]
 
-    def turn(self, body: Callable[[Any], Any], arrays: list[Any]) -> list[Any]:
-        """Only the scalars that the body changes are packed again."""
-        carry = self.unpacked(arrays)
-        before, after = map(self.structure.flatten_up_to, (carry, body(carry)))
-        scalars = [
-            repack(array, {place: after[i] for place, i in enumerate(group) if after[i] is not before[i]})
-            for group, array in zip(self.groups.values(), arrays, strict=False)
-        ]
-        return varying([*scalars, *(after[index] for index in self.loose)], self.axes)
-
     def packed(self, carry: Any) -> list[Any]:
         leaves = self.structure.flatten_up_to(carry)
         scalars = [pack([leaves[index] for index in group], dtype) for dtype, group in self.groups.items()]
@@ -64,7 +54,7 @@ def while_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
     packing = _Packing(start)
     end = lax.while_loop(
         lambda arrays: going(packing.unpacked(arrays)),
-        lambda arrays: packing.turn(body, arrays),
+        lambda arrays: packing.packed(body(packing.unpacked(arrays))),
         packing.packed(start),
     )
     return packing.unpacked(end)

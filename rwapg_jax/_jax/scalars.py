@@ -31,17 +31,6 @@ def pack(values: Iterable[Scalar], dtype: np.dtype) -> Array:
     return reduce(lax.add, map(padded, range(0, len(pieces), FUSED)))
 
 
-def repack(packed: Array, changes: dict[int, Scalar]) -> Array:
-    """`packed` with some entries replaced. Selections run quicker here than a new concatenation."""
-    # Constant masks are quicker to trace, but under `shard_map` a linear solve must close over no constant.
-    manual = jax.sharding.get_abstract_mesh().manual_axes
-    places = (jnp if manual else np).arange(len(packed), dtype=np.int32)
-    for index, value in changes.items():
-        value = lax.broadcast(lax.convert_element_type(value, packed.dtype), packed.shape)
-        packed = lax.select(places == index, value, packed)
-    return packed
-
-
 def unpack(packed: Array) -> list[Array]:
     return list(jnp.unstack(packed))
 
@@ -77,12 +66,6 @@ def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
     for condition, value in reversed(cases):
         result = jnp.where(condition, value, result)
     return result
-
-
-def computed_once(code: Array) -> Array:
-    """The same small integer, from -1 up. XLA copies cheap logic into every kernel that uses its result,
-    however long it is, but never a square root."""
-    return jnp.round(jnp.sqrt(jnp.square(code.astype(np.float32) + 2) + 0.25)).astype(code.dtype) - 2
 
 
 def coarsen(value: Array) -> Array:

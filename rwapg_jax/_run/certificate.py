@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._jax import tree
-from .._jax.scalars import computed_once, first_of
+from .._jax.scalars import first_of
 from .._jax.tree import Scalar
 from ..losses._smooth import Evaluation
 from ..status import Status
@@ -127,7 +127,6 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, nee
         valid &= (run.state.steps > 0) | (model.plain_residual == 0)
     verdict = verdict._replace(reached=verdict.reached & valid, accurate=verdict.accurate & valid)
     status = _status(loop, run, model, verdict, jnp.isfinite(model.at.value + model.gradient_norm))
-    status = computed_once(status)
     accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & verdict.accurate)
     outcome = Outcome(
         Evaluation(None, model.at.value, None) if loop.newton else model.at,  # type: ignore[arg-type]

@@ -24,7 +24,6 @@ from .tableau import LARGEST_WHOLE, Tableau, Weights, optimise, reweigh
 PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
 FULL = 0.8  # the share of a working set that the support may fill
 _MAX_HALVINGS = 40
-_GRAM_ROWS = 1024
 # A new Hessian costs about ten steps with the old one, so that is kept while each step is this much shorter.
 _CONTRACTION = 0.2
 _BEYOND_AIM = 0.01  # The check knows only a bound on the curvature, and so overrates the distance.
@@ -81,23 +80,6 @@ def _ridge(g: Lasso, x: Array) -> Array:
     return jnp.zeros_like(x) if g.l2 is None else jnp.pad(g.l2.astype(x.dtype), (0, len(x) - len(g.l2)))
 
 
-def _gram(A: Array) -> Array:
-    """A'A. XLA multiplies faster with the summed axis last, which pays for a copy that stays in cache."""
-
-    def of_rows(rows: Array) -> Array:
-        columns = lax.optimization_barrier(rows.T)
-        return lax.dot_general(columns, columns, (((1,), (1,)), ((), ())), "highest")
-
-    blocks, rest = divmod(len(A), _GRAM_ROWS)
-    if blocks < 2 or jax.device_count() > 1:  # Slicing rows that are sharded would gather them.
-        return of_rows(A)
-
-    def add_block(k: Array, total: Array) -> Array:
-        return total + of_rows(lax.dynamic_slice_in_dim(A, k * _GRAM_ROWS, _GRAM_ROWS))
-
-    return lax.fori_loop(0, blocks, add_block, of_rows(A[len(A) - rest :]))
-
-
 def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
     assert isinstance(loss.A, Dense)
     z, (x, intercept) = loss.predictor(point.image), loss.split(point.x)
@@ -109,13 +91,11 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
     slopes, bends = loss.slopes(z), loss.curvatures(z)
     if not loss.quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
         bends = bends + 1e-8 * jnp.where(jnp.any(bends > 0), jnp.max(bends), 1)
-    plain = loss.quadratic and loss.weight is None
     if loss.additive:
-        H = _gram(A if plain else A * jnp.sqrt(loss.weigh(bends))[:, None].astype(z.dtype)) + jnp.diag(l2)
+        bent = A * loss.weigh(bends)[:, None].astype(z.dtype)
     else:
-        H = jnp.matmul(jax.vmap(jax.linearize(loss.slopes, z)[1], 1)(A), A, precision="highest") + jnp.diag(
-            l2
-        )
+        bent = jax.vmap(jax.linearize(loss.slopes, z)[1], 1, 1)(A)
+    H = jnp.matmul(bent.T, A, precision="highest") + jnp.diag(l2)
     grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
