@@ -35,7 +35,7 @@ def varying(values: R, axes: frozenset[Hashable]) -> R:
     return jax.tree.map(cast, values) if axes else values
 
 
-def _is_explicit(leaf: Any) -> bool:
+def is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
@@ -46,15 +46,15 @@ def _sharding(leaf: Any) -> NamedSharding:
 def replicated(values: R) -> R:
     """The same values, whole on every device of an explicit mesh."""
     return jax.tree.map(
-        lambda v: jax.reshard(v, NamedSharding(_sharding(v).mesh, PartitionSpec())) if _is_explicit(v) else v,
+        lambda v: jax.reshard(v, NamedSharding(_sharding(v).mesh, PartitionSpec())) if is_explicit(v) else v,
         values,
     )
 
 
 def sharded_like(values: R, model: R) -> R:
-    if not any(map(_is_explicit, jax.tree.leaves(model))):
+    if not any(map(is_explicit, jax.tree.leaves(model))):
         return values
-    return jax.tree.map(lambda v, m: jax.reshard(v, _sharding(m)) if _is_explicit(m) else v, values, model)
+    return jax.tree.map(lambda v, m: jax.reshard(v, _sharding(m)) if is_explicit(m) else v, values, model)
 
 
 def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
@@ -77,7 +77,7 @@ def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
         with own_rules():
-            for first in list(filter(_is_explicit, arrays.values()))[:1]:
+            for first in list(filter(is_explicit, arrays.values()))[:1]:
                 # JAX raises these for a clash of meshes. If the input is at fault, it is raised again below.
                 with contextlib.suppress(ValueError, TypeError, NotImplementedError):
                     whole = NamedSharding(_sharding(first).mesh, PartitionSpec())

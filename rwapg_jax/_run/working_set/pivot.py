@@ -1,5 +1,6 @@
 """A proximal Newton step on a small dense working set, with its quadratic model solved exactly."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ _MAX_HALVINGS = 40
 # A new Hessian costs about ten steps with the old one, so that is kept while each step is this much shorter.
 _CONTRACTION = 0.2
 _BEYOND_AIM = 0.01  # The check knows only a bound on the curvature, and so overrates the distance.
+_MOST_REWEIGHTED = 500  # pivots, after which a new tableau clears the rounding
 MAX_ROUNDS = 60  # Newton's method gains one unit of margin a round on separable classes, for ever.
 
 
@@ -161,6 +163,30 @@ def chords(objective: Objective, model: Expansion, start: Point, tol: Scalar, bu
 
     first = Chord(start, before, model.start, objective.number(np.inf), budget < 0, budget > 0)
     return while_loop(lambda now: now.contracts & ~now.settled & (now.tableau.pivots < budget), step, first)
+
+
+def reweighted_pivots(
+    objective: Objective, start: Point, tangent: Callable[[Tree], Lasso], budget: Array
+) -> tuple[Point, Array]:
+    """Least squares under a concave penalty. Each turn minimises with the L1 weights that are `tangent` to
+    it, and so lowers F. One tableau serves them all."""
+    loss, g = _parts(objective)
+    model, aim = model_at(loss, g, start), _BEYOND_AIM * accuracy(objective).aim
+
+    def turn(carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        old = carry[0]
+        weights = model.weights(tangent(model.unscaled(old.x, loss, start.x)))
+        new = reweigh(old, weights)
+        new = optimise(new, weights, limit - new.pivots)
+        sizes = norms(move=new.x - old.x, x=new.x)
+        return new, (sizes.move > max(aim, objective.eps) * sizes.x) & (new.pivots < limit)
+
+    limit = jnp.minimum(budget, _MOST_REWEIGHTED)
+    end = while_loop(lambda carry: carry[1], turn, (model.start, budget > 0))[0]
+    point = objective.point(model.unscaled(end.x, loss, start.x))
+    return tree.where(jnp.all(jnp.isfinite(end.x)), point, start), jnp.maximum(
+        jnp.minimum(end.pivots, budget), 1
+    )
 
 
 def newton_pivots(

@@ -7,7 +7,7 @@ result is only a start: the general solver checks it on the full problem, and fi
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from ...methods._adaptive import AdaptiveRwapg
 from ..run import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
 from .penalties import Lasso, Screenable, screenable, with_intercept
-from .pivot import FULL, MAX_ROUNDS, PIVOT_SIZES, newton_pivots, pivot_sizes, pivots_apply
+from .pivot import FULL, MAX_ROUNDS, PIVOT_SIZES, newton_pivots, pivot_sizes, pivots_apply, reweighted_pivots
 from .restricted import Constants, solve_restricted
 from .stages import DONE, Stage, expect, run_stages
 
@@ -210,8 +210,12 @@ def _solve_part(
     metric: Tree,
     tier: Tier,
     complete: Array,
+    tangent: Callable[[Tree], Any],
 ) -> Screening:
     budget = request.max_steps - screening.steps
+    if tier.pivots and objective.f.quadratic and not request.objective.g.convex:
+        point, steps = reweighted_pivots(objective, start, tangent, budget)
+        return screening._replace(point=point, steps=screening.steps + steps)
     if tier.pivots:
         point, steps, bound = newton_pivots(objective, start, request.tol, budget)
         return screening._replace(
@@ -244,7 +248,16 @@ def _round(request: Request, screening: Screening, tier: Tier, task: int) -> Scr
     )
     if tier.pivots and tier.columns == len(w):
         whole = request.objective.replace(g=with_intercept(penalty, loss))
-        return _solve_part(request, screening, whole, point, screening.metric, tier, jnp.bool_(True))
+        return _solve_part(
+            request,
+            screening,
+            whole,
+            point,
+            screening.metric,
+            tier,
+            jnp.bool_(True),
+            lambda x: _parts(request, x)[1],
+        )
     assert isinstance(loss.A, Matrix)
     A, index = best_columns(loss.A, screening.scores, tier)
     part = loss.replace(A=A, means=None if loss.means is None else taken(loss.means, index, 0))
@@ -254,11 +267,16 @@ def _round(request: Request, screening: Screening, tier: Tier, task: int) -> Scr
         loss.join(taken(weights, index, 1), intercept_weight),
     )
     complete = jnp.max(screening.scores.at[index].set(0, mode="drop")) <= 0
-    screening = _solve_part(request, screening, objective, start, metric, tier, complete)
-    found, intercept = loss.split(screening.point.x)
-    return screening._replace(
-        point=screening.point._replace(x=loss.join(w.at[index].set(found, mode="drop"), intercept))
-    )
+
+    def placed(x: Tree) -> Tree:
+        found, intercept = loss.split(x)
+        return loss.join(w.at[index].set(found, mode="drop"), intercept)
+
+    def tangent(x: Tree) -> Any:
+        return _parts(request, placed(x))[1].take(index)  # type: ignore[union-attr]
+
+    screening = _solve_part(request, screening, objective, start, metric, tier, complete, tangent)
+    return screening._replace(point=screening.point._replace(x=placed(screening.point.x)))
 
 
 def plan(request: Request, x: Tree) -> tuple[Tier, ...]:
