@@ -104,6 +104,7 @@ CATALOGUE = {
     "huber": Entry(lambda p: prox.huber(p, p), lambda z, p: p / 2 * cp.sum(cp.huber(z, p))),
     "hinge": Entry(prox.hinge, lambda z, p: p * cp.sum(cp.pos(1 - z))),
     "log_barrier": Entry(prox.log_barrier, lambda z, p: -p * cp.sum(cp.log(z))),
+    "entropy": Entry(prox.entropy, lambda z, p: -p * cp.sum(cp.entr(z))),
     "neg_log_det": Entry(prox.neg_log_det, lambda z, p: (-p * cp.log_det(z), [z == z.T]), (3, 3)),
     "mcp": Entry(
         lambda p: prox.mcp(p, 2), integral(lambda t, p: np.maximum(p - t / 2, 0)), candidates=grid_search

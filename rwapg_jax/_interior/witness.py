@@ -1,18 +1,17 @@
 """What a claim rests on. Each test goes entry by entry, against that entry's own terms (Oettli and Prager,
 1964), so no change of units alters it. docs/stopping.md states them for users."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._jax import tree
 from .._jax.scalars import norms, totals
 from .._jax.tree import Scalar
 from .._linalg.entries import Entries
-from .._verdicts.ray import follow_ray, without_small
+from .._verdicts.ray import follow_ray, for_some_part
 from .system import Setting
 
 
@@ -129,10 +128,8 @@ def errors_at(
     return Errors(rows.off, gradient, gap, value + rows.penalty, plain, violation)
 
 
-def _for_some_part(holds: Callable[[Array], Array], v: Array, weights: Array, eps: float) -> Array:
-    """A run that diverges does so in some entries alone, and the rest are dropped. Several cuts are tried."""
-    levels = jnp.asarray(eps ** np.linspace(0.15, 1.5, 10), v.dtype)
-    return jnp.any(lax.map(lambda level: holds(without_small(v, weights, level)), levels))
+def _cuts(setting: Setting) -> Array:
+    return jnp.asarray(setting.eps ** np.linspace(0.15, 1.5, 10), setting.sizes.dtype)
 
 
 def shows_empty(setting: Setting, y: Array) -> Array:
@@ -150,7 +147,7 @@ def shows_empty(setting: Setting, y: Array) -> Array:
 
     margin = _ROUNDINGS * (backward * jnp.abs(bound) + vanishing * setting.row_sizes)
     sizes = setting.row_sizes + jnp.abs(bound)
-    return _for_some_part(holds, y, sizes, setting.eps)
+    return for_some_part(holds, y, sizes, _cuts(setting))
 
 
 def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
@@ -171,4 +168,4 @@ def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
         keeps = jnp.all(cone.violation(K.times(d)) <= balance * K.mapped(jnp.abs).times(jnp.abs(d)))
         return follow_ray(value, jnp.max(jnp.abs(d)), jnp.abs(d) @ H.times(jnp.abs(d)), eps, keeps).unbounded
 
-    return _for_some_part(holds, x - start, 1 / setting.sizes, eps)
+    return for_some_part(holds, x - start, 1 / setting.sizes, _cuts(setting))

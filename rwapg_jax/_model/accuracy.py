@@ -16,15 +16,15 @@ class Accuracy(NamedTuple):
     aim: float  # of x, for a default run
     promise: float  # the least accuracy of x that may be called converged
     value: float  # the same for F
-    gap: float  # of F, where the prox is iterative and converges slowly
 
 
 ACCURACY = {
-    np.dtype("float32"): Accuracy(aim=5e-8, promise=3e-3, value=1e-5, gap=1e-5),
-    np.dtype("float64"): Accuracy(aim=1e-11, promise=1e-6, value=1e-10, gap=1e-8),
+    np.dtype("float32"): Accuracy(aim=5e-8, promise=3e-3, value=1e-5),
+    np.dtype("float64"): Accuracy(aim=1e-11, promise=1e-6, value=1e-10),
 }
 
 GOAL_ROUNDINGS = 0.4  # A step of less than half a rounding leaves x where it is.
+VALUE_ROUNDINGS = 8  # in a difference of two values of F
 STALL_ROUNDINGS = 32  # A residual within this many may be rounding alone, which adds up over a long sum.
 
 

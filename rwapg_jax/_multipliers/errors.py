@@ -10,6 +10,7 @@ from jax import Array
 from .._jax import tree
 from .._jax.scalars import norms
 from .._jax.tree import Scalar, Tree
+from .._model.accuracy import VALUE_ROUNDINGS
 from .._model.fixed_point import gradient_mapping
 from .._model.metric import inverse
 from .._model.objective import Objective
@@ -33,7 +34,6 @@ PROMISE = {
     np.dtype("float32"): Allowances(3e-5, 1e-5, 3e-3),
     np.dtype("float64"): Allowances(1e-8, 1e-9, 1e-5),
 }
-_ROUNDINGS = 8
 
 
 def allowances_for(objective: Objective, factorises: bool) -> tuple[Allowances, Allowances]:
@@ -112,7 +112,7 @@ def measure_residuals(
         primal=of_rows.primal,
         violation=relative_violation(terms, x, tree.over(tree.filled(rows, unit), rows)),
         size=size if objective.has_value else size + products,
-        rounding=_ROUNDINGS * objective.eps * (products + of_rows.u * of_x.x),
+        rounding=VALUE_ROUNDINGS * objective.eps * (products + of_rows.u * of_x.x),
         norm_x=of_x.x,
         extent=of_x.x + of_rows.Kx,
         slopes=of_rows.u + of_x.grad,
@@ -126,7 +126,7 @@ def measure_residuals(
 
 def allowed_gap(objective: Objective, errors: Residuals, reach: Array, allowances: Allowances) -> Array:
     """Rounding is forgiven in full only where F is itself no larger. `reach` is the largest x has been."""
-    floor = errors.rounding + (_ROUNDINGS * objective.eps * reach) ** 2
+    floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * reach) ** 2
     most = PROMISE[objective.precision].gap * errors.size
     return allowances.gap * errors.size + jnp.where(
         errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most)
@@ -150,7 +150,7 @@ def over_limits(
 ) -> OverLimits:
     """`gain` is what the inner problem could still fall. The proximal term may hide more, for the length of
     x."""
-    rounding = 4 * _ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x + objective.eps * reach)
+    rounding = 4 * VALUE_ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x + objective.eps * reach)
     pairs = (
         (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, reach, allowances)),
         (errors.violation, allowances.violation),

@@ -17,6 +17,7 @@ from .._jax.loops import once_if, while_loop
 from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Tree
+from .._model.accuracy import STALL_ROUNDINGS
 from .._model.frame import Frame
 from .._model.metric import inverse
 from .._model.objective import Objective
@@ -46,9 +47,9 @@ from .witness import shows_empty, shows_ray
 
 _NEWTON_STEPS = 150  # in one inner problem
 _IDLE_TO_SETTLE, _IDLE_TO_STALL = 2, 12  # iterations with no progress
+_IMPROVEMENT = 0.8  # The worst error must fall by this factor to count as progress.
 _STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
 _RHO_TO_CLAIM = 1e-8  # A larger rho would hide a flat direction from the Newton step.
-_NOISE = 32  # roundings
 # A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this factor
 # begins again from the start, with sigma so high that it keeps to the constraints before it heeds f.
 _TRAPPED = 1e4
@@ -140,31 +141,34 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
         reached = (
             was.strict & (ended <= Status.STALLED) & ((error <= 1) | (kept & (old.idle >= _IDLE_TO_SETTLE)))
         )
-        lags = (aim.dual > jnp.maximum(aim.gap, aim.violation)) | (
+        dual_is_worst = (aim.dual > jnp.maximum(aim.gap, aim.violation)) | (
             was.strict & (inner.outcome.gain > errors.gap) & (aim.gap > 1)
         )
     else:
         error, kept = jnp.maximum(errors.plain_primal, errors.plain_dual), jnp.bool_(False)
-        reached, lags = (error <= request.tol) & ~escaped, errors.plain_dual > errors.plain_primal
+        reached, dual_is_worst = (error <= request.tol) & ~escaped, errors.plain_dual > errors.plain_primal
 
-    # Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is what lags.
-    # After an inner problem that was not solved it stays, since a lower one would magnify the error in u.
-    noisy = lags & (errors.dual <= _NOISE * eps * tree.greatest(was.level) * errors.extent)
+    # Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is the worst
+    # error. After an inner problem that was not solved it stays, since a lower one would magnify the error in
+    # u.
+    too_stiff = dual_is_worst & (
+        errors.dual <= STALL_ROUNDINGS * eps * tree.greatest(was.level) * errors.extent
+    )
     slow = (errors.primal > policy.contraction * old.errors.primal) | escaped
     residual = tree.sub(squares.terms.K(x), s)
     ceiling = jnp.where(
-        noisy, objective.number(tree.greatest(was.level)) / policy.growth, _RECOVERY * was.ceiling
+        too_stiff, objective.number(tree.greatest(was.level)) / policy.growth, _RECOVERY * was.ceiling
     )
-    rises = slow & ~noisy & (ended != Status.MAX_STEPS)
+    rises = slow & ~too_stiff & (ended != Status.MAX_STEPS)
     level = next_level(fixed, was.level, errors, residual, u, rises, ceiling)
     level = tree.where(escaped, tree.scale(policy.growth, was.level), level)
-    drags = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
-    rho = jnp.maximum(jnp.where(drags, was.rho / policy.growth, was.rho), eps / 8)
+    lowers_rho = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
+    rho = jnp.maximum(jnp.where(lowers_rho, was.rho / policy.growth, was.rho), eps / 8)
     rho = jnp.where(escaped | old.has_ray, was.rho, rho)
 
     stiffness = objective.number(tree.total(jax.tree.map(jnp.log, level)))
-    improved, stiffens = error < 0.8 * old.least_error, stiffness > old.stiffest + 0.5
-    idle = jnp.where(improved, 0, old.idle + (kept | ~(stiffens | (rho < was.rho / 1.5))))
+    improved, has_risen = error < _IMPROVEMENT * old.least_error, stiffness > old.stiffest + 0.5
+    idle = jnp.where(improved, 0, old.idle + (kept | ~(has_risen | (rho < was.rho / 1.5))))
     near = (promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (idle > _IDLE_TO_SETTLE)
     strict = near & (request.tol is None)
     energy = tree.dot(residual, tree.times(lagrangian.sigma, residual)) + errors.pull**2 / was.rho
@@ -279,7 +283,7 @@ def _no_worse(result: Result, objective: Objective, start: Opening) -> Result:
     of a local minimum that is clearly higher."""
     end, allowances = result.outcome, PROMISE[objective.precision]
     value = start.at.value + objective.penalty(start.at.point.x)
-    feasible = (start.errors.violation <= _NOISE * objective.eps) & jnp.isfinite(value)
+    feasible = (start.errors.violation <= STALL_ROUNDINGS * objective.eps) & jnp.isfinite(value)
     higher = end.value > value + allowances.dual * (start.errors.size + start.errors.rounding / objective.eps)
     back = feasible & jnp.where(end.accurate, higher, ~(end.value <= value) | (result.rows.violation > 0))
     status = jnp.where(end.accurate, Status.STALLED, end.status).astype(np.int32)

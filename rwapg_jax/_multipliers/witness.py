@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._jax import tree
 from .._jax.scalars import norm
 from .._jax.tree import Tree
 from .._model.objective import Objective
-from .._verdicts.ray import follow_ray, without_small
+from .._verdicts.ray import follow_ray, for_some_part
 from ..prox._base import peak
 from ..prox._composed import nearest_in_domain
 from .scaling import Scales
@@ -96,9 +96,7 @@ def shows_ray(objective: Objective, scales: Scales, start: Tree, move: Tree) -> 
     terms: Any = objective.terms
     eps, balance = objective.eps, _BALANCE[objective.precision]
 
-    def holds(level: Array) -> Array:
-        d = without_small(move, tree.sqrt(scales.columns), level)
-
+    def holds(d: Tree) -> Array:
         def value(t: Array) -> Array:
             x = nearest_in_domain(objective.g, tree.add(start, t, d))
             return objective.value(objective.point(x))
@@ -115,4 +113,6 @@ def shows_ray(objective: Objective, scales: Scales, start: Tree, move: Tree) -> 
         bend = objective.number(tree.dot(d, tree.times(scales.of_f, d)))
         return follow_ray(value, objective.number(peak(d)), bend, eps, keeps).unbounded
 
-    return jnp.any(lax.map(holds, objective.number(eps ** np.array([0.2, 0.5]))))
+    return for_some_part(
+        holds, move, tree.sqrt(scales.columns), objective.number(eps ** np.array([0.2, 0.5]))
+    )

@@ -9,12 +9,17 @@ from jax import Array
 from .._jax import tree
 from .._jax.scalars import dots, first_of
 from .._jax.tree import Tree
+from .._model.accuracy import VALUE_ROUNDINGS
 from .._model.objective import Objective
 from ..losses._smooth import Evaluation
 from .directions import Direction
-from .measure import VALUE_ROUNDINGS, Model
+from .measure import Model
 
-MAX_TRIALS = 24
+MAX_TRIALS = 24  # Cuts of a tenth cross float64's digits in fewer. The proof counts on a limit.
+_STRIDE = 4  # A search grows by this factor, and may begin this far beyond the radius.
+# A fitted trial keeps this share of the bracket from its ends, as in Dennis and Schnabel's (1983) search.
+_INSET = 0.1
+_NARROW = 1e-3  # A bracket of this relative width has closed on a kink.
 _LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in Wolfe's condition.
 
 
@@ -36,7 +41,7 @@ def open_search(direction: Direction, wanted: Array, worth: Array) -> Search:
     zero = 0 * direction.radius
     return Search(
         wanted & (direction.is_saddle | ~(direction.decrement < worth)),
-        jnp.fmin(1, 4 * direction.radius / direction.distance),
+        jnp.fmin(1, _STRIDE * direction.radius / direction.distance),
         zero,
         zero + np.inf,
         zero,
@@ -89,17 +94,19 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
     # Fit a line that turns into a parabola, which is exact for a quadratic and for one kink in the gradient.
     back = 2 * (change - start) * end / (end - start) ** 2
     width = high - low
-    longest = jnp.where(better | (low > 0), 0.9, jnp.where(old.trials < 2, 0.5, 0.1))
-    fitted = jnp.clip(old.tau * (1 - back), low + jnp.minimum(longest, 0.05) * width, low + longest * width)
+    longest = jnp.where(better | (low > 0), 1 - _INSET, jnp.where(old.trials < 2, 0.5, _INSET))
+    fitted = jnp.clip(
+        old.tau * (1 - back), low + jnp.minimum(longest, _INSET / 2) * width, low + longest * width
+    )
     tau = first_of(
-        (high == np.inf, old.tau * jnp.where(onwards < 0.9 * start, 4, 2)),
-        (short, jnp.minimum(4 * low, (low + high) / 2)),
+        (high == np.inf, old.tau * jnp.where(onwards < (1 - _INSET) * start, _STRIDE, 2)),
+        (short, jnp.minimum(_STRIDE * low, (low + high) / 2)),
         (finite & jnp.isfinite(fitted), fitted),
-        otherwise=low + width / 16,
+        otherwise=low + width / _STRIDE**2,
     )
     slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
     hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
-    narrow = (low > 0) & ~short & (old.high == np.inf) | (width < 1e-3 * high)
+    narrow = (low > 0) & ~short & (old.high == np.inf) | (width < _NARROW * high)
     # No shorter trial can gain enough; or g turns F uphill however short the step.
     hopeless = (
         (old.best_tau == 0)
@@ -119,8 +126,11 @@ def next_radius(direction: Direction, search: Search, kinked: bool) -> Array:
     If the gradient is `kinked`, a step is cut at the nearest kink, which says little about the next step."""
     taken, tried = search.best_tau * direction.distance, jnp.fmin(direction.radius, direction.distance)
     return first_of(
-        (search.trials == 0, jnp.fmax(direction.radius, 8 * direction.distance)),
+        (search.trials == 0, jnp.fmax(direction.radius, 2 * _STRIDE * direction.distance)),
         (search.best_tau >= 1, jnp.maximum(direction.radius, 2 * taken)),
-        (search.best_tau > 0, jnp.maximum(1.5 * taken, tried / 2 if kinked else direction.distance / 1e3)),
-        otherwise=tried / 4,
+        (
+            search.best_tau > 0,
+            jnp.maximum(1.5 * taken, tried / 2 if kinked else _NARROW * direction.distance),
+        ),
+        otherwise=tried / _STRIDE,
     )

@@ -11,7 +11,7 @@ from .._jax import tree
 from .._jax.loops import once_if
 from .._jax.scalars import norms
 from .._jax.tree import Scalar, Tree
-from .._model.accuracy import STALL_ROUNDINGS, accuracy, cancellation
+from .._model.accuracy import STALL_ROUNDINGS, VALUE_ROUNDINGS, accuracy, cancellation
 from .._model.fixed_point import Map, Scaling, gradient_mapping, scaling_at
 from .._model.metric import (
     Extremes,
@@ -32,8 +32,6 @@ from ..methods._state import State
 from ..prox._base import spread
 from ..status import Status
 from .run import Loop, Run, Start, is_first_round
-
-VALUE_ROUNDINGS = 8  # in a difference of two values of F
 
 
 class Model(NamedTuple):

@@ -39,6 +39,11 @@ def without_small(d: Tree, weights: Tree, level: Scalar) -> Tree:
     return jax.tree.map(lambda entry, size: jnp.where(size > floor, entry, 0), d, sizes)
 
 
+def for_some_part(holds: Callable[[Tree], Array], d: Tree, weights: Tree, levels: Array) -> Array:
+    """A run that diverges does so in some entries alone, and the rest are dropped. Several cuts are tried."""
+    return jnp.any(jax.lax.map(lambda level: holds(without_small(d, weights, level)), levels))
+
+
 def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps: float, wanted: Array) -> Ray:
     """Follow F along x + t d, where t = 1 is about as far as a run has seen F fall.
 

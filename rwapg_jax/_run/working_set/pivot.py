@@ -14,7 +14,7 @@ from ..._jax.loops import while_loop
 from ..._jax.matrices import Dense
 from ..._jax.scalars import norms
 from ..._jax.tree import Scalar, Tree
-from ..._model.accuracy import accuracy
+from ..._model.accuracy import VALUE_ROUNDINGS, accuracy
 from ..._model.frame import on_coefficients
 from ..._model.objective import Objective
 from ...losses._linear import LinearLoss
@@ -106,7 +106,7 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
 
 def _downhill(objective: Objective, start: Point, before: Array, x: Tree) -> tuple[Point, Array, Array]:
     """Halve the step to x until F does not rise. Also returns F there, and whether the whole step did."""
-    ceiling = before + 8 * objective.eps * jnp.abs(before)
+    ceiling = before + VALUE_ROUNDINGS * objective.eps * jnp.abs(before)
 
     def halve(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         point = tree.where(carry[2] < 0, carry[0], tree.extrapolate(carry[0], start, -0.5))

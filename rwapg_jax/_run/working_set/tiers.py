@@ -20,7 +20,7 @@ from ..._jax.loops import once_if
 from ..._jax.matrices import Matrix, Sparse
 from ..._jax.scalars import first_of, norms
 from ..._jax.tree import Tree
-from ..._model.accuracy import accuracy
+from ..._model.accuracy import VALUE_ROUNDINGS, accuracy
 from ..._model.frame import on_coefficients
 from ..._model.metric import steps_in
 from ..._model.objective import Objective
@@ -37,6 +37,8 @@ from .stages import DONE, Stage, expect, run_stages
 # The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
 # often the heavy ones.
 _SPARSE_SHARES = ((1 / 64, 1 / 24), (1 / 16, 1 / 2), (1 / 3, 1 / 2))
+_GROWTH = 5  # from one dense tier to the next, since each costs a compilation
+_LEAST_SAVING = 3  # in columns, to pay for gathering them
 _LEAST_SPARSE = 100  # columns in a tier
 _LARGEST_DENSE = 64  # Up to this many columns, pivoting pays even where no weight is zero.
 _MAX_REFINING = 2000  # A subproblem that needs more steps needs the general solver's Newton finish.
@@ -94,10 +96,10 @@ def _plan(request: Request, x: Tree) -> tuple[Tier, ...]:
         shapes = [(int(n * columns), math.ceil(stored * entries)) for columns, entries in _SPARSE_SHARES]
         whole_blocks = [(columns, room + -room % min(BLOCK, room)) for columns, room in shapes]
         return tuple(Tier(*size) for size in whole_blocks if size[0] >= _LEAST_SPARSE)
-    size = 5 * PIVOT_SIZES[-1] if tiers else PIVOT_SIZES[-1]
-    while 3 * size <= n:
+    size = _GROWTH * PIVOT_SIZES[-1] if tiers else PIVOT_SIZES[-1]
+    while _LEAST_SAVING * size <= n:
         tiers.append(Tier(size))
-        size *= 5
+        size *= _GROWTH
     return tuple(tiers)
 
 
@@ -167,7 +169,9 @@ def _survey(request: Request, old: Screening, tiers: tuple[Tier, ...]) -> Screen
         support, np.inf, jnp.minimum(penalty.violations(grad, loss.split(old.metric)[0]), 1e30)
     )
     # A tier that made no progress lacked room for something, or has reached rounding level.
-    moved = (value < old.value - 8 * objective.eps * jnp.abs(value)) | (sizes.residual < old.residual / 2)
+    moved = (value < old.value - VALUE_ROUNDINGS * objective.eps * jnp.abs(value)) | (
+        sizes.residual < old.residual / 2
+    )
     lowest = jnp.where(moved | (old.rounds == 0), old.lowest_tier, len(tiers) + 1)
     count, chunks = (
         jnp.sum(support),
