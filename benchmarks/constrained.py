@@ -2,7 +2,8 @@
 SLSQP.
 
 The listed optima are not all right. So a point counts as a local minimum if it is feasible, and SLSQP finds
-nothing lower from it or from points around it.
+nothing lower from it or from points around it. HS108 has its inequalities reversed there, and so is
+unbounded.
 """
 
 import sys

@@ -188,3 +188,16 @@ def test_a_path_works_only_as_far_as_its_tolerance_asks(rng):
     assert loose.converged.all() and tight.converged.all() and 2 * loose.steps.sum() < tight.steps.sum()
     for weight, x in zip(lambdas, np.asarray(loose.x), strict=True):
         assert violation(A.T @ (np.exp(A @ x) - y), x, weight) <= 1e-2
+
+
+@pytest.mark.slow
+def test_a_path_goes_on_where_pivots_fail(rng):
+    """Huber's loss is linear on nearly every sample here, so its Hessian is singular in float32."""
+    A = rng.normal(size=(100, 60))
+    y = 50 * A[:, :6].sum(axis=1) + 20 * rng.standard_t(2, 100)
+    lambdas = np.abs(A.T @ np.sign(y)).max() * np.logspace(0, -2, 8)
+    with jax.enable_x64(False):
+        fits = rw.path(rw.losses.huber(A, y), lambdas)
+    assert fits.converged.all()
+    for weight, x in zip(lambdas, np.asarray(fits.x, float), strict=True):
+        assert violation(A.T @ np.clip(A @ x - y, -1, 1), x, weight) < 0.01 * weight

@@ -80,6 +80,7 @@ class _Walk(NamedTuple):
     pivots: Array
     rounds: Array
     settled: Array
+    near: Array  # whether the last step contracted or was short. Otherwise the pivots have failed.
 
 
 def _by_chords(request: Request, loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Guesses:
@@ -104,20 +105,22 @@ def _by_chords(request: Request, loss: LinearLoss, g: Lasso, x: Tree, factors: A
             formed_at = jnp.where(end.contracts, jnp.where(stale, factor, old.formed_at), np.nan)
             model = model._replace(start=end.tableau._replace(pivots=0 * old.pivots))
             settled = end.settled & (end.contracts | stale)
-            return _Walk(
-                end.point, model, formed_at, old.pivots + end.tableau.pivots, old.rounds + 1, settled
-            )
+            pivots, near = old.pivots + end.tableau.pivots, end.contracts | (end.move <= part.eps**0.25)
+            return _Walk(end.point, model, formed_at, pivots, old.rounds + 1, settled, near)
 
         zero = 0 * last.pivots
-        end = while_loop(going, step, _Walk(start, *last[1:3], zero, zero, last.settled & (stride == 0)))
-        guess = Guesses(end.point.x, end.pivots, end.model.start.least_curvature(), end.pivots >= 0)
-        # A run that has not settled may have gone anywhere, and is no start for the next.
-        point, formed_at = tree.where(end.settled, (end.point, end.formed_at), (last.point, np.nan * factor))
+        end = while_loop(
+            going, step, _Walk(start, *last[1:3], zero, zero, last.settled & (stride == 0), last.near)
+        )
+        guess = Guesses(end.point.x, end.pivots, end.model.start.least_curvature(), end.near)
+        # With no penalty a run that has not settled may have gone anywhere, and is no start for the next.
+        usable = end.settled | (factor > 0)
+        point, formed_at = tree.where(usable, (end.point, end.formed_at), (last.point, np.nan * factor))
         return (end._replace(point=point, formed_at=formed_at), x), guess
 
     point, strides, zero = Point(x, loss.image(x)), jnp.diff(factors, prepend=factors[:1]), jnp.int32(0)
     blank = tree.zeros_like(jax.eval_shape(model_at, loss, g, point))
-    first = _Walk(point, blank, np.nan * factors[0], zero, zero, zero > 0), x
+    first = _Walk(point, blank, np.nan * factors[0], zero, zero, zero > 0, zero > 0), x
     inputs = factors, strides, jnp.pad(strides[:-1], (1, 0))
     return lax.scan(solve, varying(first, varying_axes((request, g, x, factors))), inputs)[1]
 
@@ -126,6 +129,7 @@ class _Block(NamedTuple):
     guesses: Guesses
     scores: Array  # inf on every support, and positive for a violator
     tries: Array
+    done: Array
 
 
 def _in_blocks(
@@ -147,7 +151,7 @@ def _in_blocks(
         w, intercept = loss.split(x)
 
         def pending(now: _Block, room: float) -> Array:
-            return ~now.guesses.found[0] & (now.tries < _MAX_TRIES) & (jnp.sum(jnp.isinf(now.scores)) <= room)
+            return ~now.done & (now.tries < _MAX_TRIES) & (jnp.sum(jnp.isinf(now.scores)) <= room)
 
         def attempt(old: _Block, size: int) -> _Block:
             index = strongest(old.scores, size)
@@ -156,13 +160,15 @@ def _in_blocks(
             ws, intercepts = loss.split(new.xs)
             xs = loss.join(jnp.zeros((len(factors), n), w.dtype).at[:, index].set(ws), intercepts)
             scores = jnp.max(jax.vmap(scores_at)(Point(xs, jax.vmap(part.image)(new.xs)), factors), axis=0)
-            found = new.found & (jnp.max(scores.at[index].set(0)) <= 0)
-            guesses = Guesses(xs, old.guesses.pivots + new.pivots, new.curvatures, found)
-            return _Block(guesses, jnp.where(w != 0, jnp.inf, scores), old.tries + 1)
+            done = jnp.max(scores.at[index].set(0)) <= 0
+            guesses = Guesses(xs, old.guesses.pivots + new.pivots, new.curvatures, new.found & done)
+            return _Block(
+                guesses, jnp.where(w != 0, jnp.inf, scores), old.tries + 1, done | ~jnp.any(new.found)
+            )
 
         blank = Guesses(x, jnp.int32(0), jnp.zeros((), loss.dtype(x)), jnp.bool_(False))
         blank = jax.tree.map(lambda v: jnp.broadcast_to(v, (len(factors), *v.shape)), blank)
-        now = _Block(blank, scores_at(Point(x, loss.image(x)), factors[-1]), jnp.int32(0))
+        now = _Block(blank, scores_at(Point(x, loss.image(x)), factors[-1]), jnp.int32(0), jnp.bool_(False))
         for size, room in zip(sizes, rooms, strict=True):
             now = while_loop(partial(pending, room=room), partial(attempt, size=size), now)
         return jax.tree.map(lambda v: v[-1], now.guesses.xs), now.guesses
@@ -175,15 +181,16 @@ def _in_blocks(
 
 
 def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | None, bool]:
-    """A start for each weight, or `None` if pivots do not apply; and whether every support is sure to fit."""
+    """A start for each weight, or `None` if pivots do not apply; and whether those need no more pivots."""
     objective, loss = request.objective, request.objective.f
     if not (isinstance(loss, LinearLoss) and isinstance(loss.A, Dense) and len(factors) and objective.exact):
         return None, False
     g = screenable(on_coefficients(objective.g, loss), loss.split(x0)[0])
     if not (isinstance(g, Lasso) and g.sparse and objective.g.convex and pivots_apply(loss, g, x0)):
         return None, False
-    n, keeps = len(g.l1), _keeps_hessian(loss, g)
-    sizes, complete = ([n], True) if keeps and n <= LARGEST_WHOLE else pivot_sizes(loss.A.shape, g)
+    (m, n), keeps = loss.A.shape, _keeps_hessian(loss, g)
+    # The supports of a block together may be about twice any one of them.
+    sizes, complete = ([n], True) if keeps and n <= LARGEST_WHOLE else pivot_sizes((2 * m, n), g)
 
     def follow(request: Any, g: Lasso, x0: Tree, factors: Array) -> Guesses:
         solve = _by_one_tableau if keeps else partial(_by_chords, request)
@@ -195,4 +202,6 @@ def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | N
     by_lanes = jax.default_backend() == "cpu" and not has_effects(objective)
     guesses = (jax.custom_batching.sequential_vmap(follow) if by_lanes else follow)(request, g, x0, factors)
     finite = jax.vmap(lambda x: jnp.isfinite(tree.dot(x, x)))(guesses.xs)
-    return guesses._replace(found=guesses.found & finite), complete
+    # In float32 pivots can fail where a loss is flat on most samples. They then need the last true solution.
+    sure = complete and (loss.quadratic or objective.precision == np.float64)
+    return guesses._replace(found=guesses.found & finite), sure

@@ -93,11 +93,11 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
     slopes, bends = loss.slopes(z), loss.curvatures(z)
     if not loss.quadratic:  # A floor keeps the model bounded where a piecewise loss is locally linear.
         bends = bends + 1e-8 * jnp.where(jnp.any(bends > 0), jnp.max(bends), 1)
-    if loss.additive:
-        bent = A * loss.weigh(bends)[:, None].astype(z.dtype)
+    if loss.additive:  # With equal factors H is exactly symmetric, as the sweeps assume.
+        left = right = A * jnp.sqrt(loss.weigh(bends))[:, None].astype(z.dtype)
     else:
-        bent = jax.vmap(jax.linearize(loss.slopes, z)[1], 1, 1)(A)
-    H = jnp.matmul(bent.T, A, precision="highest") + jnp.diag(l2)
+        left, right = jax.vmap(jax.linearize(loss.slopes, z)[1], 1, 1)(A), A
+    H = jnp.matmul(left.T, right, precision="highest") + jnp.diag(l2)
     grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
@@ -142,7 +142,7 @@ def _parts(objective: Objective) -> tuple[LinearLoss, Lasso]:
 def chords(objective: Objective, model: Expansion, start: Point, tol: Scalar, budget: Array) -> Chord:
     """Steps with the model's Hessian, for as long as each is far shorter than the last (Shamanskii, 1967)."""
     (loss, g), before = _parts(objective), objective.value(start)
-    weights = model.weights(g)
+    weights, noise = model.weights(g), VALUE_ROUNDINGS * objective.eps * jnp.abs(before)
 
     def step(old: Chord) -> Chord:
         here = model.moved(old.tableau, loss, g, old.point)
@@ -158,7 +158,7 @@ def chords(objective: Objective, model: Expansion, start: Point, tol: Scalar, bu
             if tol is None
             else rate * sizes.residual <= tol
         )
-        stuck = (move <= objective.eps**0.5) & (rate > 1 / 2) | ~(whole | (value < before))
+        stuck = (move <= objective.eps**0.5) & (rate > 1 / 2) | ~(value < before - noise)
         return Chord(point, value, new, move, jnp.where(contracts, near, stuck), contracts)
 
     first = Chord(start, before, model.start, objective.number(np.inf), budget < 0, budget > 0)
