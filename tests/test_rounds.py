@@ -211,7 +211,7 @@ LAYERS = [
     {"_derivatives"},
     {"solve"},
     {"paths"},
-    {"duality"},
+    {"duality", "_folds"},
     {"validation"},
     {"interop"},
     {"experiments"},
