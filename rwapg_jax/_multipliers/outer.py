@@ -50,8 +50,9 @@ _IDLE_TO_SETTLE, _IDLE_TO_STALL = 2, 12  # iterations with no progress
 _IMPROVEMENT = 0.8  # The worst error must fall by this factor to count as progress.
 _STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
 _RHO_TO_CLAIM = 1e-8  # A larger rho would hide a flat direction from the Newton step.
-# A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this factor
-# begins again from the start, with sigma so high that it keeps to the constraints before it heeds f.
+# A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this
+# factor, or is thrown so far from the set when it was about to claim, begins again from the start, with sigma
+# so high that it keeps to the constraints before it heeds f.
 _TRAPPED = 1e4
 _RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 
@@ -209,7 +210,8 @@ def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:
     if not squares.terms.linear:
         stiffer = first.controls._replace(level=tree.scale(_TRAPPED, first.controls.level))
         again = first._replace(controls=stiffer, steps=new.steps, held=first.held - np.inf)
-        new = tree.where((held > _TRAPPED) & ~old.has_ray & (status == Status.RUNNING), again, new)
+        thrown = was.strict & (promise.violation > _TRAPPED) & (held >= 0)
+        new = tree.where(((held > _TRAPPED) | thrown) & ~old.has_ray & (status == Status.RUNNING), again, new)
     return tree.where(ray & (status == Status.RUNNING), anew, new)
 
 
