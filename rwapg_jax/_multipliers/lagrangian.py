@@ -16,6 +16,9 @@ from .._model.metric import inverse
 from .._model.objective import Objective
 from .._model.terms import Terms
 from ..losses._smooth import Evaluation, Point, Smooth
+from ..prox._base import OF_LOSS, Role
+
+OF_G = Role(OF_LOSS, on_x=True, selects=True)  # the exact part, where it is taken for a term
 
 
 def dual_pair(terms: Any, x: Tree, u: Tree, sigma: Tree) -> tuple[Tree, Tree]:
@@ -35,6 +38,8 @@ def snapped(objective: Objective, sigma: Tree, x: Tree, s: Tree, u: Tree) -> Tre
             held = jax.tree.map(lambda d: (d == 0).astype(d.dtype), D(tree.cast_like(tree.noise(near), near)))
             on, values = adjoint(part.K, held, x), adjoint(part.K, near, x)
             x = jax.tree.map(lambda on, a, b: jnp.where(on != 0, a, b), on, values, x)
+    for h in (part.h for part in terms.parts if part.role == OF_G and part.h._constrains):
+        x = h.prox(x, 0.0)
     x, moved = join(terms.layout, x), any(part.role.selects for part in terms.parts)
     return g.prox(x, 0.0) if moved and g._entrywise and g._constrains else x
 

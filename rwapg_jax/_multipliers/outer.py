@@ -4,7 +4,7 @@ Each iteration minimises the augmented Lagrangian plus g, which is an ordinary p
 gradient of the envelope is then the next u. Sigma rises while Kx is slow to meet s, and rho falls.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from .._jax import progress, tree
 from .._jax.checks import all_valid
+from .._jax.layout import split
 from .._jax.loops import once_if, while_loop
 from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
@@ -21,13 +22,15 @@ from .._model.accuracy import STALL_ROUNDINGS
 from .._model.frame import Frame
 from .._model.metric import inverse
 from .._model.objective import Objective
+from .._model.terms import Terms
 from .._run import rounds
 from .._run.directions import CHOLESKY, solver_for
 from .._run.roles import takes_newton_steps
 from .._run.run import Outcome, Request, Result, Run, Start
+from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
 from ..methods._start import blank_state
-from ..prox._base import Penalty, Zero, spread
+from ..prox._base import Penalty, Term, Zero, peak, spread
 from ..prox._combine import Scaled, Separable
 from ..prox._entrywise import SquaredL2
 from ..status import Status
@@ -39,7 +42,7 @@ from .errors import (
     measure_residuals,
     over_limits,
 )
-from .lagrangian import Lagrangian, dual_pair, snapped
+from .lagrangian import OF_G, Lagrangian, dual_pair, snapped
 from .primal_dual import Opening, first_phase
 from .rule import GainRule
 from .scaling import Scales, Squares, balanced_scales, can_factorise, following
@@ -265,18 +268,21 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> _Iterate:
     )
 
 
-def _result(fixed: Fixed, end: _Iterate, frame: Frame) -> Result:
+def _result(fixed: Fixed, end: _Iterate, frame: Frame, terms: int) -> Result:
+    """Only so many of the terms are the problem's own."""
     request, objective, scales = fixed.request, fixed.request.objective, fixed.scales
     x, errors, converged = end.at.point.x, end.errors, end.status == Status.CONVERGED
     inside = over_limits(objective, errors, 0 * errors.gap, end.reach, fixed.allowances[1]).violation <= 1
     value, residual = end.at.value + objective.penalty(x), jnp.maximum(errors.plain_primal, errors.plain_dual)
     outcome = Outcome(end.at, value, residual, end.status, converged, errors.gap)
     state = blank_state(request.method, objective, x, frame)
-    state = state.replace(point=end.at.point, at=end.at, dual=end.u, steps=end.steps)
+    state = state.replace(point=end.at.point, at=end.at, dual=end.u[:terms], steps=end.steps)
     # An infinite mu tells a method that goes on from here to find its own constants.
     state = state.set(L=tree.greatest(scales.columns), mu=np.inf)
     violation = jnp.where(inside | converged, 0, errors.plain_violation)
-    rows = ScaledRows(end.s, scales, natural_level(errors), violation)
+    rows = ScaledRows(
+        end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_level(errors), violation
+    )
     return Result(state, end.steps, outcome, None, rows)
 
 
@@ -301,16 +307,45 @@ def _has_kinks(g: Penalty) -> bool:
     return _has_kinks(g.g) if isinstance(g, Scaled) else not isinstance(g, Zero | SquaredL2)
 
 
+def _softens(objective: Objective) -> bool:
+    """Whether g too is better taken through its envelope. Newton's step then crosses many of its kinks at
+    once, where otherwise it would stop at each. But x may leave dom g on the way, so f must be defined
+    everywhere, and the terms linear."""
+    f, g, terms = objective.f, objective.g, cast(Terms, objective.terms)
+    everywhere = f.quadratic or isinstance(f, LinearLoss) or not g._constrains
+    return g._entrywise and g.has_value and everywhere and terms.linear and _has_kinks(g)
+
+
+def _with_g_as_term(objective: Objective, x: Tree) -> Objective:
+    terms: Any = objective.terms
+    last = Terms.of([Term(objective.apart().g, lambda x: x, OF_G)], split(terms.layout, x))
+    return objective.replace(g=Zero(), terms=terms.replace(parts=terms.parts + last.parts))
+
+
+def _with_slope_of_g(terms: Terms, opening: Opening) -> Opening:
+    """The multipliers of that last term are those that balance the rest, unless the start is cold."""
+    x, u = opening.at.point.x, opening.u
+    slope = tree.scale(jnp.where(peak(u) > 0, -1, 0), tree.add(opening.at.grad, 1, terms.adjoint(u, x)))
+    return opening._replace(s=(*opening.s, split(terms.layout, x)), u=(*u, split(terms.layout, slope)))
+
+
 def run_multipliers(request: Request, start: Start, frame: Frame) -> Result:
     """`request.method` solves the inner problems, and `start.dual` may hold the multipliers to begin with."""
-    objective = request.objective
+    objective, terms = request.objective, cast(Terms, request.objective.terms)
     # Under `shard_map`, all that follows from x then varies alike.
     x = request.method.entry(objective, varying(start.x, varying_axes((request, start))))
-    factorises, at = can_factorise(objective, x), objective.evaluate_at(x)
-    squares = Squares.of(objective, x, factorises)
-    scales = balanced_scales(objective, at, squares)
-    cold = _opening(request, scales, at, start)
-    fixed = Fixed(request, scales, squares, None if factorises else squares.columns(scales.rows))
-    first = _first_iterate(fixed, first_phase(request, scales, cold, factorises))
+    factorises, at, count = can_factorise(objective, x), objective.evaluate_at(x), len(terms.parts)
+    softens = factorises and _softens(objective.apart())
+    inner = _with_g_as_term(objective, x) if softens else objective
+    squares = Squares.of(inner, x, factorises)
+    scales = balanced_scales(inner, at, squares)
+    own = scales._replace(rows=scales.rows[:count])
+
+    cold = _opening(request, own, at, start)
+    opening = first_phase(request, own, cold, factorises)
+
+    stiffness = None if factorises else squares.columns(scales.rows)
+    fixed = Fixed(request.replace(objective=inner), scales, squares, stiffness)
+    first = _first_iterate(fixed, _with_slope_of_g(terms, opening) if softens else opening)
     end = while_loop(lambda now: now.status == Status.RUNNING, lambda now: _iterate(fixed, first, now), first)
-    return _no_worse(_result(fixed, end, frame), objective, cold)
+    return _no_worse(_result(fixed, end, frame, count), objective, cold)
