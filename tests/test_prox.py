@@ -35,7 +35,7 @@ def batched(name):
     return functools.partial(jax.jit(jax.vmap(one, (None, 0, 0))), CATALOGUE[name].build(P))
 
 
-OWN_MODEL = {"constraint", "entropy"}  # in test_own_model.py
+OWN_MODEL = {"constraint"}  # in test_own_model.py
 
 
 def test_every_public_operator_is_listed():
