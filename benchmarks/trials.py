@@ -143,6 +143,27 @@ def rays(rng):
 
 
 @jax.jit
+def budget(curvatures, target, caps, prices, total):
+    g = prox.box(0, caps) + prox.polyhedron(prices[None], total, total) + prox.nonnegative()
+    return rw.minimize(lambda x: curvatures @ (x - target) ** 2, jnp.zeros(N), g, max_steps=STEPS)
+
+
+def spending(rng, share, status):
+    """Bounds on x itself, and a total that is this share of the most that they allow."""
+    u, r, caps = units(rng, N), units(rng, 1), rng.integers(1, 9, N) / 8
+    data = u**2, rng.normal(size=N) / u, caps / u, u * r, share * caps.sum() * r
+    return Draw(budget, data, lambda x: np.abs(u * x - caps).max() * (status == Status.CONVERGED), status)
+
+
+def caps_below_the_budget(rng):
+    return spending(rng, 1 + 10 ** rng.uniform(-3, 1), Status.INFEASIBLE)
+
+
+def caps_that_just_suffice(rng):
+    return spending(rng, 1, Status.CONVERGED)
+
+
+@jax.jit
 def capped(returns, deviations, cap):
     g = prox.simplex() + prox.compose(prox.l2_ball(cap), jnp.diag(deviations))
     return rw.minimize(lambda x: -returns @ x, jnp.full(N, 1 / N), g, max_steps=STEPS)
@@ -246,7 +267,7 @@ def endless_slopes(rng):
 
 FAMILIES = [
     *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
-    *(contradictions, rays, too_low_a_cap),
+    *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, too_low_a_cap),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
     *(exponential_tails, endless_slopes),
 ]

@@ -133,21 +133,30 @@ def _cuts(setting: Setting) -> Array:
 
 
 def shows_empty(setting: Setting, y: Array) -> Array:
-    """Whether some part v of the multipliers is Farkas's witness: K'v = 0, and v prices the bounds below
-    0."""
-    K, (lower, upper, below, above) = setting.K, setting.limits
+    """Whether some part v of the multipliers is Farkas's witness: K'v = 0, and v prices the bounds below 0.
+
+    The path keeps bounds on x exactly, so their multipliers outrun the rest. They are chosen afresh, as
+    whatever balances the other rows.
+    """
+    K, first, (low, high) = setting.K.general, setting.K.selected, setting.programme.bounds()
     backward, vanishing, _, balance = _PROMISE[setting.programme.objective.precision]
+    y, row_sizes, lower, upper, below, above = (v[first:] for v in (y, setting.row_sizes, *setting.limits))
     y = jnp.where(jnp.where(y > 0, above, below) == np.inf, y, 0)
+    y = tree.safe_divide(y, jnp.max(jnp.abs(y), initial=0))  # so that no price overflows
     bound = jnp.where(y == 0, 0, jnp.where(y > 0, upper, lower))
 
-    def holds(v: Array) -> Array:
-        terms = K.mapped(jnp.abs).transposed_times(jnp.abs(v))
-        price = tree.dots((v, bound + jnp.sign(v) * margin))[0]
-        return (tree.greatest(jnp.abs(K.transposed_times(v)) - balance * terms) <= 0) & (price < 0)
+    def eased(bound: Array, side: Scalar, size: Array) -> Array:
+        return bound + side * _ROUNDINGS * (backward * jnp.abs(bound) + vanishing * size)
 
-    margin = _ROUNDINGS * (backward * jnp.abs(bound) + vanishing * setting.row_sizes)
-    sizes = setting.row_sizes + jnp.abs(bound)
-    return for_some_part(holds, y, sizes, _cuts(setting))
+    low, high = eased(low, -1, setting.sizes), eased(high, 1, setting.sizes)
+
+    def holds(v: Array) -> Array:
+        u, terms = -K.transposed_times(v), K.mapped(jnp.abs).transposed_times(jnp.abs(v))
+        edge = jnp.where(jnp.abs(u) <= balance * terms, 0, jnp.where(u > 0, high, low))
+        of_box = u * edge + _ROUNDINGS * setting.eps * terms * jnp.abs(edge)  # inf without a bound to lean on
+        return jnp.sum(v * eased(bound, jnp.sign(v), row_sizes)) + jnp.sum(of_box) < 0
+
+    return jnp.any(low > high) | for_some_part(holds, y, row_sizes + jnp.abs(bound), _cuts(setting))
 
 
 def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
