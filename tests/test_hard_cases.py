@@ -92,6 +92,20 @@ def test_the_multipliers_of_rows_that_are_nearly_parallel():
     assert_allclose(np.array(jax.grad(solve, has_aux=True)(K @ x)), [-u, u], rtol=1e-5)
 
 
+def test_beside_a_ball_their_prices_are_right_or_nan():
+    x, u = np.array([1.0, 2]), np.array([0.2, 1])
+
+    def value(upper, c, K):
+        g = prox.polyhedron(K, upper=upper) + prox.l2_ball(10.0)
+        return rw.minimize(losses.quadratic(np.eye(2), c), np.zeros(2), g).value
+
+    K = np.array([[[1, 1], [1, 1 + angle]] for angle in (1e-1, 1e-2, 1e-4, 1e-5)])
+    of_upper, of_c = jax.jit(jax.vmap(jax.grad(value, (0, 1))))(K @ x, -x[None] - u @ K, K)
+    assert_allclose(of_upper[:2], [-u, -u], rtol=1e-4)
+    assert np.all(np.isnan(of_upper[2:]) | np.isclose(of_upper[2:], -u[None], rtol=1e-2))
+    assert_allclose(of_c, [x] * 4, rtol=1e-4)
+
+
 @quiet
 def test_a_set_that_a_ball_makes_empty(dtype, rng):
     risks = np.diag(rng.uniform(0.1, 0.4, 8))

@@ -146,16 +146,19 @@ def solution_value(objective: Objective, x: Tree, witness: Witness, value: Array
     return value
 
 
+def _of_penalty(objective: Objective, tangents: list[Any]) -> list[Any]:
+    """The tangents that are not of f's data."""
+    marked = jax.tree.map(lambda _: True, objective).replace(f=jax.tree.map(lambda _: False, objective.f))
+    return [t for t, kept in zip(tangents, jax.tree.leaves(marked), strict=True) if kept and t is not None]
+
+
 def _value_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Array:
-    """The envelope theorem: x may be held still, so no linear solve is needed."""
-    trusted = witness.trusted & objective.has_value
-    return _spoiled(
-        _along(
-            _conditions(objective, witness).lagrangian(objective, x, witness), objective, tangents, trusted
-        ),
-        tangents,
-        trusted,
-    )
+    """The envelope theorem: x may be held still. The multipliers then price any change in the constraints."""
+    trusted, conditions = witness.trusted & objective.has_value, _conditions(objective, witness)
+    result = _along(conditions.lagrangian(objective, x, witness), objective, tangents, trusted)
+    if conditions is saddle and (priced := _of_penalty(objective, tangents)):
+        result = _spoiled(result, priced, saddle.has_sure_prices(_varying_like(objective, x), x, witness))
+    return _spoiled(result, tangents, trusted)
 
 
 @functools.partial(solution_value.defjvp, symbolic_zeros=True)

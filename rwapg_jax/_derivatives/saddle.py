@@ -6,6 +6,7 @@ The linearisation is solved as the problem was, by the method of multipliers: ea
 matrix of the augmented Lagrangian, and corrects by the true residual. Rows that repeat each other do no harm.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,6 +47,8 @@ _LIMITS = {
 }
 _PRODUCTS, _TOLERANCE = 2000, 1e-2  # of conjugate gradients, in one sweep
 _PATIENCE = 5  # sweeps that bring no smaller correction
+_ROUNDINGS = 16  # of Kx, that a product and a projection may leave in a row
+_PRICE_ERROR = 1e-2  # relative. Beyond it, the gradient of the value is NaN.
 
 
 def _K(objective: Any, x: Tree) -> Tree:
@@ -86,6 +89,7 @@ def _solver(M: Map, x: Tree, factorised: bool, floor: float) -> Map:
 class _Sweep(NamedTuple):
     dx: Tree
     du: Tree
+    unmet: Tree  # what was left of the rows' equations
     error: Array
     least: Array
     size: Array
@@ -93,72 +97,98 @@ class _Sweep(NamedTuple):
     sweeps: Array
 
 
-def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equation:
-    fixed, (x, u) = lax.stop_gradient((objective, pair))
-    factorised = can_factorise(fixed, x)
-    limits = _LIMITS[objective.precision, factorised]
-    columns, steps, offset = _geometry(objective, pair, witness, limits.level)
+def _same(v: Tree) -> Tree:
+    return v
 
-    def residual(objective: Objective, pair: Tree) -> Tree:
-        (x, u), s = pair, _h(objective)._prox_at(_argument(objective, pair, steps, offset), steps)
+
+class _Linearisation:
+    """In variables scaled by `units`, sigma is 1 and the Jacobian is [[H, K'], [(I - D) K, -D]], with D
+    symmetric."""
+
+    def __init__(self, objective: Objective, pair: Tree, witness: Any) -> None:
+        fixed, (x, u) = lax.stop_gradient((objective, pair))
+        factorised = can_factorise(fixed, x)
+        self.limits, self.trusted = _LIMITS[objective.precision, factorised], witness.trusted
+        columns, self.steps, self.offset = _geometry(objective, pair, witness, self.limits.level)
+        unit, root = self.units = jax.tree.map(lax.rsqrt, (columns, self.steps))
+        terms: Any = fixed.terms
+        jacobian, hessian = terms.jacobian(x), fixed.f.expand(fixed.point(x))[2]
+        self.number = fixed.number
+        self.H = in_scaled_variables(terms.with_curvature(hessian, u[1], x), unit, unit)
+        self.K = in_scaled_variables(lambda v: (v, jacobian(v)), unit, root)
+        self.Kt = in_scaled_variables(lambda v: _adjoint(fixed, v, x), root, unit)
+        self.D = prox_jacobian(_h(fixed), _argument(fixed, (x, u), self.steps, self.offset), self.steps)
+        self.inverse = _solver(
+            lambda v: tree.add(self.H(v), 1, self.Kt(self.active(self.K(v)))), x, factorised, objective.eps
+        )
+
+    def active(self, v: Tree) -> Tree:
+        return tree.sub(v, self.D(v))
+
+    def residual(self, objective: Objective, pair: Tree) -> Tree:
+        x, u = pair
+        s = _h(objective)._prox_at(_argument(objective, pair, self.steps, self.offset), self.steps)
         return tree.add(objective.evaluate_at(x).grad, 1, _adjoint(objective, u, x)), tree.sub(
             _K(objective, x), s
         )
 
-    # In these variables sigma is 1, and the Jacobian is [[H, K'], [(I - D) K, -D]] with D symmetric.
-    unit, root = jax.tree.map(lax.rsqrt, columns), jax.tree.map(lax.rsqrt, steps)
-    terms: Any = fixed.terms
-    jacobian = terms.jacobian(x)
-    H = in_scaled_variables(terms.with_curvature(fixed.f.expand(fixed.point(x))[2], u[1], x), unit, unit)
-    K = in_scaled_variables(lambda v: (v, jacobian(v)), unit, root)
-    Kt = in_scaled_variables(lambda v: _adjoint(fixed, v, x), root, unit)
-    D = prox_jacobian(_h(fixed), _argument(fixed, (x, u), steps, offset), steps)
-
-    def active(v: Tree) -> Tree:
-        return tree.sub(v, D(v))
-
-    def same(v: Tree) -> Tree:
-        return v
-
-    inverse = _solver(lambda v: tree.add(H(v), 1, Kt(active(K(v)))), x, factorised, objective.eps)
-
-    def solve(before: Map, after: Map, a: Tree, b: Tree) -> tuple[Tree, Array]:
-        """[[H, K' before], [after K, -D]] (dx, du) = (a, b). One of the two maps is I - D."""
+    def sweeps(self, before: Map, after: Map, rhs: Tree, is_short: Callable[[_Sweep], Array]) -> _Sweep:
+        """For [[H, K' before], [after K, -D]] (dx, du) = rhs. One of the two maps is I - D."""
+        H, K, Kt, D, limits, (a, b) = self.H, self.K, self.Kt, self.D, self.limits, rhs
 
         def sweep(old: _Sweep) -> _Sweep:
             first = tree.sub(a, tree.add(H(old.dx), 1, Kt(before(old.du))))
             second = tree.add(tree.sub(b, after(K(old.dx))), 1, D(old.du))
-            move = inverse(tree.add(first, 1, Kt(before(second))))
+            move = self.inverse(tree.add(first, 1, Kt(before(second))))
             dx, du = tree.add(old.dx, 1, move), tree.add(old.du, 1, tree.sub(after(K(move)), second))
             unmet = norm(before(second)) / limits.level**0.5
             error, size = norm(move) + unmet, jnp.maximum(old.size, norm(dx) + unmet)
             idle = jnp.where(error < 0.99 * old.least, 0, old.idle + 1)
-            return _Sweep(dx, du, error, jnp.fmin(error, old.least), size, idle, old.sweeps + 1)
+            return _Sweep(dx, du, second, error, jnp.fmin(error, old.least), size, idle, old.sweeps + 1)
 
         def going(now: _Sweep) -> Array:
-            patient = (now.idle < _PATIENCE) & (now.sweeps < limits.sweeps)
-            return witness.trusted & (now.error > limits.aim * now.size) & patient
+            return self.trusted & is_short(now) & (now.idle < _PATIENCE) & (now.sweeps < limits.sweeps)
 
-        inf, count = objective.number(np.inf), jnp.int32(0)
-        end = while_loop(
-            going,
-            sweep,
-            _Sweep(tree.zeros_like(a), tree.zeros_like(b), inf, inf, objective.number(0), count, count),
-        )
-        return (end.dx, end.du), end.error <= limits.accepted * end.size
+        inf, count = self.number(np.inf), jnp.int32(0)
+        start = _Sweep(tree.zeros_like(a), tree.zeros_like(b), b, inf, inf, self.number(0), count, count)
+        return while_loop(going, sweep, start)
 
-    def forwards(rhs: Tree) -> Tree:
-        result, verified = solve(same, active, *tree.times((unit, root), rhs))
-        return or_nan(tree.times((unit, root), result), rhs, verified)
+    def solve(self, before: Map, after: Map, rhs: Tree) -> Tree:
+        limits, scaled = self.limits, tree.times(self.units, rhs)
+        end = self.sweeps(before, after, scaled, lambda now: now.error > limits.aim * now.size)
+        return or_nan(tree.times(self.units, (end.dx, end.du)), rhs, end.error <= limits.accepted * end.size)
 
-    def backwards(rhs: Tree) -> Tree:
-        result, verified = solve(active, same, *tree.times((unit, root), rhs))
-        return or_nan(tree.times((unit, root), result), rhs, verified)
 
-    tangent = tangent_map(
-        objective, pair[0], lambda pair: residual(objective, pair), pair, forwards, backwards
-    )
-    return Equation(lambda objective: tree.scale(-1, residual(objective, pair)), tangent)
+def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equation:
+    system = _Linearisation(objective, pair, witness)
+    forwards = functools.partial(system.solve, _same, system.active)
+    backwards = functools.partial(system.solve, system.active, _same)
+    residual = functools.partial(system.residual, objective)
+    tangent = tangent_map(objective, pair[0], residual, pair, forwards, backwards)
+    return Equation(lambda objective: tree.scale(-1, system.residual(objective, pair)), tangent)
+
+
+def has_sure_prices(objective: Objective, pair: Tree, witness: Any) -> Array:
+    """Whether Newton's step meets the constraints to their rounding, and hardly moves their multipliers.
+    A run cannot tell how two nearly parallel rows share their price: any share is within its tolerance."""
+    fixed: Any
+    fixed, (x, u) = lax.stop_gradient((objective, pair))
+    if not (_h(fixed)._constrains and can_factorise(fixed, x)):
+        return jnp.bool_(True)
+    system = _Linearisation(fixed, (x, u), witness)
+    prices, image = norm(tree.over(u, system.units[1])), norm(tree.times(system.units[1], _K(fixed, x)))
+    rounding = _ROUNDINGS * objective.eps * (image + prices)
+
+    def of_constraints(v: Tree) -> Array:
+        parts = zip((fixed.g, *(part.h for part in fixed.terms.parts)), (v[0], *v[1]), strict=True)
+        return norm([rows for h, rows in parts if h._constrains])
+
+    def is_short(now: _Sweep) -> Array:
+        return ~(of_constraints(now.unmet) <= rounding)
+
+    violation = system.active(tree.times(system.units[1], system.offset))
+    end = system.sweeps(_same, system.active, (tree.zeros_like(x), violation), is_short)
+    return ~is_short(end) & (of_constraints(end.du) <= _PRICE_ERROR * prices + end.sweeps * rounding)
 
 
 def lagrangian(objective: Objective, pair: Tree, witness: Any) -> Callable[[Objective], Array]:
