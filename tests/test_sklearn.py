@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn import linear_model
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -130,7 +131,21 @@ def test_a_pickle_holds_plain_arrays_and_version_1_opens():
         Regressor().__setstate__({"format_version": 2})
 
 
-@pytest.mark.parametrize("name, value", [("loss", "logistic"), ("penalty", "l3"), ("alpha", -1.0)])
+def test_a_copy_of_an_estimator_still_matches_weights_by_label():
+    table = pd.DataFrame(X[:, :3], columns=["age", "sex", "bmi"])
+    model = Regressor(penalty=prox.l1(pd.Series({"bmi": 0.0, "age": 1e6, "sex": 1e6})), alpha=1.0)
+    for copy in clone(model), pickle.loads(pickle.dumps(model)):
+        assert_allclose(copy.fit(table, Y).coef_, [0, 0, np.polyfit(X[:, 2], Y, 1)[0]], rtol=1e-6)
+
+
+def test_a_number_is_not_a_penalty():
+    with pytest.raises(TypeError, match="^penalty"):
+        Regressor(penalty=3).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "name, value", [("loss", "logistic"), ("penalty", "l3"), ("alpha", -1.0), ("alpha", "auto")]
+)
 def test_bad_input_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         Regressor(**{name: value}).fit(X, Y)

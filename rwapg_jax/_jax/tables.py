@@ -13,6 +13,19 @@ class Labelled(np.ndarray):
 
     labels: tuple[Any, ...] | None = None
 
+    # A copy must keep them, since scikit-learn clones and pickles an estimator's penalty.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _labelled, (np.array(self), self.labels)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return _labelled(np.array(self), self.labels)
+
+
+def _labelled(array: np.ndarray, labels: tuple[Any, ...] | None) -> Labelled:
+    labelled = array.view(Labelled)
+    labelled.labels = labels
+    return labelled
+
 
 def is_table(value: Any) -> bool:
     return (hasattr(value, "to_numpy") or hasattr(value, "schema")) and not isinstance(value, type)
@@ -136,9 +149,7 @@ def with_labels(array: np.ndarray, value: Any) -> np.ndarray:
     index: Any = getattr(value, "index", None)
     if array.ndim != 1 or not hasattr(index, "tolist") or index.tolist() == list(range(len(array))):
         return array
-    labelled = array.view(Labelled)
-    labelled.labels = tuple(index.tolist())
-    return labelled
+    return _labelled(array, tuple(index.tolist()))
 
 
 def in_column_order(leaf: Any, columns: tuple[Any, ...] | None) -> Any:

@@ -66,9 +66,10 @@ class _Estimator(BaseEstimator):
             raise ValueError(
                 f"penalty must be one of {tuple(_PENALTIES)}, or come from rw.prox; got {self.penalty!r}"
             )
-        if self.alpha is not None and not np.all(
-            (np.asarray(self.alpha, float) >= 0) & np.isfinite(self.alpha)
-        ):
+        if not (self.penalty is None or isinstance(self.penalty, str) or is_family(self.penalty)):
+            as_penalty(self.penalty, "penalty")
+        alpha = np.asarray(0 if self.alpha is None else self.alpha)
+        if alpha.dtype.kind not in "iuf" or not np.all((alpha >= 0) & np.isfinite(alpha)):
             raise ValueError(
                 f"alpha must be None, a non-negative number or a list of them; got {self.alpha!r}"
             )
@@ -287,6 +288,10 @@ class Classifier(ClassifierMixin, _Estimator):
         return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(axis=1)]
 
     @available_if(_is_logistic)
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any) -> np.ndarray:
         z = self.decision_function(X)
-        return scipy.special.softmax(np.c_[0 * z, z] if z.ndim == 1 else z, axis=1)
+        return scipy.special.log_softmax(np.c_[0 * z, z] if z.ndim == 1 else z, axis=1)
+
+    @available_if(_is_logistic)
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X))
