@@ -231,7 +231,7 @@ class InteriorPoint(Builtin):
 
 def _resumed(task: Task, run: Course, old: Course) -> Course:
     """A run that was cut short goes on along its path. After one that converged, its face is tried first."""
-    on_path = (old.status == Status.MAX_STEPS) & ~old.has_ray & (old.steps > 0)
+    on_path = (old.status == Status.MAX_STEPS) & ~old.ignores_f & (old.steps > 0)
     path = old.path._replace(
         primal=jnp.where(task.sides.on, old.path.primal, 1),
         dual=jnp.where(task.sides.on, old.path.dual, 1),

@@ -19,6 +19,9 @@ from .witness import Errors, errors_at, shows_empty, shows_ray
 
 _STEPS = 25  # in a round. Most problems need half as many in all.
 _ROUNDS = 12
+# more, with f set aside, for a run that would end outside the constraints. The gradient of f is what keeps
+# its multipliers from balancing into a witness.
+_ROUNDS_FOR_WITNESS = 3
 _CLEAR = 2.0  # A trend this large, in every pair, shows the face.
 _TIMID = 1e-3  # the boldness of a new start beside the last, which led to a local minimum above the start
 
@@ -45,6 +48,10 @@ class Course(NamedTuple):
     rounds: Array
     steps: Array
     status: Array
+
+    @property
+    def ignores_f(self) -> Array:
+        return self.has_ray | (self.rounds >= _ROUNDS)
 
 
 class Task(NamedTuple):
@@ -82,7 +89,7 @@ def open_run(task: Task, x: Array, status: Array) -> Course:
 def take_step(task: Task, run: Course) -> Course:
     """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
     setting, sides = task.setting, task.sides
-    new = newton_step(setting, sides, run.path, 1 - run.has_ray.astype(run.gap.dtype))
+    new = newton_step(setting, sides, run.path, ~run.ignores_f)
     gap, steps, reach = new.gap, run.steps + 1, tree.greatest(jnp.abs(new.x) / setting.sizes)
     trend = tree.least(jnp.where(sides.on, jnp.abs(new.trend), 2 * _CLEAR))
     finite = jnp.isfinite(gap + reach) & ~jnp.isnan(trend)
@@ -105,7 +112,7 @@ def conclude(task: Task, run: Course) -> Course:
     warm, running = run.answer.on_face, run.status == Status.RUNNING
     x, y, piece = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
     most = jnp.where(
-        running & ~(run.has_ray | is_past(task.deadline, run.steps)), task.max_steps - run.steps, 0
+        running & ~(run.ignores_f | is_past(task.deadline, run.steps)), task.max_steps - run.steps, 0
     )
     end = finish(setting, x, y, piece, jnp.where(warm, setting.eps**0.5, now.doubt), tol, most)
     on_face, steps = end.errors.are_small(tol), run.steps + end.passes
@@ -119,7 +126,8 @@ def conclude(task: Task, run: Course) -> Course:
 
     found = Answer(end.x, end.y, end.piece, on_face, end.errors)
     answer, empty, ray = once_if(running & ~on_face, look_further, (found, ~running, ~running))
-    solved = on_face | (answer.errors.are_small(tol) & (run.rounds > 0) & ~run.has_ray)
+    answer = tree.where((run.rounds >= _ROUNDS) & ~run.has_ray, run.answer, answer)
+    solved = on_face | (answer.errors.are_small(tol) & (run.rounds > 0) & ~run.ignores_f)
     higher = answer.errors.value > run.ceiling + setting.eps**0.5 * (
         jnp.abs(run.ceiling) + setting.eps**0.5 * setting.price
     )
@@ -128,12 +136,12 @@ def conclude(task: Task, run: Course) -> Course:
         (empty, Status.INFEASIBLE),
         (run.has_ray & (answer.errors.violation == 0), Status.UNBOUNDED),
         ((steps >= task.max_steps) | is_past(task.deadline, steps), Status.MAX_STEPS),
-        (run.rounds + 1 >= _ROUNDS, Status.STALLED),
+        (run.rounds + 1 >= _ROUNDS + _ROUNDS_FOR_WITNESS * (answer.errors.violation > 0), Status.STALLED),
         otherwise=Status.RUNNING,
     ).astype(np.int32)
     # Far out on a ray, rounding would hide a constraint that cannot be met. So feasibility is sought afresh.
     anew, boldness = (
-        (ray & ~run.has_ray) | (solved & higher),
+        (ray & ~run.has_ray) | (solved & higher) | ((run.rounds + 1 == _ROUNDS) & (status == Status.RUNNING)),
         jnp.where(solved & higher, _TIMID, 1) * run.boldness,
     )
     path = once_if(anew, lambda: centred(setting, sides, run.start, boldness), now)

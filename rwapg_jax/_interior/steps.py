@@ -149,13 +149,14 @@ def _within_model(
 
 
 def newton_step(
-    setting: Setting, sides: Sides, old: Interior, weight: Scalar = 1, mu: Scalar = None
+    setting: Setting, sides: Sides, old: Interior, with_f: Scalar = True, mu: Scalar = None
 ) -> Interior:
-    """One factorisation. f counts with this `weight`. Given `mu`, the step aims at that point of the path."""
+    """One factorisation. Given `mu`, the step aims at that point of the path."""
     K, x, y, sign = setting.K, old.x, sides.multipliers(old), sides.sign
-    value, grad = tree.scale(weight, setting.programme.value_and_grad(x))
-    system = RowSystem.at(setting, x, y, grad, old.doubt)
-    system = system._replace(H=system.H.mapped(lambda v: weight * v))
+    # Without f, x may leave its domain.
+    value, grad = (jnp.where(with_f, v, 0) for v in setting.programme.value_and_grad(x))
+    H = setting.hessian(x).mapped(lambda v: jnp.where(with_f, v, 0))
+    system = RowSystem.at(setting._replace(H=H), x, y, grad, old.doubt)
     residual, excess = -grad - K.transposed_times(y), sign * (K.times(x)[None] - sides.bound)
     # A bound on x adds only to the diagonal, which no factor minds, and so it is kept exactly.
     least = jnp.where(np.arange(len(y)) < K.selected, setting.eps**2, 1) * system.compliance
@@ -200,7 +201,7 @@ def newton_step(
             along.x @ system.H.times(along.x)
         )
         gain = jnp.maximum(bend, -(grad + K.transposed_times(y + along.y)) @ along.x)
-        t = jnp.where(weight > 0, _within_model(setting, x, value, grad, along.x, gain, t), t)
+        t = jnp.where(with_f, _within_model(setting, x, value, grad, along.x, gain, t * with_f), t)
     new = moved(along, t)
     if aims_lower:
         new = tree.where(
