@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from jax.scipy.special import xlogy
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
@@ -175,6 +176,31 @@ def too_low_a_cap(rng):
     return Draw(capped, (rng.normal(size=N), deviations, cap), status=Status.INFEASIBLE)
 
 
+@jax.jit
+def in_a_ball(target, lower, radius):
+    g = prox.l2_ball(radius) + prox.box(lower, np.inf)
+    return rw.minimize(lambda x: jnp.sum((x - target) ** 2), jnp.zeros(N), g, max_steps=STEPS)
+
+
+def a_box_beyond_a_ball(rng):
+    """The witness is 0 in the entries that the box leaves free."""
+    lower = np.r_[1, rng.normal(size=N - 1)] * units(rng, 1, 2)
+    radius = rng.uniform(0.3, 0.97) * np.linalg.norm(np.maximum(lower, 0))
+    return Draw(in_a_ball, (rng.normal(size=N), lower, radius), status=Status.INFEASIBLE)
+
+
+@jax.jit
+def most_entropy(years, mean):
+    g = prox.simplex() + prox.polyhedron(years[None], mean, mean)
+    return rw.minimize(lambda p: jnp.sum(xlogy(p, p)), jnp.full(N, 1 / N), g, max_steps=STEPS)
+
+
+def an_impossible_mean(rng):
+    """f is defined only within the bounds, and its steps shrink before the multipliers grow."""
+    years = rng.uniform(1990, 2020, N)
+    return Draw(most_entropy, (years, years.max() + rng.uniform(1, 5)), status=Status.INFEASIBLE)
+
+
 # With a plain f.
 
 
@@ -267,7 +293,8 @@ def endless_slopes(rng):
 
 FAMILIES = [
     *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
-    *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, too_low_a_cap),
+    *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
+    *(too_low_a_cap, a_box_beyond_a_ball),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
     *(exponential_tails, endless_slopes),
 ]

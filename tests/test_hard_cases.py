@@ -113,6 +113,20 @@ def test_a_set_that_a_ball_makes_empty(dtype, rng):
     assert rw.minimize(lambda x: -jnp.arange(8.0) @ x, np.zeros(8), g).status == Status.INFEASIBLE
 
 
+def test_a_semidefinite_set_is_empty_only_if_it_is(dtype):
+    """[[a, 1], [1, b]] is semidefinite where ab >= 1."""
+
+    def solve(most):
+        g = prox.psd_cone() + prox.compose(prox.box(2.0, 2.0), lambda X: X[0, 1] + X[1, 0])
+        g += prox.compose(prox.box(upper=most), jnp.diag)
+        return rw.minimize(lambda X: jnp.sum(X**2), jnp.eye(2), g).status
+
+    solve = jax.jit(solve)
+    statuses = [solve(jnp.array([2 / b, b])) for b in np.geomspace(1e-5, 0.5, 60)]
+    assert Status.INFEASIBLE not in statuses and statuses[-1] == Status.CONVERGED
+    assert solve(jnp.array([0.9, 0.9])) == Status.INFEASIBLE
+
+
 @quiet
 def test_a_ray_inside_a_cone(dtype):
     g = prox.compose(prox.second_order_cone(), np.diag([1e2, 1, 1e-2])) + prox.box(upper=[INF, 3, INF])

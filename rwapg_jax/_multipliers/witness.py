@@ -53,6 +53,26 @@ def relative_violation(terms: Any, x: Tree, borrowed: Tree) -> Array:
     return peak([_beside_terms(part.h, *row) for part, *row in rows if part.h._constrains])
 
 
+def _as_one_row(h: Any, v: Tree) -> Tree:
+    """The entries of a normal to a set that ties them together are all as uncertain as the largest."""
+    return v if h._entrywise else jax.tree.map(lambda u: jnp.where(u == 0, u, peak(u)), v)
+
+
+def _absolute_dot(a: Tree, b: Tree) -> Array:
+    return tree.dot(*jax.tree.map(jnp.abs, (a, b)))
+
+
+def _normal_against(objective: Objective, scales: Scales, x: Tree, force: Tree) -> tuple[Tree, Tree]:
+    """A normal of dom g that takes up as much of the force as it can, and the point where it stands. The step
+    is as long as x, or the rounding of the projection would pass for a normal."""
+    steps = objective.g._usable(jax.tree.map(jnp.reciprocal, scales.columns))
+    root = tree.sqrt(steps)
+    stretch = jnp.maximum(tree.safe_divide(norm(tree.over(x, root)), norm(tree.times(root, force))), 1)
+    ahead = tree.add(x, -stretch, tree.times(steps, force))
+    inside = objective.g._prox_at(ahead, tree.scale(objective.eps**2, steps))
+    return tree.over(tree.sub(ahead, inside), tree.scale(stretch, steps)), inside
+
+
 def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:
     """Whether v = sigma (Kx less its projection) is Farkas's witness. It is normal to the sets, so it prices
     them at <v, Kx> - <v, excess>, and what is left of K'v beside the normals of dom g must be rounding."""
@@ -73,22 +93,20 @@ def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:
         return tree.scale(peak(share) > floor, excess)
 
     v = tree.times(scales.rows, tuple(map(kept, terms.parts, excess, shares)))
-    left, sizes = terms.adjoint(v, x), _term_sizes(lambda v: terms.adjoint(v, x), v)
+    spread = tuple(_as_one_row(part.h, u) for part, u in zip(terms.parts, v, strict=True))
+    left, sizes = terms.adjoint(v, x), _term_sizes(lambda v: terms.adjoint(v, x), spread)
+    price, products = tree.dot(v, excess), _absolute_dot(v, image)
     if objective.g._constrains:
-        steps = objective.g._usable(jax.tree.map(jnp.reciprocal, scales.columns))
-        ahead = tree.sub(x, tree.times(steps, left))
-        inside = objective.g._prox_at(ahead, tree.scale(objective.eps**2, steps))
-        normal = tree.over(tree.sub(ahead, inside), steps)
-        left = jax.tree.map(
-            lambda a, b, x, z: jnp.where((b != 0) & (x == z), 0, a + b), left, normal, x, inside
-        )
-    balanced = (
-        peak(jax.tree.map(lambda a, size: jnp.maximum(jnp.abs(a) - balance * size, 0), left, sizes)) == 0
-    )
-    absolute = jax.tree.map(jnp.abs, (left, x, v, image))
-    return balanced & (
-        tree.dot(v, excess) > _FAR * tree.dot(*absolute[:2]) + balance * tree.dot(*absolute[2:])
-    )
+        normal, inside = _normal_against(objective, scales, x, left)
+        sizes = tree.add(sizes, 1, jax.tree.map(jnp.abs, _as_one_row(objective.g, normal)))
+        price += tree.dot(normal, tree.sub(x, inside))
+        left, products = tree.add(left, 1, normal), products + _absolute_dot(normal, x)
+        if objective.g._entrywise:  # A bound takes any force that presses x on it.
+            left = jax.tree.map(
+                lambda a, n, x, z: jnp.where((n != 0) & (x == z), 0, a), left, normal, x, inside
+            )
+    unbalanced = peak(jax.tree.map(lambda a, size: jnp.maximum(jnp.abs(a) - balance * size, 0), left, sizes))
+    return (unbalanced == 0) & (price > _FAR * _absolute_dot(left, x) + balance * products)
 
 
 def shows_ray(objective: Objective, scales: Scales, start: Tree, move: Tree) -> Array:
