@@ -37,9 +37,11 @@ def _beside_terms(h: Any, z: Tree, sizes: Tree, borrowed: Tree) -> Array:
     parts = tree.sub(z, inside), inside, sizes, borrowed
 
     def ratio(excess: Array, bound: Array, size: Array, borrowed: Array) -> Array:
-        # A row whose terms all vanish has no scale of its own.
+        # A row whose terms all vanish has no scale of its own. A prox that is steep at 0, as the entropy's
+        # is, leaves dust for that bound.
         own = tree.safe_divide(jnp.abs(excess), size + jnp.abs(bound), np.inf)
-        vanishing = jnp.where(bound == 0, (size + jnp.abs(excess)) / borrowed, np.inf)
+        is_dust = jnp.abs(bound) <= tree.coarsest(bound).eps ** 2 * borrowed
+        vanishing = jnp.where(is_dust, (size + jnp.abs(excess)) / borrowed, np.inf)
         return jnp.where(excess == 0, 0, jnp.fmin(own, vanishing))
 
     return peak(jax.tree.map(ratio, *parts)) if h._entrywise else ratio(*map(norm, parts))
