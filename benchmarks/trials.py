@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.special
 from jax.scipy.special import xlogy
 
 import rwapg_jax as rw
@@ -201,6 +202,28 @@ def an_impossible_mean(rng):
     return Draw(most_entropy, (years, years.max() + rng.uniform(1, 5)), status=Status.INFEASIBLE)
 
 
+@jax.jit
+def transport(costs, temperature, supply, demand):
+    g = prox.entropy(temperature) + prox.compose(prox.box(supply, supply), lambda P: P.sum(axis=1))
+    g += prox.compose(prox.box(demand, demand), lambda P: P.sum(axis=0))
+    return rw.minimize(lambda P: jnp.sum(costs * P), jnp.outer(supply, demand), g, max_steps=STEPS)
+
+
+def cold_transport(rng):
+    """Most of the plan underflows."""
+    costs, supply, demand = rng.random((4, 5)), rng.dirichlet(np.ones(4)), rng.dirichlet(np.ones(5))
+    temperature, unit, P = 10 ** rng.uniform(-4, -2), units(rng, 1)[0], cp.Variable((4, 5))
+    cost = cp.sum(cp.multiply(costs, P)) - temperature * cp.sum(cp.entr(P))
+    least(cost, cp.sum(P, axis=1) == supply, cp.sum(P, axis=0) == demand)
+    plan = np.maximum(P.value, 0)
+
+    def error(P):
+        ours, best = (np.sum(costs * Q + temperature * scipy.special.xlogy(Q, Q)) for Q in (P, plan))
+        return max(ours - best, np.abs(np.r_[P.sum(axis=1) - supply, P.sum(axis=0) - demand]).max())
+
+    return Draw(transport, (costs * unit, temperature * unit, supply, demand), error)
+
+
 # With a plain f.
 
 
@@ -291,12 +314,26 @@ def endless_slopes(rng):
     return Draw(tails, (u, pull, rng.uniform(-3, 3, 3) / u), status=Status.UNBOUNDED)
 
 
+@jax.jit
+def tilted(A, c, lower):
+    f = lambda x: c @ x + jnp.sum((A @ x - 1) ** 2)  # noqa: E731
+    return rw.minimize(f, jnp.zeros(N), prox.box(lower, np.inf), max_steps=STEPS)
+
+
+def tilted_valleys(rng):
+    """F falls along a line that no square sees, until the rounding of x hides the slope."""
+    A, c, d, u = rng.normal(size=(3, N)), rng.normal(size=N), rng.uniform(0.5, 1, N), units(rng, N, 2)
+    A, c = A - np.outer(A @ d, d) / (d @ d), c - d * (c @ d + 1) / (d @ d)
+    lower = np.where(rng.random(N) < 0.5, -1, -np.inf)
+    return Draw(tilted, (A * u, c * u, lower / u), status=Status.UNBOUNDED)
+
+
 FAMILIES = [
     *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
-    *(too_low_a_cap, a_box_beyond_a_ball),
+    *(too_low_a_cap, a_box_beyond_a_ball, cold_transport),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
-    *(exponential_tails, endless_slopes),
+    *(exponential_tails, endless_slopes, tilted_valleys),
 ]
 
 

@@ -37,6 +37,11 @@ def damping(objective: Objective) -> float:
     return objective.eps / 8
 
 
+def unresolved_curvature(objective: Objective) -> float:
+    """A relative curvature so far below the damping that no minimum which rests on it can have been seen."""
+    return objective.eps**1.25
+
+
 def rounding(objective: Objective, L: Scalar, norm_x: Scalar, gradient_norm: Scalar) -> Array:
     """The change in the gradient mapping that one rounding of x and of the gradient makes."""
     return objective.eps * (L * norm_x + gradient_norm)

@@ -9,6 +9,7 @@ from jax import Array
 from .._jax import tree
 from .._jax.scalars import first_of
 from .._jax.tree import Scalar
+from .._model.accuracy import unresolved_curvature
 from ..losses._smooth import Evaluation
 from ..status import Status
 from .directions import Direction
@@ -38,7 +39,9 @@ def _runs_away(loop: Loop, run: Run, model: Model, verdict: Verdict, stalled: Ar
         model.stiffest < jnp.minimum(tiny**0.7, objective.eps * seen.peak_curvature)
     )
     # So far out, any curvature that the dtype could resolve would have turned F upwards.
-    unresolved = (model.value < 0) & (objective.eps**1.25 * model.norm_x**2 > -model.value) & loop.newton
+    unresolved = (
+        (model.value < 0) & (unresolved_curvature(objective) * model.norm_x**2 > -model.value) & loop.newton
+    )
     return has_escaped(loop, run) | (outwards & (faded | (unresolved & stalled & ~verdict.accurate)))
 
 

@@ -11,8 +11,9 @@ from .._jax.matrices import adjoint
 from .._jax.scalars import first_of
 from .._jax.tree import Tree
 from .._linalg.krylov import conjugate_gradients
+from .._model.accuracy import unresolved_curvature
 from .._model.objective import Objective
-from .._verdicts.ray import Ray, follow_ray, without_small
+from .._verdicts.ray import follow_ray, without_small
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation
 from ..prox._composed import nearest_in_domain
@@ -29,17 +30,42 @@ def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[
     return tree.add(x, multiple, ray), multiple
 
 
-def along_ray(objective: Objective, start: Tree, x: Tree, curvatures: Tree, wanted: Array) -> Ray:
-    """F from the start through x and onwards, within dom g. Entries that have not run away are dropped."""
-    d = without_small(tree.sub(x, start), None, objective.eps**0.5)
+def _runaway_part(objective: Objective, move: Tree, curvatures: Tree) -> Tree:
+    """Entries that have not run away are dropped, unless f would feel the loss of them."""
+    d = without_small(move, None, objective.eps**0.5)
+    if curvatures is None:
+        return d
+    felt = without_small(move, tree.sqrt(curvatures), objective.eps**0.5)
+    return jax.tree.map(lambda a, b: jnp.where(a == 0, b, a), d, felt)
 
-    def value(t: Array) -> Array:
+
+def _by_ray(objective: Objective, start: Tree, run: Run, status: Array, failed: Array) -> Array:
+    """The status after following F from the start through x and onwards, within dom g.
+
+    A claim is doubted too if x went outwards further than any curvature that the dtype resolves would allow,
+    for so small a fall in F. The rounding of x there hides whatever slope is left.
+    """
+    x, value, away = run.outcome.at.point.x, run.outcome.value, run.outcome.status == Status.UNBOUNDED
+    d = _runaway_part(objective, tree.sub(x, start), run.curvatures)
+
+    def along(t: Array) -> Array:
         return objective.value(objective.point(nearest_in_domain(objective.g, tree.add(start, t, d))))
 
     sizes = jax.tree.map(jnp.abs, d)
-    bends = tree.zeros_like(sizes) if curvatures is None else tree.times(curvatures, sizes)
-    bend, length = map(objective.number, tree.summary([tree.times(bends, sizes)], [sizes]))
-    return follow_ray(value, length, bend, objective.eps, wanted)
+    curvatures = tree.zeros_like(sizes) if run.curvatures is None else run.curvatures
+    outwards = jax.tree.map(lambda size, x: jnp.minimum(size, jnp.abs(x)), sizes, x)
+    bends = [tree.times(tree.times(curvatures, v), v) for v in (sizes, outwards)]
+    bend, least_fall, length = map(objective.number, tree.summary(bends, [sizes]))
+    least_fall *= unresolved_curvature(objective)
+    doubted = (status == Status.CONVERGED) & (value < 0) & (-value < least_fall)
+    ray = follow_ray(along, length, bend, objective.eps, failed | doubted)
+    doubted &= ray.start - value < least_fall
+    return first_of(
+        (ray.unbounded & (failed | doubted), Status.UNBOUNDED),
+        (ray.endless & away, Status.NO_MINIMISER),
+        (doubted, Status.STALLED),
+        otherwise=status,
+    )
 
 
 def _unpenalised(objective: Objective, x: Tree) -> Tree:
@@ -108,9 +134,6 @@ def diagnose(loop: Loop, run: Run, start: Tree, layout: Layout | None) -> Outcom
         found = once_if(suspect, lambda: is_separable(objective, at), jnp.bool_(False))
         status = jnp.where(found, Status.NO_MINIMISER, status)
     elif objective.has_value and not (objective.is_bounded_below and objective.f.quadratic):
-        ray = along_ray(loop.objective, start, outcome.at.point.x, run.curvatures, failed)
-        status = first_of(
-            (ray.unbounded, Status.UNBOUNDED), (ray.endless & away, Status.NO_MINIMISER), otherwise=status
-        )
+        status = _by_ray(loop.objective, start, run, status, failed)
     status = status.astype(outcome.status.dtype)
     return outcome._replace(status=status, accurate=outcome.accurate & (status == outcome.status))

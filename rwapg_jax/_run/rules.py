@@ -23,7 +23,7 @@ from .noise import has_stalled, is_at_rounding, may_be_noise
 from .run import Loop, Run
 
 _AIM_SLACK = 10  # Steps estimate their distance from the curvature that they happened to see, a little low.
-_VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements of it.
+_VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements above it.
 _KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
 _COUPLING = 3  # Before a step has shown how variables couple, L may be this many times one's own curvature.
 
@@ -96,9 +96,8 @@ class DefaultRule(Struct):
         # F is forgiven its own rounding, unless that is what let it fall so far below 0.
         allowed, blur = wanted.value * size, noise**2
         blur = jnp.where(model.value < 0, jnp.minimum(blur, wanted.promise * size), blur)
-        close = (distance <= wanted.promise * scale) & (
-            (gain <= allowed + blur) | (size <= _VANISHING * decrement)
-        )
+        vanishes = (model.value >= 0) & (size <= _VANISHING * decrement)
+        close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | vanishes)
         # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
         level = (residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
         accurate = close | level

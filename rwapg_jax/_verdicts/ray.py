@@ -21,6 +21,7 @@ class Ray(NamedTuple):
 
     endless: Array  # F never turned upwards.
     unbounded: Array  # Nor did it level off.
+    start: Array  # F where it begins
 
 
 class _Rung(NamedTuple):
@@ -70,4 +71,4 @@ def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps:
     endless = ~end.turned & (end.least < end.start)
     # A sum of squares cannot fall below 0, however flat its valley. A logarithm falls alike on every rung.
     steady = (end.least == -np.inf) | (end.fall > eps**0.5 * (end.start - end.least))
-    return Ray(endless, endless & steady & (end.least < -jnp.abs(end.start)))
+    return Ray(endless, endless & steady & (end.least < -jnp.abs(end.start)), end.start)
