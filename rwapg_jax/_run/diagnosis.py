@@ -30,13 +30,16 @@ def _far_along(objective: Objective, x: Tree, ray: Tree, power: float) -> tuple[
     return tree.add(x, multiple, ray), multiple
 
 
-def _runaway_part(objective: Objective, move: Tree, curvatures: Tree) -> Tree:
-    """Entries that have not run away are dropped, unless f would feel the loss of them."""
-    d = without_small(move, None, objective.eps**0.5)
-    if curvatures is None:
-        return d
-    felt = without_small(move, tree.sqrt(curvatures), objective.eps**0.5)
-    return jax.tree.map(lambda a, b: jnp.where(a == 0, b, a), d, felt)
+def _runaway_part(objective: Objective, move: Tree, curvatures: Tree, value: Array) -> Tree:
+    """Small entries are dropped. One stays if its move alone would dwarf a negative F, for then it is there
+    to cancel the others."""
+    share = objective.eps**0.5
+
+    def kept(large: Array, move: Array, curvature: Array) -> Array:
+        cancels = (value < 0) & (share * curvature * jnp.abs(move) ** 2 > -value)
+        return jnp.where(cancels, move, large)
+
+    return jax.tree.map(kept, without_small(move, None, share), move, curvatures)
 
 
 def _by_ray(objective: Objective, start: Tree, run: Run, status: Array, failed: Array) -> Array:
@@ -46,13 +49,13 @@ def _by_ray(objective: Objective, start: Tree, run: Run, status: Array, failed: 
     for so small a fall in F. The rounding of x there hides whatever slope is left.
     """
     x, value, away = run.outcome.at.point.x, run.outcome.value, run.outcome.status == Status.UNBOUNDED
-    d = _runaway_part(objective, tree.sub(x, start), run.curvatures)
+    curvatures = tree.zeros_like(jax.tree.map(jnp.abs, x)) if run.curvatures is None else run.curvatures
+    d = _runaway_part(objective, tree.sub(x, start), curvatures, value)
 
     def along(t: Array) -> Array:
         return objective.value(objective.point(nearest_in_domain(objective.g, tree.add(start, t, d))))
 
     sizes = jax.tree.map(jnp.abs, d)
-    curvatures = tree.zeros_like(sizes) if run.curvatures is None else run.curvatures
     outwards = jax.tree.map(lambda size, x: jnp.minimum(size, jnp.abs(x)), sizes, x)
     bends = [tree.times(tree.times(curvatures, v), v) for v in (sizes, outwards)]
     bend, least_fall, length = map(objective.number, tree.summary(bends, [sizes]))
