@@ -157,6 +157,11 @@ def dot(a: Tree, b: Tree) -> Array:
     return total(jax.tree.map(_product, a, b))
 
 
+def absolute_dot(a: Tree, b: Tree) -> Array:
+    """The size of an inner product's terms, before they cancel."""
+    return total(jax.tree.map(lambda a, b: jnp.abs(a * b), a, b))
+
+
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Several inner products of trees of one shape, in one pass. They carry no derivative."""
     if len(pairs) == 1:  # Twice over, as in `greatest`.

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,18 +68,15 @@ def measure_residuals(
     inside, rows, columns = terms.nearest_in_domain(image), tree.sqrt(scales.rows), tree.sqrt(scales.columns)
     excess, residual, values = tree.sub(image, inside), tree.sub(image, s), terms.values(inside)
 
-    def absolute_dot(a: Tree, b: Tree) -> Array:
-        return tree.total(jax.tree.map(lambda a, b: jnp.abs(a * b), a, b))
-
     # Fenchel and Young's gap within the domain, and to first order what lying outside it is worth.
-    gap = absolute_dot(u, excess)
+    gap = tree.absolute_dot(u, excess)
     for part, here, there, slope, move in zip(
         terms.parts, values, terms.values(s), u, tree.sub(inside, s), strict=True
     ):
         gap += (
             jnp.abs(here - there - tree.dot(slope, move))
             if part.h.has_value
-            else 2 * absolute_dot(slope, move)
+            else 2 * tree.absolute_dot(slope, move)
         )
     natural, tilted = inverse(scales.columns), at._replace(grad=tree.add(at.grad, 1, terms.adjoint(u, x)))
     mapping = gradient_mapping(objective.replace(terms=None), tilted, objective.g._usable(natural), natural)
@@ -104,7 +100,7 @@ def measure_residuals(
         + sum(map(jnp.abs, values))
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
-    products = absolute_dot(at.grad, x) + absolute_dot(u, image)
+    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, image)
     unit = jnp.sqrt(size) + objective.eps**0.5 * reach
     errors = Residuals(
         gap=gap,

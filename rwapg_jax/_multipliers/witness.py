@@ -60,10 +60,6 @@ def _as_one_row(h: Any, v: Tree) -> Tree:
     return v if h._entrywise else jax.tree.map(lambda u: jnp.where(u == 0, u, peak(u)), v)
 
 
-def _absolute_dot(a: Tree, b: Tree) -> Array:
-    return tree.dot(*jax.tree.map(jnp.abs, (a, b)))
-
-
 def _normal_against(objective: Objective, scales: Scales, x: Tree, force: Tree) -> tuple[Tree, Tree]:
     """A normal of dom g that takes up as much of the force as it can, and the point where it stands. The step
     is as long as x, or the rounding of the projection would pass for a normal."""
@@ -97,18 +93,18 @@ def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:
     v = tree.times(scales.rows, tuple(map(kept, terms.parts, excess, shares)))
     spread = tuple(_as_one_row(part.h, u) for part, u in zip(terms.parts, v, strict=True))
     left, sizes = terms.adjoint(v, x), _term_sizes(lambda v: terms.adjoint(v, x), spread)
-    price, products = tree.dot(v, excess), _absolute_dot(v, image)
+    price, products = tree.dot(v, excess), tree.absolute_dot(v, image)
     if objective.g._constrains:
         normal, inside = _normal_against(objective, scales, x, left)
         sizes = tree.add(sizes, 1, jax.tree.map(jnp.abs, _as_one_row(objective.g, normal)))
         price += tree.dot(normal, tree.sub(x, inside))
-        left, products = tree.add(left, 1, normal), products + _absolute_dot(normal, x)
+        left, products = tree.add(left, 1, normal), products + tree.absolute_dot(normal, x)
         if objective.g._entrywise:  # A bound takes any force that presses x on it.
             left = jax.tree.map(
                 lambda a, n, x, z: jnp.where((n != 0) & (x == z), 0, a), left, normal, x, inside
             )
     unbalanced = peak(jax.tree.map(lambda a, size: jnp.maximum(jnp.abs(a) - balance * size, 0), left, sizes))
-    return (unbalanced == 0) & (price > _FAR * _absolute_dot(left, x) + balance * products)
+    return (unbalanced == 0) & (price > _FAR * tree.absolute_dot(left, x) + balance * products)
 
 
 def shows_ray(objective: Objective, scales: Scales, start: Tree, move: Tree) -> Array:
