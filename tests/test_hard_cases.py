@@ -215,3 +215,28 @@ def test_a_poisson_factor_of_the_digits(rng):
     with jax.enable_x64(False):
         solution = rw.minimize(f, start, prox.nonnegative())
     assert solution.converged and f(np.asarray(solution.x, float)) < f(V) + 1e-5 * abs(f(V))
+
+
+@quiet
+@pytest.mark.parametrize("unit", [1e-20, 1.5e-22, 1e-23])
+def test_no_false_claim_where_the_curvature_underflows(unit):
+    """The longest step that float32 holds then barely moves x."""
+    rng = np.random.default_rng(0)
+    A, b, w = rng.normal(size=(20, 20, 60)), rng.normal(size=(20, 20)), cp.Variable(60)
+    found = tiny_lassos(np.float32(A * unit), np.float32(b * 1e-7), np.float32(unit * 1e-7))
+    claimed = np.asarray(found.status == Status.CONVERGED)
+    assert claimed.any() or unit < 1e-20
+    for rows, target, x in zip(A[claimed], b[claimed], np.asarray(found.x, float)[claimed], strict=True):
+        cost = cp.sum_squares(rows @ w - target) / 2 + cp.norm1(w)
+        best = least(cost)
+        w.value = x * unit / 1e-7
+        assert cost.value <= 1.001 * best
+
+
+@jax.jit
+def tiny_lassos(A, b, weight):
+    def solve(A, b):
+        f = lambda x: jnp.sum((A @ x - b) ** 2) / 2  # noqa: E731
+        return rw.minimize(f, jnp.zeros(60, A.dtype), prox.l1(weight), max_steps=5000)
+
+    return jax.vmap(solve)(A, b)

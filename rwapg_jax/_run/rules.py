@@ -15,6 +15,7 @@ from .._jax import tree
 from .._jax.struct import Struct
 from .._jax.tree import Scalar
 from .._model.accuracy import GOAL_ROUNDINGS, accuracy, damping, meets, rounding
+from .._model.fixed_point import outruns_steps
 from .._model.objective import Objective
 from ..methods._state import State
 from .directions import Direction
@@ -100,7 +101,7 @@ class DefaultRule(Struct):
         close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | vanishes)
         # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
         level = (residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
-        accurate = close | level
+        accurate = (close | level) & ~outruns_steps(objective, model.at)
         if not loop.newton:  # A method whose L is far too large stalls early, which is no fault of the dtype.
             accurate &= residual <= (wanted.value * scale + noise) / 4
         if not objective.g.convex:  # Longer steps cannot then uncover what rounding hid.
