@@ -3,16 +3,16 @@
 python benchmarks/trials.py [SEED [DRAWS]]
 
 Each problem is made, and judged in float64, in units where its numbers are near 1. The solver sees it with
-every variable and row in other units. Optima come from Clarabel, HiGHS, SciPy or a closed form.
+every variable and row in other units. Optima come from SciPy or a closed form.
 """
 
 import collections
+import functools
+import itertools
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,10 +39,9 @@ def units(rng, size, decades=3):
     return 10 ** rng.uniform(-decades, decades, size)
 
 
-def least(cost, *constraints):
-    return cp.Problem(cp.Minimize(cost), list(constraints)).solve(
-        cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10
-    )
+def least(value, slope, start, **limits):
+    options = {"ftol": 1e-12, "maxiter": 2000}
+    return scipy.optimize.minimize(value, start, jac=slope, method="SLSQP", options=options, **limits).fun
 
 
 # With terms.
@@ -75,10 +74,11 @@ def polytope(rng):
 
 
 def excess(Q, c, K, lower, upper):
-    z, low, up = cp.Variable(N), np.isfinite(lower), np.isfinite(upper)
-    best = least(
-        cp.quad_form(z, cp.psd_wrap(Q)) / 2 + c @ z, K[up] @ z <= upper[up], K[low] @ z >= lower[low]
-    )
+    vertex = scipy.optimize.milp(c, constraints=(K, lower, upper), bounds=(-np.inf, np.inf))
+    best, parts = vertex.fun, filter(np.any, (lower == upper, lower != upper))
+    if Q.any():
+        rows = [scipy.optimize.LinearConstraint(K[part], lower[part], upper[part]) for part in parts]
+        best = least(lambda z: z @ Q @ z / 2 + c @ z, lambda z: Q @ z + c, vertex.x, constraints=rows)
     return lambda x: (x @ Q @ x / 2 + c @ x - best) / (abs(best) + 1)
 
 
@@ -212,14 +212,21 @@ def transport(costs, temperature, supply, demand):
 def cold_transport(rng):
     """Most of the plan underflows."""
     costs, supply, demand = rng.random((4, 5)), rng.dirichlet(np.ones(4)), rng.dirichlet(np.ones(5))
-    temperature, unit, P = 10 ** rng.uniform(-4, -2), units(rng, 1)[0], cp.Variable((4, 5))
-    cost = cp.sum(cp.multiply(costs, P)) - temperature * cp.sum(cp.entr(P))
-    least(cost, cp.sum(P, axis=1) == supply, cp.sum(P, axis=0) == demand)
-    plan = np.maximum(P.value, 0)
+    temperature, unit, prices = 10 ** rng.uniform(-4, -2), units(rng, 1)[0], np.zeros(5)
+
+    def dual(prices, heat):
+        """Minus a lower bound on the least value, and its gradient."""
+        logs = (prices[None] - costs) / heat
+        value = heat * supply @ (scipy.special.logsumexp(logs, axis=1) - np.log(supply)) - demand @ prices
+        return value, supply @ scipy.special.softmax(logs, axis=1) - demand
+
+    for heat in np.geomspace(1, temperature, 12):
+        found = scipy.optimize.minimize(dual, prices, (heat,), "BFGS", True, tol=1e-12)
+        prices = found.x
 
     def error(P):
-        ours, best = (np.sum(costs * Q + temperature * scipy.special.xlogy(Q, Q)) for Q in (P, plan))
-        return max(ours - best, np.abs(np.r_[P.sum(axis=1) - supply, P.sum(axis=0) - demand]).max())
+        above = np.sum(costs * P + temperature * scipy.special.xlogy(P, P)) + found.fun
+        return max(above, np.abs(np.r_[P.sum(axis=1) - supply, P.sum(axis=0) - demand]).max())
 
     return Draw(transport, (costs * unit, temperature * unit, supply, demand), error)
 
@@ -238,14 +245,19 @@ def fitting(term):
 LASSO, LOG_COSH = fitting(lambda r: r**2 / 2), fitting(lambda r: jnp.logaddexp(r, -r))
 
 
-def fit(solve, term, A, b, weight, u, of_b=1.0):
-    z = cp.Variable(A.shape[1])
-    cost = cp.sum(term(A @ z - b)) + weight * cp.norm1(z)
-    best = least(cost)
+def fit(solve, term, slope, A, b, weight, u, of_b=1.0):
+    """The reference splits x into its positive and negative parts."""
+    both = np.c_[A, -A]
+    best = least(
+        lambda z: np.sum(term(both @ z - b)) + weight * z.sum(),
+        lambda z: slope(both @ z - b) @ both + weight,
+        np.zeros(both.shape[1]),
+        bounds=scipy.optimize.Bounds(0),
+    )
 
     def error(x):
-        z.value = u * x / of_b
-        return cost.value / best - 1
+        z = u * x / of_b
+        return (np.sum(term(A @ z - b)) + weight * np.abs(z).sum()) / best - 1
 
     return Draw(solve, (A * u, b * of_b, weight * u * of_b), error)
 
@@ -253,18 +265,18 @@ def fit(solve, term, A, b, weight, u, of_b=1.0):
 def straight_starts(rng):
     A = np.c_[np.ones(30), rng.normal(size=(30, 4))]
     b = 10 ** rng.uniform(1, 2.5) + A @ rng.normal(size=5) + rng.normal(size=30)
-    return fit(LOG_COSH, lambda r: cp.logistic(2 * r) - r, A, b, 0.1, units(rng, 5, 2))
+    return fit(LOG_COSH, lambda r: np.logaddexp(r, -r), np.tanh, A, b, 0.1, units(rng, 5, 2))
 
 
 def wide_tables(rng):
     A = rng.normal(size=(15, 50)) + rng.uniform(0, 10)
     b = A[:, :5] @ rng.normal(size=5) + rng.normal(size=15)
-    return fit(LASSO, lambda r: r**2 / 2, A, b, 0.1, units(rng, 50))
+    return fit(LASSO, lambda r: r**2 / 2, np.positive, A, b, 0.1, units(rng, 50))
 
 
 def minute_units(rng):
     u, of_b = np.full(50, 10 ** rng.uniform(-21, -12)), 10 ** rng.uniform(-9, -6)
-    return fit(LASSO, lambda r: r**2 / 2, rng.normal(size=(15, 50)), rng.normal(size=15), 0.5, u, of_b)
+    return fit(LASSO, lambda r: r**2 / 2, np.positive, rng.normal(size=(15, 50)), rng.normal(size=15), 0.5, u, of_b)
 
 
 @jax.jit
@@ -337,16 +349,24 @@ FAMILIES = [
 ]
 
 
-def tally(family, bits, seed, draws):
+@functools.cache
+def batched(solve):
+    return jax.jit(jax.vmap(solve))
+
+
+def tally(family, bits, seed, draws, as_batch=False):
     """The counts of draws that were "right", made "no claim", or made a "false" one."""
-    counts = collections.Counter()
-    with jax.enable_x64(bits == 64), warnings.catch_warnings(action="ignore"):
-        for k in range(draws):
-            draw = family(np.random.default_rng([seed, k]))
-            found = draw.solve(*(np.asarray(v, f"float{bits}") for v in draw.data))
-            status = Status(int(found.status))
-            right = status == draw.status and draw.error(np.asarray(found.x, float)) <= ACCURACY[bits]
-            counts["right" if right else "false" if status in CLAIMS else "no claim"] += 1
+    counts, problems = collections.Counter(), [family(np.random.default_rng([seed, k])) for k in range(draws)]
+    solve, data = problems[0].solve, [[np.asarray(v, f"float{bits}") for v in p.data] for p in problems]
+    with jax.enable_x64(bits == 64):
+        if as_batch:
+            found = batched(solve)(*map(np.stack, zip(*data, strict=True)))
+            answers = zip(np.asarray(found.status), np.asarray(found.x), strict=True)
+        else:
+            answers = [(found.status, found.x) for found in itertools.starmap(solve, data)]
+    for draw, (status, x) in zip(problems, answers, strict=True):
+        right = status == draw.status and draw.error(np.asarray(x, float)) <= ACCURACY[bits]
+        counts["right" if right else "false" if int(status) in CLAIMS else "no claim"] += 1
     return counts
 
 

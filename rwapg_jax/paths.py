@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ._interior.method import InteriorPoint
 from ._jax import checks, interrupts, tree
-from ._jax.compiling import call_compiled
+from ._jax.compiling import call_compiled, full_precision
 from ._jax.layout import join, split
 from ._jax.loops import scan_blocks
 from ._jax.sharding import on_any_mesh, varying, varying_axes
@@ -37,6 +37,7 @@ __all__ = ["path"]
 
 
 @on_any_mesh
+@full_precision()
 def path(
     f: Callable[..., Any],
     lambdas: Any,

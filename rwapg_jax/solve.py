@@ -10,7 +10,7 @@ from jax import lax
 
 from ._interior.method import FaceRows, InteriorPoint, factor_for
 from ._jax import checks, interrupts, tree
-from ._jax.compiling import call_compiled, is_eager
+from ._jax.compiling import call_compiled, full_precision, is_eager
 from ._jax.layout import join, split
 from ._jax.sharding import on_any_mesh
 from ._jax.staging import has_effects
@@ -46,6 +46,7 @@ _LEAST_FOR_A_LANE = (
 
 
 @on_any_mesh
+@full_precision()
 def minimize(
     f: Callable[..., Any] | None,
     x0: Tree,
@@ -88,6 +89,7 @@ def minimize(
 
 
 @on_any_mesh
+@full_precision()
 def trace(
     f: Callable[..., Any] | None,
     x0: Tree,

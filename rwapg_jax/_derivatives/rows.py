@@ -122,6 +122,6 @@ def lagrangian(objective: Objective, pair: Tree, witness: Any) -> Callable[[Obje
         outside = (jnp.where(jnp.isfinite(v), v, 0) for v in (lower - s, s - upper))
         for share, weight, excess in zip(point.shares, (below, above), outside, strict=True):
             total += jnp.sum(share * jnp.where(weight < np.inf, weight, 0) * excess)
-        return objective.number(total + held @ (s - _bound(programme, point)))
+        return objective.number(total + tree.dot(held, s - _bound(programme, point)))
 
     return value

@@ -139,7 +139,7 @@ def _within_model(
     setting: Setting, x: Array, value: Array, grad: Array, dx: Array, gain: Array, t: Array
 ) -> Array:
     """Halve t until f is finite, and not far above its tangent."""
-    noise, slope = 8 * setting.eps * (jnp.abs(value) + jnp.abs(grad) @ jnp.abs(x)), grad @ dx
+    noise, slope = 8 * setting.eps * (jnp.abs(value) + tree.absolute_dot(grad, x)), tree.dot(grad, dx)
 
     def is_too_long(t: Array) -> Array:
         rise = setting.programme.value(x + t * dx) - value - t * slope
@@ -198,9 +198,9 @@ def newton_step(
     t = along.step
     if setting.H is None:
         bend = jnp.sum(jnp.where(sides.equal, 0, D) * K.times(along.x) ** 2) + jnp.abs(
-            along.x @ system.H.times(along.x)
+            tree.dot(along.x, system.H.times(along.x))
         )
-        gain = jnp.maximum(bend, -(grad + K.transposed_times(y + along.y)) @ along.x)
+        gain = jnp.maximum(bend, -tree.dot(grad + K.transposed_times(y + along.y), along.x))
         t = jnp.where(with_f, _within_model(setting, x, value, grad, along.x, gain, t * with_f), t)
     new = moved(along, t)
     if aims_lower:

@@ -175,6 +175,6 @@ def shows_ray(setting: Setting, start: Array, x: Array) -> Array:
             return setting.programme.value(start + t * d) + jnp.sum(limits.penalty(K.times(start + t * d)))
 
         keeps = jnp.all(cone.violation(K.times(d)) <= balance * K.mapped(jnp.abs).times(jnp.abs(d)))
-        return follow_ray(value, jnp.max(jnp.abs(d)), jnp.abs(d) @ H.times(jnp.abs(d)), eps, keeps).unbounded
+        return follow_ray(value, jnp.max(jnp.abs(d)), tree.absolute_dot(d, H.times(jnp.abs(d))), eps, keeps).unbounded
 
     return for_some_part(holds, x - start, 1 / setting.sizes, _cuts(setting))

@@ -52,9 +52,19 @@ def own_rules() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace every product at full precision, unless the user has chosen one. It also serves as a decorator.
+
+    A GPU would round the factors of a float32 product to 10 bits, and a line search takes that for curvature.
+    """
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
+        yield
+
+
+@contextlib.contextmanager
 def _unchecked() -> Iterator[None]:
     """NaN and inf are ordinary values in a solver's guarded branches, and are reported through its status."""
-    with jax.debug_nans(False), jax.debug_infs(False), own_rules():
+    with jax.debug_nans(False), jax.debug_infs(False), own_rules(), full_precision():
         yield
 
 
@@ -92,11 +102,13 @@ def compile_ahead(
         return False
     with _unchecked():
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
+        precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
 
     def compile_() -> None:
         # JAX files the result under the thread's settings. An error is left for the call itself to raise.
-        with _unchecked(), jax.enable_x64(wide), contextlib.suppress(Exception):
-            lowered.compile()
+        with jax.default_matmul_precision(precision), _unchecked(), jax.enable_x64(wide):
+            with contextlib.suppress(Exception):
+                lowered.compile()
 
     thread = threading.Thread(target=compile_)
     thread.start()

@@ -5,6 +5,7 @@
 where a row with D = 0 has dy = 0. If H is not convex enough, d is raised by multiples of `scale` until it is.
 """
 
+import itertools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax.host import on_host
-from .._jax.loops import while_loop
+from .._jax.loops import once_if, while_loop
 from .entries import Entries, Full, Triplets
 
 # From a and c to dx, dy, and the multiple of `scale` that was added.
@@ -63,76 +64,96 @@ def _dense(H: Full, K: Full, d: Array, D: Array, scale: Array) -> Solver:
     return solve
 
 
-def _same(arrays: Any, others: Any) -> bool:
-    return others is not None and all(map(np.array_equal, arrays, others))
-
-
 class _QuasiDefinite:
-    """The whole system in float64, by QDLDL. The order for the last pattern and the factor of the last values
-    are kept, and used again only for equal ones."""
+    """The whole system in float64, by QDLDL. It keeps the last factor, under a number that no other has had,
+    and the ordering of the last pattern."""
 
-    lock = threading.Lock()
-    key: Any = None
-    pattern: Any = None
-    values: Any = None
+    def __init__(self) -> None:
+        self.lock, self.numbers, self.number = threading.Lock(), itertools.count(1), 0
+        self.pattern: list[np.ndarray] = []
 
-    def _analyse(self, pattern: Any, n: int, m: int) -> None:
-        H_row, H_column, K_row, K_column = (index.astype(np.int64) for index in pattern)
+    def _analyse(self, pattern: list[np.ndarray]) -> None:
+        H_row, H_column, K_row, K_column, (n, m) = (index.astype(np.int64) for index in pattern)
         self.upper, diagonal = H_row <= H_column, np.arange(n + m)
         rows = np.r_[H_row[self.upper], K_column, diagonal]
         columns = np.r_[H_column[self.upper], n + K_row, diagonal]
         keys, self.places = np.unique(columns * (n + m) + rows, return_inverse=True)
         self.indices = keys % (n + m), np.searchsorted(keys, np.arange(n + m + 1) * (n + m))
         self.solver: Any = None
+        self.pattern = [index.copy() for index in pattern]
 
-    def _factorise(self, H: Any, K: Any, d: Any, D: Any, scale: Any) -> None:
+    def _pivots(self, matrix: Any) -> np.ndarray | None:
+        """Factorise, and return the pivots; or `None` if one is 0."""
         import qdldl
+
+        try:
+            if self.solver is None:
+                self.solver = qdldl.Solver(matrix, upper=True)
+            else:
+                self.solver.update(matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return None
+        # At a zero pivot `update` raises nothing. It stops, and leaves the rest of the old factor in place.
+        pivots = self.solver.factors()[1]
+        return pivots if pivots.all() else None
+
+    def _factorise(self, pattern: Any, values: Any) -> None:
         from scipy.sparse import csc_matrix
 
-        (H_row, H_column, K_row, _), n = self.pattern, len(d)
+        (H, K, d, D, scale), self.number = values, 0
+        pattern = [*pattern, np.array([len(d), len(D)])]
+        if not (self.pattern and all(map(np.array_equal, pattern, self.pattern))):
+            self.pattern = []
+            self._analyse(pattern)
         self.root = np.sqrt(D, dtype=float)
-        dominant = np.all(np.bincount(H_row, np.where(H_row == H_column, H, -np.abs(H)), n) >= 0)
         for self.shift in _SHIFTS[1:]:  # noqa: B020
-            parts = H[self.upper], K * self.root[K_row], d + self.shift * scale, -np.ones(len(D))
-            matrix = csc_matrix((np.bincount(self.places, np.concatenate(parts)), *self.indices))
-            try:
-                if self.solver is None:
-                    self.solver = qdldl.Solver(matrix, upper=True)
-                else:
-                    self.solver.update(matrix, upper=True)
-            except (RuntimeError, ValueError):  # a zero pivot
-                self.solver = None
-            if self.solver is not None and (dominant or np.sum(self.solver.factors()[1] > 0) >= n):
-                return
+            parts = H[self.upper], K * self.root[pattern[2]], d + self.shift * scale, -np.ones(len(D))
+            pivots = self._pivots(csc_matrix((np.bincount(self.places, np.concatenate(parts)), *self.indices)))
+            self.singular = pivots is None
+            if pivots is not None and (np.sum(pivots > 0) >= len(d) or _is_dominant(H, *pattern[:2])):
+                break
+        self.number = next(self.numbers) % 2**31
 
-    def solve(self, pattern: Any, values: Any, a: Any, c: Any) -> np.ndarray:
-        pattern, n = (*pattern, np.array([len(a), len(c)])), len(a)
+    def _solve(self, a: Any, c: Any) -> np.ndarray:
+        if self.singular:
+            return np.full(len(a) + len(c) + 1, np.nan, a.dtype)
+        found = self.solver.solve(np.concatenate([a, self.root * c]))
+        return np.concatenate([found[: len(a)], self.root * found[len(a) :], [self.shift]]).astype(a.dtype)
+
+    def factorise(self, pattern: Any, values: Any) -> np.ndarray:
         with self.lock, np.errstate(all="ignore"):
-            if not _same(pattern, self.key):
-                self.key = self.values = None
-                self._analyse(pattern[:4], n, len(c))
-                self.key = [index.copy() for index in pattern]
-                self.pattern = self.key[:4]
-            if not _same(values, self.values):
-                self.values = None
-                self._factorise(*values)
-                self.values = [array.copy() for array in values]
-            if self.solver is None:
-                return np.full(n + len(c) + 1, np.nan, a.dtype)
-            found = self.solver.solve(np.concatenate([a, self.root * c]))
-            return np.concatenate([found[:n], self.root * found[n:], [self.shift]]).astype(a.dtype)
+            self._factorise(pattern, values)
+            return np.array(self.number, np.int32)
+
+    def solve_if_kept(self, number: Any, a: Any, c: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The solution, and whether another solve has replaced the factor meanwhile, so that it is void."""
+        with self.lock, np.errstate(all="ignore"):
+            lost = number != self.number
+            return np.zeros(len(a) + len(c) + 1, a.dtype) if lost else self._solve(a, c), np.int32(lost)
+
+    def solve_afresh(self, pattern: Any, values: Any, a: Any, c: Any) -> np.ndarray:
+        with self.lock, np.errstate(all="ignore"):
+            self._factorise(pattern, values)
+            return self._solve(a, c)
+
+
+def _is_dominant(H: np.ndarray, row: np.ndarray, column: np.ndarray) -> bool:
+    """A diagonally dominant H is convex, whatever signs rounding gives the pivots."""
+    return bool(np.all(np.bincount(row, np.where(row == column, H, -np.abs(H))) >= 0))
 
 
 _last = _QuasiDefinite()
 
 
 def _sparse(H: Triplets, K: Triplets, d: Array, D: Array, scale: Array) -> Solver:
-    pattern, values = (H.row, H.column, K.row, K.column), (H.values, K.values, d, D, scale)
+    """The matrix goes to the host once. After that a solve sends only its right side."""
+    matrix = (H.row, H.column, K.row, K.column), (H.values, K.values, d, D, scale)
+    integer, result = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((len(d) + len(D) + 1,), d.dtype)
+    number = on_host(_last.factorise, integer, *matrix)
 
     def solve(a: Array, c: Array) -> tuple[Array, Array, Array]:
-        found = on_host(
-            _last.solve, jax.ShapeDtypeStruct((len(a) + len(c) + 1,), a.dtype), pattern, values, a, c
-        )
+        found, lost = on_host(_last.solve_if_kept, (result, integer), number, a, c)
+        found = once_if(lost > 0, lambda: on_host(_last.solve_afresh, result, *matrix, a, c), found)
         return found[: len(a)], found[len(a) : -1], found[-1]
 
     return solve

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import checks, tree
+from .._jax.compiling import full_precision
 from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets
@@ -158,6 +159,7 @@ def _collect_solves(programs: list[Callable[[Request], Tree]], request: Request,
 _JITTED = {function: jax.jit(function, static_argnums=4) for function in (_step_batch, _solve_batch)}
 
 
+@full_precision()
 def compare(
     problem: Problem | Mapping[str, Problem],
     starts: Tree,

@@ -54,7 +54,7 @@ class ProximalState(NamedTuple):
 def _square(v: Array) -> Array:
     """A sum that is not finite counts for nothing, so that one bad gradient does not end the measuring."""
     # A product is the quicker, but an explicit mesh refuses one over a sharded axis.
-    total = jnp.real(jnp.sum(v * jnp.conj(v)) if is_explicit(v) else jnp.vdot(v, v))
+    total = jnp.real(jnp.sum(v * jnp.conj(v)) if is_explicit(v) else jnp.vdot(v, v, precision="highest"))
     return jnp.where(jnp.isfinite(total), total, 0)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._jax import tree
 from .._jax.checks import Checked
-from .._jax.compiling import call_compiled, own_rules
+from .._jax.compiling import call_compiled, full_precision, own_rules
 from .._jax.sharding import on_any_mesh
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
@@ -26,6 +26,7 @@ class Method(Checked):
     """A proximal gradient method. Calling it on a problem and a start gives the `(state, step)` pair."""
 
     @own_rules()
+    @full_precision()
     def __call__(self, problem: Problem, x0: Tree) -> tuple[State, Callable[[State], tuple[State, Info]]]:
         """`step(state)` returns the next state and a row of history. `x0` may be an earlier state."""
         method, objective, start, frame = set_up(self, problem, x0)
@@ -33,6 +34,7 @@ class Method(Checked):
         return state, jax.tree_util.Partial(_step, method, objective)
 
     @own_rules()
+    @full_precision()
     def update(self, problem: Problem, state: State, x: Tree = None) -> tuple[State, Info]:
         """One step on a problem whose data may differ from the last step's, at the cost of a few gradients.
 
