@@ -83,7 +83,9 @@ def a_gradient_through_a_solve(rng):
 
 def a_proximal_optimiser(rng):
     A, b, weights, x = planted_lasso(rng, decades=0)
-    optimiser = rw.proximal(optax.adam(optax.cosine_decay_schedule(0.05, 3000)), rw.prox.l1(weights), memory=1)
+    optimiser = rw.proximal(
+        optax.adam(optax.cosine_decay_schedule(0.05, 3000)), rw.prox.l1(weights), memory=1
+    )
 
     def update(carry, _):
         updates, state = optimiser.update(jax.grad(squares)(carry[0], A, b), carry[1], carry[0])
@@ -103,7 +105,9 @@ def a_sparse_solve_in_float64(rng):
     y = np.linspace(0, 10, 2000) + rng.normal(size=2000)
     with jax.enable_x64(True):
         rising = rw.prox.polyhedron(jnp.diff, lower=0.0)
-        found = rw.minimize(lambda x: jnp.sum((x - y) ** 2), 0 * y, rising, method=rw.interior_point(sparse=True))
+        found = rw.minimize(
+            lambda x: jnp.sum((x - y) ** 2), 0 * y, rising, method=rw.interior_point(sparse=True)
+        )
     return found.converged and is_close(found.x, scipy.optimize.isotonic_regression(y).x, tol=1e-9)
 
 
@@ -168,7 +172,9 @@ def experiment():
         return solver.run(x0, 0.3, *data).params
 
     def by_hand(x0, steps):
-        return fista(lambda x: jax.grad(squares)(x, *data), lambda v: soft_threshold(v, 0.3 / L), x0, L, steps)
+        return fista(
+            lambda x: jax.grad(squares)(x, *data), lambda v: soft_threshold(v, 0.3 / L), x0, L, steps
+        )
 
     both = np.c_[A, -A]
     best = trials.least(

@@ -15,7 +15,7 @@ from general import cases
 from harness import compile_fresh, geometric_mean, header, milliseconds, row, seconds
 
 import rwapg_jax as rw
-from rwapg_jax._run import roles, rounds
+from rwapg_jax._solvers.proximal import roles, rounds
 
 TURNS = 5  # The two are timed in turn, so that the machine's drift meets both.
 

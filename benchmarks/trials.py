@@ -276,7 +276,9 @@ def wide_tables(rng):
 
 def minute_units(rng):
     u, of_b = np.full(50, 10 ** rng.uniform(-21, -12)), 10 ** rng.uniform(-9, -6)
-    return fit(LASSO, lambda r: r**2 / 2, np.positive, rng.normal(size=(15, 50)), rng.normal(size=15), 0.5, u, of_b)
+    return fit(
+        LASSO, lambda r: r**2 / 2, np.positive, rng.normal(size=(15, 50)), rng.normal(size=15), 0.5, u, of_b
+    )
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import prox
-from ._interior.method import interior_point
+from ._solvers.interior.method import interior_point
 from .methods._adaptive import adaptive_rwapg
 from .methods._base import Method
 from .methods._state import Info, State

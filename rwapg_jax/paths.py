@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._interior.method import InteriorPoint
 from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled, full_precision
 from ._jax.layout import join, split
@@ -19,8 +18,9 @@ from ._jax.tree import Scalar, Tree, where
 from ._model.frame import Frame
 from ._model.metric import known_curvatures
 from ._model.objective import Objective
-from ._run.run import Request, Start
-from ._run.working_set.homotopy import Guesses, follow_path
+from ._solvers.interior.method import InteriorPoint
+from ._solvers.proximal.working_set.homotopy import Guesses, follow_path
+from ._solvers.request import Request, Start
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
 from .methods._base import Method

@@ -22,12 +22,16 @@ _STALLED_WITH_TERMS = (
     "rw.interior_point() solves."
 )
 _UNMET = " If a constraint is nonlinear it may only be out of reach from this start, so try another."
+NON_FINITE_CONSTRAINT = (
+    "Met a non-finite value or derivative (NaN or inf), in the function of a constraint or in f. Check the "
+    "data, and start where both are differentiable: bound x @ x, and not norm(x), which has no slope at 0."
+)
 
 
 def describe(code: int, violation: float, single: bool, has_terms: bool, cause: str) -> str:
     """The status's message, with what is known of this run."""
     status = Status(code)
-    if cause and status == Status.NO_MINIMISER:
+    if cause and status == (Status.NON_FINITE if cause == NON_FINITE_CONSTRAINT else Status.NO_MINIMISER):
         return cause
     stalled = status == Status.STALLED
     message = (_STALLED_WITH_TERMS if stalled and has_terms else status.message) + " Or use float64." * bool(
@@ -53,6 +57,7 @@ class Solution(Struct):
         multipliers: a tuple with a subgradient for each term of g, in the order written and shaped like that
             term's Kx. On an upper bound it is positive.
         violation: if the run ended outside its constraints, the most by which a row of Kx is; otherwise 0.
+        solver: which one ran: `"proximal_gradient"`, `"interior_point"` or `"multipliers"`.
     """
 
     x: Tree
@@ -66,7 +71,8 @@ class Solution(Struct):
     violation: Any = 0.0
     single: bool = static(default=False)  # whether the run was in float32
     has_terms: bool = static(default=False)  # and whether g had no exact prox
-    cause: str = static(default="")  # of there being no minimiser, if the data show it
+    cause: str = static(default="")  # of a failure, where the problem shows more than the status says
+    solver: str = static(default="proximal_gradient")
 
     @property
     def converged(self) -> Array:

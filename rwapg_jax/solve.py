@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import lax
 
-from ._interior.method import FaceRows, InteriorPoint, factor_for
 from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled, full_precision, is_eager
 from ._jax.layout import join, split
@@ -18,31 +17,25 @@ from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame
 from ._model.objective import Objective
-from ._multipliers.lagrangian import Distance
-from ._multipliers.outer import run_multipliers
-from ._multipliers.stepping import record_steps, run_steps
-from ._multipliers.written import written_multipliers
-from ._run.presolved import run_to_end
-from ._run.rounds import record
-from ._run.run import Request, Result, Start
+from ._model.written import written_multipliers
+from ._solvers.choice import choose, run, run_recorded, runs_one_by_one, solver_name
+from ._solvers.interior.method import FaceRows, InteriorPoint
+from ._solvers.multipliers.lagrangian import Distance
+from ._solvers.request import Request, Result, Start
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg, adaptive_rwapg
-from .methods._algorithm import Algorithm
 from .methods._base import Method, set_up
 from .methods._history import Measures, Recorder
-from .methods._state import Info, State
+from .methods._state import Info
 from .problem import Problem
 from .prox._base import Penalty, spread
-from .solution import Solution, describe
+from .solution import NON_FINITE_CONSTRAINT, Solution, describe
 from .status import ConvergenceWarning, Status
 
 __all__ = ["minimize", "trace"]
 
 MAX_STEPS = 100_000
 MAX_HISTORY_BYTES = 2**30
-_LEAST_FOR_A_LANE = (
-    2000  # entries in its matrices. With fewer, starting each kernel costs more than its work.
-)
 
 
 @on_any_mesh
@@ -126,9 +119,9 @@ def trace(
     )
     request = request.replace(shows=bool(progress))
     if isinstance(request.method, InteriorPoint):
-        fixed = lax.stop_gradient((request.method, request, Start(start), frame, recorder))
-        result, history = call_compiled(InteriorPoint.record, *fixed, steps=steps)
-        solution = _with_derivatives(request.objective, frame, result)
+        fixed = lax.stop_gradient((request, Start(start), frame, recorder))
+        result, _, history = call_compiled(run_recorded, *fixed, steps=steps)
+        solution = _with_derivatives(request, frame, result)
     else:
         solution, history = call_compiled(_unrolled, request, start, frame, recorder, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
@@ -149,17 +142,6 @@ def as_method(method: Method | None) -> Method:
     return adaptive_rwapg() if method is None else method
 
 
-def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
-    """The solver for a whole run. The default gives piecewise-linear terms to the interior point, if Newton's
-    system can be factorised. Otherwise `_run` takes rounds for an exact prox, and multipliers for the
-    rest."""
-    has_terms = not (objective.exact and objective.f.smooth)
-    if isinstance(method, AdaptiveRwapg) and method.newton and has_terms:
-        if (factor := factor_for(objective, x)) in ("dense", "sparse"):
-            return InteriorPoint(sparse=factor == "sparse")
-    return method.suited_to(objective, x)
-
-
 def prepare(
     problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any, chooses: bool = True
 ) -> tuple[Request, Tree, Frame]:
@@ -174,7 +156,7 @@ def prepare(
     method = as_method(method)
     checks.enforce(checks.positive("L", getattr(method, "L", None)))
     bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps, choose if chooses else None)
-    return Request(bound, objective, tol, max_steps), start, frame
+    return Request(bound, objective, tol, None).limited_to(max_steps), start, frame
 
 
 def _is_count(value: Any) -> Any:
@@ -188,7 +170,7 @@ def deliver(
     if is_concrete(solution.status):
         codes, f = np.asarray(solution.status), objective.apart().f
         if np.any(codes == Status.NO_MINIMISER) and isinstance(f, LinearLoss):
-            solution = solution.replace(cause=f.why_no_minimiser())
+            solution = solution.replace(cause=f.why_no_minimiser() or solution.cause)
         for code in np.unique(codes):
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
                 objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
@@ -204,45 +186,8 @@ def deliver(
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 
-def _run(request: Request, start: Start, frame: Frame) -> Result:
-    if isinstance(request.method, InteriorPoint):
-        return call_compiled(InteriorPoint.solve, request.method, request, start, frame)
-    if request.objective.exact:
-        return run_to_end(request, start, frame)
-    return call_compiled(_run_with_terms, request, start, frame)
-
-
-def _run_with_terms(request: Request, start: Start, frame: Frame) -> Result:
-    if not isinstance(request.method, AdaptiveRwapg):
-        return run_steps(request, start, frame, _judge)
-    if isinstance(old := start.x, State):
-        x = frame.adopt(old.point.x, old.frame)
-        blank = request.objective.first_dual(x)
-        start = Start(
-            x,
-            dual=tree.cast_like(old.dual, blank) if checks.layout(old.dual) == checks.layout(blank) else None,
-        )
-    return run_multipliers(request, start, frame)
-
-
-def _judge(request: Request, start: Start, frame: Frame) -> Result:
-    """The default's run on a problem with terms, from where another method's steps have ended."""
-    method = choose(AdaptiveRwapg(), request.objective, start.x)
-    return _run(request.replace(method=method), start, frame)
-
-
-def _suits_lanes(request: Request, start: Start) -> bool:
-    """Whether the lanes of a `vmap` do best one after another. Each has a factor of its own, which then stays
-    in a CPU's cache, and none waits for the slowest. Several devices may be sharing the lanes."""
-    if not (isinstance(request.method, InteriorPoint) and jax.default_backend() == "cpu"):
-        return False
-    n = tree.size(start.x.point.x if isinstance(start.x, State) else start.x)
-    stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
-    return jax.device_count() == 1 and n * n + stored >= _LEAST_FOR_A_LANE
-
-
 def _run_lane_by_lane(request: Request, start: Start, frame: Frame) -> Result:
-    return jax.custom_batching.sequential_vmap(_run)(request, start, frame)
+    return jax.custom_batching.sequential_vmap(run)(request, start, frame)
 
 
 def _run_without_derivative(request: Request, start: Start, frame: Frame, by_lanes: bool) -> Result:
@@ -250,10 +195,10 @@ def _run_without_derivative(request: Request, start: Start, frame: Frame, by_lan
     given = request, start, frame
     fixed = lax.stop_gradient(given)
     if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
-        by_lanes = (by_lanes or _suits_lanes(request, start)) and not has_effects(fixed)
-        return call_compiled(_run_lane_by_lane if by_lanes else _run, *fixed)
+        by_lanes = (by_lanes or runs_one_by_one(request, start)) and not has_effects(fixed)
+        return call_compiled(_run_lane_by_lane if by_lanes else run, *fixed)
     with jax.core.eval_context():
-        return _run(*fixed)
+        return run(*fixed)
 
 
 def _unknowns(objective: Objective, result: Result) -> Tree:
@@ -278,15 +223,20 @@ def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last:
     return frame.plain(x), multipliers, objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
 
 
-def _solution(objective: Objective, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
-    outcome, state = result.outcome, result.state
+def _cause(objective: Objective) -> str:
+    return "" if objective.terms is None or objective.terms.linear else NON_FINITE_CONSTRAINT
+
+
+def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
+    objective, outcome, state = request.objective, result.outcome, result.state
     x, multipliers, aux, state_aux = call_compiled(
         _exits, objective, frame, unknowns, outcome.at.grad, state.point.x, brief=True
     )
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
         x, value, outcome.status, result.steps, outcome.residual, state.replace(aux=state_aux), aux,
-        multipliers, violation, objective.precision == np.float32, not objective.exact,
+        multipliers, violation, objective.precision == np.float32, not objective.exact, _cause(objective),
+        solver_name(request),
     )  # fmt: skip
 
 
@@ -294,20 +244,19 @@ def solve(request: Request, start: Start, frame: Frame, by_lanes: bool = False) 
     """Run to the end. Under a transformation, the result has implicit derivatives. Under `vmap` the lanes run
     together, or `by_lanes` one after another."""
     result = (
-        _run(request, start, frame)
-        if is_eager()
-        else _run_without_derivative(request, start, frame, by_lanes)
+        run(request, start, frame) if is_eager() else _run_without_derivative(request, start, frame, by_lanes)
     )
-    return _with_derivatives(request.objective, frame, result)
+    return _with_derivatives(request, frame, result)
 
 
-def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Solution:
+def _with_derivatives(request: Request, frame: Frame, result: Result) -> Solution:
+    objective = request.objective
     outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, FaceRows)
     unknowns = outcome.at.point.x
     if not objective.exact and (is_eager() or not by_rows):
         unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
     if is_eager():
-        return _solution(objective, frame, result, unknowns, outcome.value)
+        return _solution(request, frame, result, unknowns, outcome.value)
     from ._derivatives import implicit, rows  # A first answer need not wait.
 
     x = outcome.at.point.x
@@ -317,7 +266,7 @@ def _with_derivatives(objective: Objective, frame: Frame, result: Result) -> Sol
     if by_rows:
         unknowns = call_compiled(rows.solution_from, objective, unknowns, witness)
         unknowns = unknowns[0] if objective.exact else unknowns
-    return _solution(objective, frame, result, unknowns, value)
+    return _solution(request, frame, result, unknowns, value)
 
 
 def _solve_prox(objective: Objective, v: Tree, step: Tree, dual: Tree) -> Solution:
@@ -356,15 +305,12 @@ def _unrolled(
     request: Request, start: Tree, frame: Frame, recorder: Recorder, steps: int
 ) -> tuple[Solution, Info]:
     objective = request.objective
-    if objective.exact:
-        result, source, history = record(request, Start(start), frame, recorder, steps)
-    else:
-        result, source, history = record_steps(request, Start(start), frame, recorder, steps, _judge)
+    result, source, history = run_recorded(request, Start(start), frame, recorder, steps)
     # The point was judged outside the derivative, and takes its own from the steps.
     x = _with_derivative_of(result.outcome.at.point.x, source)
     value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))
     unknowns = x if objective.exact else (x, lax.stop_gradient(_unknowns(objective, result)[1]))
-    return _solution(objective, frame, result, unknowns, value), history
+    return _solution(request, frame, result, unknowns, value).replace(solver="proximal_gradient"), history
 
 
 @jax.custom_jvp

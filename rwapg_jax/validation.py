@@ -17,7 +17,7 @@ from ._jax.scalars import first_of
 from ._jax.struct import Struct, brief, is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
-from ._run.run import Request
+from ._solvers.request import Request
 from .duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
 from .losses._linear import LinearLoss
 from .losses._padding import padded

@@ -12,7 +12,7 @@ from test_multipliers import CAMERA, reaches, slow
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
-from rwapg_jax._multipliers import outer
+from rwapg_jax._solvers.multipliers import outer
 
 N = 50
 SECTORS = np.eye(5)[np.arange(N) % 5].T

@@ -14,10 +14,11 @@ from support import Lasso, compilations, squares
 import rwapg_jax as rw
 from rwapg_jax._jax import compiling
 from rwapg_jax._jax.programs import equations
-from rwapg_jax._run.directions import newton_direction
-from rwapg_jax._run.measure import measure
-from rwapg_jax._run.roles import solving
-from rwapg_jax._run.run import Start, open_run
+from rwapg_jax._solvers.proximal.directions import newton_direction
+from rwapg_jax._solvers.proximal.measure import measure
+from rwapg_jax._solvers.proximal.roles import solving
+from rwapg_jax._solvers.proximal.run import open_run
+from rwapg_jax._solvers.request import Start
 from rwapg_jax.interop.jaxopt import projection_l1_ball
 from rwapg_jax.solve import prepare
 
@@ -200,14 +201,13 @@ def test_programs_for_many_shapes_are_dropped():
 
 LAYERS = [
     {"_jax", "status", "_plotting"},
-    {"_linalg", "_verdicts"},
+    {"_linalg"},
     {"prox", "schedules"},
     {"losses"},
     {"_model"},
-    {"problem"},
+    {"problem", "_certificates"},
     {"methods"},
-    {"_run", "solution"},
-    {"_multipliers", "_interior"},
+    {"_solvers", "solution"},
     {"_derivatives"},
     {"solve"},
     {"paths"},

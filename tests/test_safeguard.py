@@ -7,9 +7,11 @@ import pytest
 from support import quiet, soft
 
 import rwapg_jax as rw
-from rwapg_jax._run import rounds, safeguard
-from rwapg_jax._run.roles import solving
-from rwapg_jax._run.run import ALLOWANCE, FIRST_PHASE, FIRST_WAIT, Start, open_run
+from rwapg_jax._solvers.driver import drive
+from rwapg_jax._solvers.proximal import rounds, safeguard
+from rwapg_jax._solvers.proximal.roles import solving
+from rwapg_jax._solvers.proximal.run import ALLOWANCE, FIRST_PHASE, open_run
+from rwapg_jax._solvers.request import FIRST_WAIT, Start
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
 from rwapg_jax.solve import prepare
 
@@ -165,7 +167,9 @@ def test_the_bound_holds_with_the_safeguard_and_fails_without(name):
             limited = solving(loop, x0).replace(
                 max_steps=np.int32(bound(p, epsilon, growth)), guarded=guarded
             )
-            x = jax.jit(rounds.run_rounds)(limited, Start(x0), frame).outcome.at.point.x
+            x = jax.jit(lambda *given: drive(rounds.ProximalSolver(*given)))(
+                limited, Start(x0), frame
+            ).outcome.at.point.x
             assert (p.e(x) <= epsilon) == guarded
 
 

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._interior.method import FaceRows
 from .._jax import tree
 from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
@@ -24,6 +23,7 @@ from .._jax.staging import is_staged
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from .._model.penalty import prox_mode
+from .._solvers.interior.method import FaceRows
 from . import optimality, rows, saddle
 from .linear import or_nan
 

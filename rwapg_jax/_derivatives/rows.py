@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._interior.programme import Programme, RowMatrix, entries_of
-from .._interior.system import RowSystem, Setting
-from .._interior.witness import rounding_in
+from .._certificates.rows import rounding_in
 from .._jax import tree
 from .._jax.matrices import adjoint
 from .._jax.tree import Tree
 from .._model.objective import Objective
+from .._model.programme import Programme, RowMatrix, entries_of
+from .._solvers.interior.system import Equilibrated, RowSystem
 from .linear import TOLERANCES, or_nan
 from .optimality import Equation, tangent_map
 
@@ -88,8 +88,10 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
         return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
 
     H = entries_of(sparse)(fixed.hessian(x), x)
-    setting = Setting(fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, 0 * point.y, point.price)
-    system = RowSystem.at(setting, x, point.y, fixed.value_and_grad(x)[1], setting.eps**0.25)
+    scaled = Equilibrated(
+        fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, 0 * point.y, point.energy
+    )
+    system = RowSystem.at(scaled, x, point.y, fixed.value_and_grad(x)[1], scaled.eps**0.25)
     weights = system.weights(compliance)
 
     def size(a: Array, c: Array) -> Array:
@@ -99,7 +101,7 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
         whole = size(*rhs)
         allowed = tuple(wanted.aim * whole / weight for weight in weights)
         dx, dw, *left = system.refined(compliance, *rhs, allowed, jnp.where(trusted, _SOLVES, 0))  # type: ignore[call-arg]
-        rounding = size(*rounding_in(setting, H, dx, dw, 0 * dx))
+        rounding = size(*rounding_in(scaled.problem, H, dx, dw, 0 * dx))
         verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (
             rounding <= _MOST_ROUNDING * whole
         )

@@ -24,7 +24,7 @@ from .._linalg.factors import cholesky_solver
 from .._linalg.krylov import conjugate_gradients
 from .._model.fixed_point import in_scaled_variables, prox_jacobian
 from .._model.objective import Objective
-from .._multipliers.scaling import can_factorise
+from .._solvers.cost import can_factorise
 from ..prox._combine import Separable
 from ..prox._conjugates import envelope
 from .linear import Map, or_nan

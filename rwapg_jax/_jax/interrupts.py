@@ -66,6 +66,11 @@ def deadline() -> Iterator[Any]:
     watcher.depth += 1
     try:
         yield watcher.deadline
+    except Exception as error:
+        # If the handler ran inside a call to the host, XLA has wrapped what it raised.
+        if watcher.deadline == 0 or "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         watcher.depth -= 1
         if not watcher.depth:

@@ -1,6 +1,7 @@
 """Traced programs: rewriting them, and what can be read off one."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -124,3 +125,23 @@ def degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
             results = [_degree(eqn, read(eqn.invars))] * len(eqn.outvars)
         known.update(zip(eqn.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def work(jaxpr: Jaxpr) -> float:
+    """About the arithmetic in a program: the multiplications in its products, and an operation for each entry
+    of any other result. The body of a `while` counts once."""
+
+    def of(eqn: JaxprEqn) -> float:
+        if inner := list(jaxprs_in_params(eqn.params)):
+            return sum(map(work, inner)) * eqn.params.get("length", 1) + largest_result([eqn])
+        name, size = eqn.primitive.name, largest_result([eqn])
+        kinds: list[Any] = [atom.aval for atom in eqn.invars]
+        if name == "dot_general":
+            return size * math.prod(kinds[0].shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
+        return size * kinds[1].size if name == "conv_general_dilated" else size
+
+    return sum(map(of, jaxpr.eqns))
+
+
+def largest_result(eqns: Iterable[JaxprEqn]) -> int:
+    return max((getattr(var.aval, "size", 0) for eqn in eqns for var in eqn.outvars), default=0)

@@ -84,12 +84,15 @@ def chunked(entries: Any, row: Any, column: Any, columns: int) -> Chunks:
 
 
 def fills_in(row: Any, column: Any, shape: tuple[int, int]) -> bool:
-    """Whether factorising a system that holds this matrix could take more than `MOST_WORK`. The bound is the
-    envelope under Cuthill and McKee's order, with the dense rows and columns left to the last."""
+    """Whether factorising a system that holds this matrix could take more than `MOST_WORK`."""
     if min(shape) ** 3 / 3 <= MOST_WORK:
         return False
-    if not is_concrete((row, column)):
-        return True
+    return not is_concrete((row, column)) or factor_work(row, column, shape) > MOST_WORK
+
+
+def factor_work(row: Any, column: Any, shape: tuple[int, int]) -> float:
+    """A bound on the multiplications in such a factorisation: that of the envelope under Cuthill and McKee's
+    order, with the dense rows and columns left to the last."""
     from scipy.sparse import coo_array, csgraph
 
     size, ends = sum(shape), np.stack([np.asarray(row), np.asarray(column) + shape[0]])
@@ -99,4 +102,4 @@ def fills_in(row: Any, column: Any, shape: tuple[int, int]) -> bool:
     first, last = np.sort(np.argsort(csgraph.reverse_cuthill_mckee(graph))[ends], axis=0)
     widths = np.zeros(size, int)
     np.maximum.at(widths, last, last - first)
-    return bool(np.sum((widths + float(dense.sum())) ** 2) > MOST_WORK)
+    return min(float(np.sum((widths + float(dense.sum())) ** 2)), min(shape) ** 3 / 3 + len(row))

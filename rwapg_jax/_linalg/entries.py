@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import Literal, Var
+from jax import Array, lax
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from .._jax.host import on_host
 from .._jax.programs import alone, opened
@@ -24,7 +24,7 @@ Map = Callable[[Array], Array]
 
 _ENTRYWISE = frozenset(
     "add add_any sub neg mul div select_n convert_element_type copy real reduce_precision "
-    "optimization_barrier sharding_constraint pvary".split()
+    "optimization_barrier sharding_constraint pvary reshard device_put name".split()
 )
 # Each entry of the result is one entry of an input. The first kind uses none twice.
 _MOVING = frozenset(
@@ -118,6 +118,32 @@ def _products(eqn: Any, inputs: list[Any]) -> tuple[Array, ...]:
     return factors[1 - side], _numbers((*factors[0].shape[:3], 1)), factors[side]
 
 
+def _with_one_tap(
+    apply: Callable[[list[Any]], list[Array]], signal: Array, kernel: Array, tap: Array
+) -> Array:
+    return apply([signal, (_numbers(kernel.shape) == tap).astype(kernel.dtype)])[0]
+
+
+def _in_plain_operations(eqn: Any, kinds: list[Any]) -> Any:
+    """A program that does what this operation does, if the operation is not read itself; otherwise `None`."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in ("jit", "checkpoint", "remat", "remat2"):
+        return params["jaxpr"]
+
+    def both_branches(index: Array, *operands: Array) -> list[Array]:
+        results = (jaxpr_as_fun(branch)(*operands) for branch in params["branches"])
+        return [lax.select_n(index, *choices) for choices in zip(*results, strict=True)]
+
+    def coordinates(data: Array, indices: Array, v: Array) -> Array:
+        summed, shape = params["dimension_numbers"][0][0][0], params["lhs_spinfo"].shape
+        terms = data * v.at[indices[:, summed]].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, indices[:, 1 - summed], shape[1 - summed])
+
+    if name == "bcoo_dot_general" and [kind.shape[1:] for kind in kinds] == [(), (2,), ()]:
+        return jax.make_jaxpr(coordinates)(*kinds)
+    return jax.make_jaxpr(both_branches)(*kinds) if name == "cond" else None
+
+
 def _nodes_of(eqn: Any, inputs: list[Any], apply: Callable[[list[Any]], list[Array]]) -> Iterator[_Node]:
     """One for each result of an operation. Most are read by applying it to ones, or to the entries'
     numbers."""
@@ -153,6 +179,14 @@ def _nodes_of(eqn: Any, inputs: list[Any], apply: Callable[[list[Any]], list[Arr
         elif name == "dot_general" and len(nodes) == 1:
             parts.append(_products(eqn, inputs))
             most, widest = count * (parts[0][0].size // nodes[0].size), width * parts[0][0].shape[-1]
+        elif name == "conv_general_dilated" and places == [0]:
+            # With one entry of the kernel at a time, each entry of the result is one of the signal.
+            kernel, signal = jnp.asarray(inputs[1]), zeros[0] + numbers[0] + 1
+            taps = jnp.arange(kernel.size)
+            source = jnp.rint(jax.vmap(functools.partial(_with_one_tap, apply, signal, kernel))(taps))
+            values = jnp.expand_dims(kernel.ravel(), range(1, source.ndim)) * (source > 0)
+            parts.append((values, rows[None], jnp.maximum(source - 1, 0)))
+            most, widest = count * kernel.size, width * kernel.size
         else:
             raise UnreadableError(name)
         flat = [[a.ravel() for a in jnp.broadcast_arrays(*part)] for part in parts]
@@ -183,8 +217,8 @@ def _follow(closed: Any, inputs: list[Any], tape: list[_Node]) -> list[Any]:
 
         if not any(isinstance(v, _Node) for v in given):
             results: list[Any] = apply(given)
-        elif eqn.primitive.name == "jit":
-            results = _follow(eqn.params["jaxpr"], given, tape)
+        elif (plain := _in_plain_operations(eqn, [atom.aval for atom in eqn.invars])) is not None:
+            results = _follow(plain, given, tape)
         else:  # An input that is used twice must be told apart in each use.
             invars = [a if isinstance(a, Literal) else Var(a.aval) for a in eqn.invars]
             eqn = eqn.replace(invars=invars)

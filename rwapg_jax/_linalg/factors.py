@@ -108,7 +108,9 @@ class _QuasiDefinite:
         self.root = np.sqrt(D, dtype=float)
         for self.shift in _SHIFTS[1:]:  # noqa: B020
             parts = H[self.upper], K * self.root[pattern[2]], d + self.shift * scale, -np.ones(len(D))
-            pivots = self._pivots(csc_matrix((np.bincount(self.places, np.concatenate(parts)), *self.indices)))
+            pivots = self._pivots(
+                csc_matrix((np.bincount(self.places, np.concatenate(parts)), *self.indices))
+            )
             self.singular = pivots is None
             if pivots is not None and (np.sum(pivots > 0) >= len(d) or _is_dominant(H, *pattern[:2])):
                 break
@@ -148,7 +150,10 @@ _last = _QuasiDefinite()
 def _sparse(H: Triplets, K: Triplets, d: Array, D: Array, scale: Array) -> Solver:
     """The matrix goes to the host once. After that a solve sends only its right side."""
     matrix = (H.row, H.column, K.row, K.column), (H.values, K.values, d, D, scale)
-    integer, result = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((len(d) + len(D) + 1,), d.dtype)
+    integer, result = (
+        jax.ShapeDtypeStruct((), np.int32),
+        jax.ShapeDtypeStruct((len(d) + len(D) + 1,), d.dtype),
+    )
     number = on_host(_last.factorise, integer, *matrix)
 
     def solve(a: Array, c: Array) -> tuple[Array, Array, Array]:

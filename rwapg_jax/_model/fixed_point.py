@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._jax import tree
 from .._jax.jacobians import symmetric_jacobian
 from .._jax.loops import while_loop
-from .._jax.tree import Scalar, Tree
+from .._jax.tree import Tree
 from ..losses._smooth import Evaluation
 from ..prox._base import Penalty, spread
 from .metric import Extremes, inverse, positive_weights, steps_in
@@ -132,21 +131,9 @@ class Scaling(NamedTuple):
     steps: Tree  # those that the prox can take
 
 
-def _least_weight(objective: Objective) -> float:
+def least_weight(objective: Objective) -> float:
     """Below it, the second rung of `gradient_mapping` would overflow."""
     return (RUNG + 1) / objective.huge
-
-
-def outruns_steps(objective: Objective, at: Evaluation) -> Scalar:
-    """Whether in some entry even the longest step rounds away, so that the mapping reads 0 at any point."""
-    if objective.is_smooth:
-        return np.False_
-
-    def is_lost(x: Array, u: Array) -> Array:
-        move = jnp.abs(u) * (RUNG / _least_weight(objective))
-        return ((move > 0) & (move < objective.eps * jnp.abs(x))).astype(objective.precision)
-
-    return tree.greatest(jax.tree.map(is_lost, at.point.x, at.grad)) > 0
 
 
 def scaling_at(
@@ -156,7 +143,7 @@ def scaling_at(
     # Variables that move together are stiffer than any one alone, by up to their number. L has seen how much.
     coupling = jnp.where(known.stiffest > 0, jnp.clip(L / known.stiffest, 1, tree.size(curvatures)), 1)
     weights = jax.tree.map(
-        lambda w: jnp.maximum(tree.like(coupling, w) * w, _least_weight(objective)),
+        lambda w: jnp.maximum(tree.like(coupling, w) * w, least_weight(objective)),
         positive_weights(curvatures, known, at, L),
     )
     natural = inverse(weights)

@@ -79,6 +79,9 @@ class JoinedPenalty(Derived):
     def _usable(self, steps: Tree) -> Tree:
         return steps if self._entrywise else self.layout.join(self.g._usable(self.layout.split(steps)))
 
+    def _tied(self, sizes: Tree) -> Tree:
+        return self.layout.join(self.g._tied(self.layout.split(sizes)))
+
     def _is_empty(self, x: Tree) -> Scalar:
         return self.g._is_empty(self.layout.split(x))
 

@@ -23,6 +23,7 @@ class StagedPenalty(Custom):
     """A penalty that holds Python functions, with those traced. `operator` takes a step for each entry."""
 
     levelling: Staged
+    tying: Staged
     validity: Staged
     takes_steps: bool = static()
     makes_zeros: bool = static()
@@ -46,6 +47,9 @@ class StagedPenalty(Custom):
 
     def _usable(self, steps: Tree) -> Tree:
         return self.levelling(steps)
+
+    def _tied(self, sizes: Tree) -> Tree:
+        return self.tying(sizes)
 
 
 def bind_penalty(g: Penalty, x: Tree) -> Penalty:
@@ -74,6 +78,7 @@ def bind_penalty(g: Penalty, x: Tree) -> Penalty:
         stage(Penalty.__call__, g, x) if g.has_value else None,
         g.convex,
         stage(lambda g, steps: g._usable(steps), g, _real_like(x)),
+        stage(lambda g, sizes: g._tied(sizes), g, _real_like(x)),
         stage(lambda owner: jnp.asarray(all_valid(owner[0]) & owner[1]), (g, jnp.asarray(kept))),
         g._takes_steps,
         g._makes_zeros,

@@ -16,7 +16,7 @@ from .._jax.staging import Staged, stage
 from .._jax.struct import is_concrete, static
 from .._jax.tree import Scalar, Tree
 from ..prox._base import OF_LOSS, Penalty, Role, Set, Term, peak
-from ..prox._combine import Separable, Weighted
+from ..prox._combine import Separable, Weighted, with_step_per_slice
 from ..prox._composed import Composed, nearest_in_domain
 from ..prox._sums import Sum
 from .penalty import bind_penalty
@@ -65,7 +65,7 @@ class BoundTerm(Checked):
         image = jax.eval_shape(K, x)
         sample = jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), image)
         try:
-            h = bind_penalty(term.h, sample)
+            h = bind_penalty(with_step_per_slice(term.h), sample)
             jax.eval_shape(Penalty.prox, h, image)
         except ValueError as error:
             raise ValueError(f"g does not fit Kx, which is its x here: {error}") from error

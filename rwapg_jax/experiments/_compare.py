@@ -16,7 +16,7 @@ from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets
 from .._model.frame import Frame
-from .._run.run import Request, Start
+from .._solvers.request import Request, Start
 from ..methods._base import Method
 from ..methods._history import Measures, Recorder
 from ..methods._start import fresh_state, metric_cost, step_once

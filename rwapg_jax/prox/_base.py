@@ -110,6 +110,10 @@ class Penalty(Checked):
         """The longest steps that the prox can take within these, one for each entry."""
         return steps if self._takes_steps else tree.filled(steps, tree.least(steps))
 
+    def _tied(self, sizes: Tree) -> Tree:
+        """For each entry, the greatest size among the entries that g ties to it, as one cone does its own."""
+        return sizes if self._entrywise else tree.filled(sizes, peak(sizes))
+
     def _split(self, x: Tree) -> tuple["Penalty", list[Term]]:
         """g as a penalty with an exact prox, plus terms that need multipliers."""
         return self, []

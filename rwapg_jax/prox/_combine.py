@@ -70,6 +70,9 @@ class Separable(Penalty):
     def _usable(self, steps: Tree) -> Tree:
         return self._map(lambda g, block: g._usable(block), steps)
 
+    def _tied(self, sizes: Tree) -> Tree:
+        return self._map(lambda g, block: g._tied(block), sizes)
+
     def _is_empty(self, x: Tree) -> Scalar:
         pairs = zip(self._members, self._blocks(x), strict=True)
         return functools.reduce(
@@ -175,6 +178,9 @@ class InPlace(Derived):
     def _usable(self, steps: Tree) -> Tree:
         return self.g._usable(steps)
 
+    def _tied(self, sizes: Tree) -> Tree:
+        return self.g._tied(sizes)
+
     def _is_empty(self, x: Tree) -> Scalar:
         return self.g._is_empty(x)
 
@@ -202,23 +208,29 @@ class AlongAxis(Derived):
             )
         return [axis for axis in range(leaf.ndim) if axis not in named] if self.keeps else named
 
-    def _slices(self, function: Callable[[Array], Array], leaf: Array) -> Array:
+    def _slices(self, function: Callable[..., Array], leaf: Array, *others: Array) -> Array:
         within = self._within(leaf)
         for _ in range(leaf.ndim - len(within)):
             function = jax.vmap(function)
-        return function(jnp.moveaxis(leaf, within, range(-len(within), 0)))
+        return function(*(jnp.moveaxis(v, within, range(-len(within), 0)) for v in (leaf, *others)))
+
+    def _map(self, function: Callable[..., Array], *trees: Tree) -> Tree:
+        """For a function that keeps the shape of a slice."""
+
+        def apply(leaf: Array, *others: Array) -> Array:
+            within = self._within(leaf)
+            return jnp.moveaxis(self._slices(function, leaf, *others), range(-len(within), 0), within)
+
+        return jax.tree.map(apply, *trees)
+
+    def _tied(self, sizes: Tree) -> Tree:
+        return self._map(self.g._tied, sizes)
 
     def _value(self, x: Tree) -> Scalar:
         return tree.total(jax.tree.map(lambda leaf: self._slices(self.g, leaf), x))
 
     def _prox(self, x: Tree, step: Array) -> Tree:
-        def prox(leaf: Array) -> Array:
-            within = self._within(leaf)
-            return jnp.moveaxis(
-                self._slices(lambda v: self.g.prox(v, step), leaf), range(-len(within), 0), within
-            )
-
-        return jax.tree.map(prox, x)
+        return self._map(lambda v: self.g.prox(v, step), x)
 
     def _pieces(self, x: Tree) -> Pieces | None:
         def of(index: int, leaf: Array) -> Pieces | None:
@@ -236,6 +248,27 @@ class AlongAxis(Derived):
             return Pieces(tuple(map(repeated, pieces.rows)))
 
         return together(*(of(*pair) for pair in enumerate(jax.tree.leaves(x))))
+
+
+class StepPerSlice(AlongAxis):
+    """The same sum as a term h(Kx), where each slice has a penalty parameter of its own."""
+
+    _takes_steps = True
+
+    def _usable(self, steps: Tree) -> Tree:
+        return self._map(self.g._usable, steps)
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return super()._prox(x, step) if is_scalar(step) else self._map(self.g._prox_at, x, step)
+
+
+def with_step_per_slice(h: Penalty) -> Penalty:
+    def is_sliced(node: Any) -> bool:
+        return isinstance(node, AlongAxis)
+
+    return jax.tree.map(
+        lambda g: StepPerSlice(g.g, g.axes, g.keeps) if is_sliced(g) else g, h, is_leaf=is_sliced
+    )
 
 
 def along_axis(

@@ -207,7 +207,7 @@ class Variation(Composite):
             Term(
                 h,
                 lambda x, index=index: _differences(jax.tree.leaves(x)[index]),  # type: ignore[misc]
-                Role(matrix_free=True, fills=True),
+                Role(matrix_free=True),
             )  # type: ignore[misc]
             for index, leaf in enumerate(leaves)
             if leaf.ndim

@@ -1,0 +1,157 @@
+"""Optimality for terms h(Kx): how far a point x and its multipliers u are from a solution."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax import tree
+from .._jax.scalars import norms
+from .._jax.tree import Tree
+from .._model.accuracy import VALUE_ROUNDINGS
+from .._model.fixed_point import gradient_mapping
+from .._model.metric import inverse
+from .._model.objective import Objective
+from .._model.scaling import Scales
+from ..losses._smooth import Evaluation
+from ..prox._base import peak
+from .terms import relative_violation
+
+
+class Allowances(NamedTuple):
+    """All are relative: to the size of F, to each row's own terms, and to F over the length of x."""
+
+    gap: float
+    violation: float
+    dual: float
+
+
+# A run goes on to the first, unless it stops improving. It may then claim the second.
+AIM = {np.dtype("float32"): Allowances(2e-6, 1e-6, 1e-4), np.dtype("float64"): Allowances(1e-10, 1e-11, 1e-8)}
+PROMISE = {
+    np.dtype("float32"): Allowances(3e-5, 1e-5, 3e-3),
+    np.dtype("float64"): Allowances(1e-8, 1e-9, 1e-5),
+}
+
+
+def allowances_for(objective: Objective, factorises: bool) -> tuple[Allowances, Allowances]:
+    """What a run aims at, and what it must reach. First-order steps pay dearly for each digit."""
+    promise = PROMISE[objective.precision]
+    return AIM[objective.precision] if factorises else promise, promise
+
+
+class Residuals(NamedTuple):
+    """Lengths are scaled, so their products are in the units of F."""
+
+    gap: Array  # by how much u fails to be a subgradient of h at Kx
+    pull: Array  # the length of the proximal term's gradient
+    primal: Array  # of Kx - s
+    dual: Array  # of the gradient mapping of f + <u, Kx> + g
+    violation: Array  # the largest distance of a row from its set, beside that row's own terms
+    size: Array  # of F
+    rounding: Array  # in F
+    norm_x: Array
+    extent: Array  # of x and Kx together, which sets the rounding of Kx
+    slopes: Array  # the length of u, with that of the gradient
+    plain_primal: Array  # these are in the user's units, and allow for their rounding
+    plain_dual: Array
+    plain_violation: Array
+
+
+def measure_residuals(
+    objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree
+) -> Residuals:
+    terms: Any = objective.terms
+    x, image = at.point.x, terms.K(at.point.x)
+    inside, rows, columns = terms.nearest_in_domain(image), tree.sqrt(scales.rows), tree.sqrt(scales.columns)
+    excess, residual, values = tree.sub(image, inside), tree.sub(image, s), terms.values(inside)
+
+    # Fenchel and Young's gap within the domain, and to first order what lying outside it is worth.
+    gap = tree.absolute_dot(u, excess)
+    for part, here, there, slope, move in zip(
+        terms.parts, values, terms.values(s), u, tree.sub(inside, s), strict=True
+    ):
+        gap += (
+            jnp.abs(here - there - tree.dot(slope, move))
+            if part.h.has_value
+            else 2 * tree.absolute_dot(slope, move)
+        )
+    natural, tilted = inverse(scales.columns), at._replace(grad=tree.add(at.grad, 1, terms.adjoint(u, x)))
+    mapping = gradient_mapping(objective.replace(terms=None), tilted, objective.g._usable(natural), natural)
+    of_x = norms(
+        x=tree.times(columns, x),
+        grad=tree.over(at.grad, columns),
+        pull=tree.over(pull, columns),
+        dual=tree.over(mapping, columns),
+        plain=mapping,
+        load=at.grad,
+    )
+    of_rows = norms(
+        primal=tree.times(rows, residual),
+        Kx=tree.times(rows, image),
+        u=tree.over(u, rows),
+        plain=residual,
+        load=image,
+    )
+    size = (
+        jnp.abs(at.value)
+        + sum(map(jnp.abs, values))
+        + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
+    )
+    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, image)
+    # What a row borrows if its terms all vanish. The length of x keeps a weak scale for the rows from adding
+    # to it.
+    unit = jnp.clip(jnp.sqrt(size), objective.eps**0.5 * of_x.x, of_x.x)
+    errors = Residuals(
+        gap=gap,
+        pull=of_x.pull,
+        primal=of_rows.primal,
+        violation=relative_violation(terms, x, tree.over(tree.filled(rows, unit), rows)),
+        size=size if objective.has_value else size + products,
+        rounding=VALUE_ROUNDINGS * objective.eps * (products + of_rows.u * of_x.x),
+        norm_x=of_x.x,
+        extent=of_x.x + of_rows.Kx,
+        slopes=of_rows.u + of_x.grad,
+        plain_primal=of_rows.plain + objective.eps * of_rows.load,
+        dual=of_x.dual,
+        plain_dual=of_x.plain + objective.eps * of_x.load,
+        plain_violation=peak(excess),
+    )
+    return Residuals(*map(objective.number, errors))
+
+
+def allowed_gap(objective: Objective, errors: Residuals, allowances: Allowances) -> Array:
+    """Rounding is forgiven in full only where F is itself no larger."""
+    floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * errors.norm_x) ** 2
+    most = PROMISE[objective.precision].gap * errors.size
+    return allowances.gap * errors.size + jnp.where(
+        errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most)
+    )
+
+
+class OverLimits(NamedTuple):
+    """Each error over its allowance."""
+
+    gap: Array
+    violation: Array
+    dual: Array
+
+    @property
+    def worst(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.gap, self.violation), self.dual)
+
+
+def over_limits(objective: Objective, errors: Residuals, gain: Array, allowances: Allowances) -> OverLimits:
+    """`gain` is what the inner problem could still fall. The proximal term may hide more, for the length of
+    x."""
+    rounding = 4 * VALUE_ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x)
+    pairs = (
+        (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, allowances)),
+        (errors.violation, allowances.violation),
+        (
+            errors.dual,
+            allowances.dual * tree.safe_divide(errors.size, errors.norm_x) + rounding,
+        ),
+    )
+    return OverLimits(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))

@@ -1,1 +1,0 @@
-"""A whole run: the loop, the certificate, the Newton finish and working sets."""

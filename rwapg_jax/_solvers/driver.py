@@ -1,0 +1,85 @@
+"""The loop that runs any solver, to its end or for a recorded number of steps."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._jax import progress
+from .._jax.loops import while_loop
+from .._jax.sharding import varying, varying_axes
+from .._jax.tree import Scalar
+from ..methods._history import Recorder
+from ..methods._state import Info, State
+from ..status import Status
+from .request import Request, Result
+
+PROGRESS_EVERY = 200  # steps
+
+
+class Summary(NamedTuple):
+    """What the driver reads of a solver's carry."""
+
+    steps: Array
+    residual: Array
+    status: Scalar
+
+
+class Solver(Protocol):
+    """A solver bound to one problem and one start. Its carry is a pytree of its own."""
+
+    request: Request
+
+    def init(self) -> Any: ...
+
+    def step(self, carry: Any) -> Any:
+        """One outer iteration. It sets a status if a certificate holds, or if `request.is_late`."""
+
+    def summary(self, carry: Any) -> Summary: ...
+
+    def conclude(self, carry: Any) -> Result: ...
+
+
+class Recordable(Solver, Protocol):
+    """A solver whose iteration is one step of the request's method, and leaves a finished run as it is."""
+
+    def state(self, carry: Any) -> State: ...
+
+
+def advance(solver: Solver, carry: Any, pause: Scalar = None) -> Any:
+    """Iterate until there is a status, or until the steps have passed `pause`."""
+
+    def is_running(carry: Any) -> Array:
+        now = solver.summary(carry)
+        return (now.status == Status.RUNNING) & (pause is None or now.steps < pause)
+
+    def step(carry: Any) -> Any:
+        carry = solver.step(carry)
+        if solver.request.shows:
+            now = solver.summary(carry)
+            progress.show(now.steps, solver.request.max_steps, now.residual, now.status == Status.RUNNING)
+        return carry
+
+    return while_loop(is_running, step, carry)
+
+
+def drive(solver: Solver) -> Result:
+    return solver.conclude(advance(solver, solver.init()))
+
+
+def record(solver: Recordable, recorder: Recorder, steps: int) -> tuple[Any, Info]:
+    """The carry after so many steps under `scan`, and their history."""
+    request = solver.request
+
+    def step(carry: Any, k: Array) -> Any:
+        carry = solver.step(carry)
+        if request.shows:
+            shown = k + 1, jnp.int32(steps), solver.summary(carry).residual, k + 1 < steps
+            lax.cond((k % PROGRESS_EVERY == 0) | (k + 1 == steps), progress.show, lambda *_: None, *shown)
+        return carry
+
+    def report(carry: Any) -> tuple[State, Info]:
+        return solver.state(carry), request.method.report(request.objective, solver.state(carry))
+
+    first = solver.init()
+    return recorder.scan(step, report, varying(first, varying_axes(first)), steps)

@@ -1,0 +1,310 @@
+"""The interior-point method as a `Method`, and as a whole solver."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ..._jax import checks, tree
+from ..._jax.checks import Rule, all_valid
+from ..._jax.loops import once_if, pinned
+from ..._jax.scalars import first_of
+from ..._jax.sharding import varying, varying_axes
+from ..._jax.struct import Struct, is_concrete, static
+from ..._jax.tree import Scalar, Tree
+from ..._model.frame import Frame
+from ..._model.objective import Objective
+from ..._model.programme import Programme
+from ...methods._base import Builtin, Method
+from ...methods._start import blank_state
+from ...methods._state import State
+from ...status import Status
+from ..cost import suited_factor
+from ..driver import Summary
+from ..request import Outcome, Request, Result, Start
+from .rounds import Run, Task, central_point, end_round, first_run, one_round, take_step
+from .steps import Interior, Sides
+from .system import Equilibrated
+
+_ENDLESS = np.iinfo(np.int32).max
+
+
+class Linearised(NamedTuple):
+    """What the derivatives need: a point, and how each row answers a change there."""
+
+    x: Array
+    y: Array
+    piece: Array
+    compliances: Array  # of each side
+    shares: Array  # of a change in a side's weight that its multiplier takes on
+    sizes: Array
+    energy: Array
+    found: Array
+
+
+class FaceRows(Struct):
+    """What a run knows of Kx at its end."""
+
+    violation: Array
+    exact: Linearised
+    smoothed: Linearised | None
+    sparse: bool = static()
+
+
+class _Blank(Builtin):
+    def start(self, objective: Objective, state: State) -> State:
+        return state
+
+
+class InteriorPoint(Builtin):
+    """A state's own record is a `Run`."""
+
+    smoothing: Scalar = None
+    sparse: bool | None = static(default=None)
+
+    monotone = ends = True
+
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("smoothing", self.smoothing)
+
+    @property
+    def joins(self) -> bool:
+        return False
+
+    @property
+    def probes(self) -> bool:
+        return False
+
+    @property
+    def centres(self) -> bool:
+        return not self.sparse
+
+    def suited_to(self, objective: Objective, x: Tree) -> "InteriorPoint":
+        return self.replace(sparse=suited_factor(objective, x, self.sparse) == "sparse")
+
+    def _task(self, objective: Objective, x: Tree, tol: Scalar = None, max_steps: Scalar = _ENDLESS) -> Task:
+        programme = Programme(objective, x)
+        # XLA would otherwise work out all that follows from constant ones, slowly, while it compiles.
+        programme.x, programme.limits = pinned((programme.x, programme.limits))
+        scaled = Equilibrated.of(programme, bool(self.sparse))
+        return Task(scaled, Sides.of(scaled), tol, max_steps)
+
+    def _open(self, task: Task) -> Run:
+        programme, tol = task.scaled.programme, task.tol
+        objective, run = programme.objective, first_run(task, programme.x, jnp.int32(0))
+        value, grad = programme.value_and_grad(run.path.x)
+        data = jnp.sum(grad) + jnp.sum(task.scaled.K.times(run.path.x)) + value
+        status = first_of(
+            (~(objective.is_valid() & all_valid(self) & (tol is None or tol >= 0)), Status.INVALID_INPUT),
+            (~jnp.isfinite(data) | jnp.isnan(jnp.stack(programme.limits)).any(), Status.NON_FINITE),
+            otherwise=Status.RUNNING,
+        )
+        return run._replace(status=status.astype(np.int32))
+
+    def _state(self, task: Task, state: State, run: Run) -> State:
+        programme, ended = task.scaled.programme, run.status != Status.RUNNING
+        v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
+        at = programme.objective.evaluate_at(programme.restore(v))
+        state = state.replace(point=at.point, at=at, own=run, dual=programme.multipliers(v, y)[1])
+        gap = run.path.gap
+        residual = jnp.where(ended, run.answer.errors.residual, gap)
+        return state.set(
+            mu=gap / task.sides.number, alpha=run.path.step, residual=residual, status=run.status
+        )
+
+    def start(self, objective: Objective, state: State) -> State:
+        task = self._task(*lax.stop_gradient((objective, state.point.x)))
+        run = self._open(task)
+        return state.replace(own=run).set(status=run.status)
+
+    def value(self, objective: Objective, state: State) -> Array:
+        """Outside the constraints F is infinite, and a lower value there is no progress."""
+        limits = (programme := Programme(objective, state.point.x)).limits
+        s = programme.image(programme.x)
+        inside = jnp.all(limits.violation(s) <= objective.eps**0.5 * jnp.max(jnp.abs(s), initial=0))
+        value = programme.value(programme.x) + jnp.sum(limits.penalty(s))
+        return objective.number(jnp.where(inside | (state.status == Status.CONVERGED), value, np.inf))
+
+    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[Scalar, Scalar]:
+        """A gradient for each factorisation. A Hessian counts as a product for each variable."""
+        count, n = new.own.steps - old.own.steps, tree.size(new.point.x)
+        count = count + n * (old.own.steps == 0) if objective.f.quadratic else count * (1 + n)
+        return count, count
+
+    def keeps(self, old: State, fresh: State) -> Scalar:
+        return True
+
+    def advance(self, objective: Objective, state: State, tol: Scalar = None) -> State:
+        """One step along the path, and the finish if that ends a round. A run that has ended stays as it
+        is."""
+        objective, state, tol = lax.stop_gradient((objective, state, tol))
+        task = self._task(objective, ravel_pytree(state.point.x)[1](state.own.start), tol)
+        running = state.own.status == Status.RUNNING
+        run = tree.where(running, take_step(task, state.own), state.own)
+        run = once_if(running & (run.steps >= run.due), lambda: end_round(task, run), run)
+        return self._state(task, state, run).replace(steps=state.steps + running)
+
+    def result(self, task: Task, state: State, run: Run) -> Result:
+        """After a failure, a feasible start is returned unless the last point is feasible and lower."""
+        answer, errors, converged = run.answer, run.answer.errors, run.status == Status.CONVERGED
+        better = (
+            converged | (run.ceiling == np.inf) | ((errors.violation == 0) & (errors.value <= run.ceiling))
+        )
+        x, value, violation = tree.where(
+            better, (answer.x, errors.value, errors.violation), (run.start, run.ceiling, 0)
+        )
+        run = run._replace(answer=answer._replace(x=x))
+        state, number = (
+            self._state(task, state, run).replace(steps=run.steps),
+            task.scaled.programme.objective.number,
+        )
+        exact = _linearised(task, run.path, converged)
+        exact = exact._replace(x=x, y=answer.y, piece=jnp.where(answer.on_face, answer.piece, exact.piece))
+        exact = tree.where(answer.on_face, _on_face(task, exact), exact)
+        smoothed = None
+        if self.smoothing is not None:
+            kappa = jnp.asarray(self.smoothing, x.dtype)
+            smoothed = tree.where(
+                kappa > 0, _linearised(task, *central_point(task, x, kappa, converged & (kappa > 0))), exact
+            )
+        outcome = Outcome(state.at, number(value), number(errors.residual), run.status, converged, number(0))
+        return Result(
+            state, run.steps, outcome, None, FaceRows(number(violation), exact, smoothed, bool(self.sparse))
+        )
+
+
+class InteriorSolver:
+    """Its iteration is a round."""
+
+    def __init__(self, request: Request, start: Start, frame: Frame) -> None:
+        self.request, self.start, self.frame = request, start, frame
+        self.method = cast(InteriorPoint, request.method)
+        self.x = varying(start.point(frame), varying_axes((request, start)))
+        task = self.method._task(request.objective, self.x, request.tol, request.max_steps)
+        self.task = task._replace(deadline=request.deadline)
+
+    def init(self) -> Run:
+        run, old = self.method._open(self.task), self.start.x
+        if isinstance(old, State) and checks.layout(old.own) == checks.layout(run):
+            return _resumed(self.task, run, tree.cast_like(old.own, run))
+        return run
+
+    def step(self, run: Run) -> Run:
+        if self.request.horizon == 0:
+            return run._replace(status=jnp.full_like(run.status, Status.MAX_STEPS))
+        return one_round(self.task, run)
+
+    def summary(self, run: Run) -> Summary:
+        return Summary(run.steps, run.answer.errors.residual, run.status)
+
+    def conclude(self, run: Run) -> Result:
+        return self.method.result(
+            self.task, blank_state(_Blank(), self.request.objective, self.x, self.frame), run
+        )
+
+
+class WatchedPath:
+    """The same run one step at a time, as `trace` takes it. Its carry is the method's state."""
+
+    def __init__(self, request: Request, start: Start, frame: Frame) -> None:
+        self.request, self.x, self.frame = request, start.point(frame), frame
+        self.method = cast(InteriorPoint, request.method)
+
+    def init(self) -> State:
+        return blank_state(self.method, self.request.objective, self.x, self.frame)
+
+    def step(self, state: State) -> State:
+        objective, tol = self.request.objective, self.request.tol
+        return once_if(
+            state.status == Status.RUNNING, lambda: self.method.advance(objective, state, tol), state
+        )
+
+    def summary(self, state: State) -> Summary:
+        return Summary(state.steps, state.gauges.residual, state.status)
+
+    def state(self, state: State) -> State:
+        return state
+
+    def conclude(self, state: State) -> Result:
+        task, run = (
+            self.method._task(self.request.objective, self.x, self.request.tol, state.own.steps),
+            state.own,
+        )
+        run = once_if(run.status == Status.RUNNING, lambda: end_round(task, run), run)
+        return self.method.result(task, state, run)._replace(steps=state.steps)
+
+
+def _resumed(task: Task, run: Run, old: Run) -> Run:
+    """A run that was cut short goes on along its path. After one that converged, its face is tried first."""
+    on_path = (old.status == Status.MAX_STEPS) & ~old.ignores_f & (old.steps > 0)
+    path = old.path._replace(
+        primal=jnp.where(task.sides.on, old.path.primal, 1),
+        dual=jnp.where(task.sides.on, old.path.dual, 1),
+        y=jnp.where(task.sides.equal, old.path.y, 0),
+    )
+    # The pairs of a soft side must still add up to its weight.
+    total = jnp.sum(path.dual, axis=0)
+    soft = task.sides.on[-1] & (task.sides.weight < np.inf)
+    path = tree.where(
+        on_path, path._replace(dual=path.dual * jnp.where(soft, task.sides.weight / total, 1)[None]), run.path
+    )
+    warm = old.answer.on_face
+    answer = run.answer._replace(y=old.answer.y, piece=old.answer.piece, on_face=warm)
+    path = path._replace(gap=task.sides.gap(path))
+    return run._replace(path=path, answer=answer, gap=path.gap, due=jnp.where(warm, 0, run.due))
+
+
+def _linearised(task: Task, now: Interior, found: Array) -> Linearised:
+    sides, scaled = task.sides, task.scaled
+    compliances, soft = sides.compliances(now), sides.on[-1] & (sides.weight < np.inf)
+    shares = jnp.where(soft, now.primal[-1] / now.dual[-1] / compliances, 0)
+    compliances = jnp.where(sides.equal[None] & ((sides.sign > 0) == (now.y > 0)[None]), 0, compliances)
+    piece = jnp.zeros(len(now.y), np.int32)
+    return Linearised(
+        now.x, sides.multipliers(now), piece, compliances, shares, scaled.sizes, scaled.energy, found
+    )
+
+
+def _on_face(task: Task, point: Linearised) -> Linearised:
+    """A held row is rigid, on the side that its multiplier shows. Any other follows its weight alone."""
+    limits, s, sign = task.scaled.limits, task.scaled.K.times(point.x), task.sides.sign
+    held = jnp.abs(point.piece) == 1
+    side = jnp.where(limits.lower == limits.upper, point.y > 0, point.piece > 0)
+    beyond = jnp.where(
+        task.sides.weight == 0, jnp.stack([s < limits.lower, s > limits.upper]), point.piece[None] == 2 * sign
+    )
+    compliances = jnp.where(
+        held[None] & (side[None] == (sign > 0)), 0, jnp.full_like(point.compliances, np.inf)
+    )
+    return point._replace(compliances=compliances, shares=beyond.astype(s.dtype))
+
+
+def interior_point(smoothing: Scalar = 0.0, *, sparse: bool | None = None) -> Method:
+    r"""A primal-dual interior-point method, for a smooth f with piecewise-linear terms.
+
+    $$\min_x f(x) + \sum_i a_i \max(l_i - (Kx)_i, 0) + b_i \max((Kx)_i - u_i, 0)$$
+
+    Source: Mehrotra (1992).
+
+    An infinite weight is a constraint. The default chooses this method where g has no exact prox and Newton's
+    system can be factorised. It ends with a solve on the active rows, so zeros and bounds are exact.
+
+    >>> import jax.numpy as jnp, rwapg_jax as rw
+    >>> cost = jnp.array([2.0, 1.0, 3.0])
+    >>> solution = rw.minimize(lambda x: cost @ x, jnp.zeros(3), rw.prox.simplex(), method=interior_point())
+    >>> solution.x.round(6).tolist()
+    [0.0, 1.0, 0.0]
+
+    Args:
+        smoothing: x is still the solution, but its derivative is that of the point at which each slack times
+            its multiplier is this much. So a linear programme has a gradient that is not 0.
+        sparse: whether to factorise on the host, as a sparse matrix. By default the one of
+            less estimated work is taken. `False` keeps all work on the device, as `jax.export` needs.
+    """
+    kappa = checks.scalar(smoothing, "smoothing")
+    if sparse not in (None, True, False):
+        raise TypeError(f"sparse must be True, False or None; got {sparse!r}")
+    return checks.checked(InteriorPoint(None if is_concrete(kappa) and kappa == 0 else kappa, sparse))

@@ -1,0 +1,136 @@
+"""The search along Newton's direction. It only judges trials: the method's own step evaluates them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._jax import tree
+from ..._jax.scalars import dots, first_of
+from ..._jax.tree import Tree
+from ..._model.accuracy import VALUE_ROUNDINGS
+from ..._model.local import Model
+from ..._model.objective import Objective
+from ...losses._smooth import Evaluation
+from .directions import Direction
+
+MAX_TRIALS = 24  # Cuts of a tenth cross float64's digits in fewer. The proof counts on a limit.
+_STRIDE = 4  # A search grows by this factor, and may begin this far beyond the radius.
+# A fitted trial keeps this share of the bracket from its ends, as in Dennis and Schnabel's (1983) search.
+_INSET = 0.1
+_NARROW = 1e-3  # A bracket of this relative width has closed on a kink.
+_LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in Wolfe's condition.
+
+
+class Search(NamedTuple):
+    """All are floats, so that the steps can carry them as one array."""
+
+    going: Array
+    tau: Array  # of the next trial
+    low: Array  # F still falls here
+    high: Array  # and here it does not
+    best_tau: Array  # 0 until a trial is accepted
+    change: Array  # in F, at the best trial
+    trials: Array
+
+
+def open_search(direction: Direction, wanted: Array, worth: Array) -> Search:
+    """A direction that ignored the trust region is cut back to it. A trial must gain more than the
+    momentum is `worth`, which it would end."""
+    zero = 0 * direction.radius
+    return Search(
+        wanted & (direction.is_saddle | ~(direction.decrement < worth)),
+        jnp.fmin(1, _STRIDE * direction.radius / direction.distance),
+        zero,
+        zero + np.inf,
+        zero,
+        -worth,
+        zero,
+    )
+
+
+def trial_point(model: Model, direction: Direction, search: Search) -> tuple[Tree, Tree]:
+    """The argument and the steps of the prox. Both shrink with tau, so the path starts at x (Bertsekas,
+    1982)."""
+    return tree.add(model.at.point.x, search.tau, direction.change), tree.scale(
+        search.tau, model.scaling.steps
+    )
+
+
+def _changes(
+    objective: Objective, model: Model, direction: Direction, search: Search, new: Evaluation
+) -> tuple[Array, ...]:
+    """The change in F, and F's slopes along the move at its start and at its end."""
+    (argument, steps), z, noise = (
+        trial_point(model, direction, search),
+        new.point.x,
+        model.value_noise,
+    )
+    move = tree.sub(z, model.at.point.x)
+    subgradient = tree.zeros_like(z) if objective.is_smooth else tree.over(tree.sub(argument, z), steps)
+    slopes = dots(g=(subgradient, move), start=(model.at.grad, move), end=(new.grad, move))
+    # g's subgradient at z bounds its rise, and is the better measure where values are lost in rounding.
+    rise = slopes.g
+    if objective.has_value:
+        rise = objective.penalty(z) - model.penalty
+        rise = jnp.where(jnp.abs(rise - slopes.g) <= noise, slopes.g, rise)
+    change, by_slopes = new.value - model.at.value + rise, (slopes.start + slopes.end) / 2 + rise
+    change = jnp.where(
+        (jnp.abs(change - by_slopes) <= noise) | (not objective.f.has_value), by_slopes, change
+    )
+    return change, slopes.start + rise, slopes.end + rise, slopes.end + slopes.g
+
+
+def assess(objective: Objective, model: Model, direction: Direction, old: Search, new: Evaluation) -> Search:
+    """Note a trial, and choose the next."""
+    change, start, end, onwards = map(objective.number, _changes(objective, model, direction, old, new))
+    finite = jnp.isfinite(change + end)
+    better = (change < old.change) & (finite | (change == -np.inf))
+    short = better & (onwards < _LEVEL * start) & (start < 0)
+    level = better & ~short & ((end <= -_LEVEL * start) | (change <= _LEVEL * start))
+    low, high = jnp.where(short, old.tau, old.low), jnp.where(short, old.high, old.tau)
+
+    # Fit a line that turns into a parabola, which is exact for a quadratic and for one kink in the gradient.
+    back = 2 * (change - start) * end / (end - start) ** 2
+    width = high - low
+    longest = jnp.where(better | (low > 0), 1 - _INSET, jnp.where(old.trials < 2, 0.5, _INSET))
+    fitted = jnp.clip(
+        old.tau * (1 - back), low + jnp.minimum(longest, _INSET / 2) * width, low + longest * width
+    )
+    tau = first_of(
+        (high == np.inf, old.tau * jnp.where(onwards < (1 - _INSET) * start, _STRIDE, 2)),
+        (short, jnp.minimum(_STRIDE * low, (low + high) / 2)),
+        (finite & jnp.isfinite(fitted), fitted),
+        otherwise=low + width / _STRIDE**2,
+    )
+    slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
+    hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
+    narrow = (low > 0) & ~short & (old.high == np.inf) | (width < _NARROW * high)
+    # No shorter trial can gain enough; or g turns F uphill however short the step.
+    hopeless = (
+        (old.best_tau == 0)
+        & ~better
+        & ~direction.is_saddle
+        & (start >= old.change)
+        & ((start < 0) | (old.trials >= 3))
+    )
+    done = level | narrow | hopeless | (hidden & (better | (old.trials > 0))) | (old.trials + 1 >= MAX_TRIALS)
+    best_tau, change = tree.where(better, (old.tau, change), (old.best_tau, old.change))
+    return Search(~done, tau, low, high, best_tau, change, old.trials + 1)
+
+
+def next_radius(direction: Direction, search: Search, kinked: bool) -> Array:
+    """The radius follows the length of the step that was taken, and doubles if that was not cut short. It
+    must also grow where it has made the step too short to be worth a trial, or it would stay so for good.
+    If the gradient is `kinked`, a step is cut at the nearest kink, which says little about the next step."""
+    taken, tried = search.best_tau * direction.distance, jnp.fmin(direction.radius, direction.distance)
+    return first_of(
+        (search.trials == 0, jnp.fmax(direction.radius, 2 * _STRIDE * direction.distance)),
+        (search.best_tau >= 1, jnp.maximum(direction.radius, 2 * taken)),
+        (
+            search.best_tau > 0,
+            jnp.maximum(1.5 * taken, tried / 2 if kinked else _NARROW * direction.distance),
+        ),
+        otherwise=tried / _STRIDE,
+    )

@@ -1,1 +1,0 @@
-"""What a claim about the problem rests on."""
