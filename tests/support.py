@@ -1,6 +1,7 @@
 """Problems, and NumPy transcriptions that share no code with the package."""
 
 import contextlib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,10 @@ from sklearn.datasets import load_diabetes
 
 import rwapg_jax as rw
 
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+
+slow = pytest.mark.slow
 quiet = pytest.mark.filterwarnings("ignore::rwapg_jax.ConvergenceWarning")
 
 

@@ -10,18 +10,13 @@ import scipy.ndimage
 import scipy.sparse
 import skimage.data
 from numpy.testing import assert_allclose
-from support import METHODS, Lasso, by_dtype, every_method, quiet, squares
+from references import distance, least, variation
+from support import METHODS, Lasso, by_dtype, every_method, quiet, slow, squares
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
 
-slow = pytest.mark.slow
 IMAGE = skimage.data.camera()[100:292:12, 150:342:12] / 255
-
-
-def least(cost, *constraints):
-    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-    return cp.Problem(cp.Minimize(cost), list(constraints)).solve(cp.CLARABEL, **tight)
 
 
 def agrees(solution, dtype, z, cost, *constraints):
@@ -32,17 +27,6 @@ def agrees(solution, dtype, z, cost, *constraints):
     assert_allclose([cost.value, solution.value], best, rtol=by_dtype(dtype, 1e-4, 1e-7))
     for constraint in constraints:
         assert np.max(constraint.violation()) <= by_dtype(dtype, 1e-4, 1e-8)
-
-
-def variation(z, isotropic=True):
-    down = cp.vstack([z[1:] - z[:-1], np.zeros((1, z.shape[1]))])
-    across = cp.hstack([z[:, 1:] - z[:, :-1], np.zeros((z.shape[0], 1))])
-    both = cp.vstack([cp.vec(down, "C"), cp.vec(across, "C")])
-    return cp.sum(cp.norm(both, 2 if isotropic else 1, axis=0))
-
-
-def distance(x, y):
-    return jnp.sum((x - y) ** 2) / 2
 
 
 def restoration(x, B, mask, y):

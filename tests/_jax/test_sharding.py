@@ -1,15 +1,15 @@
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from support import TESTS
 
 pytestmark = pytest.mark.slow
 
 
 def agree(*argument_lists):
-    command = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
+    command = [sys.executable, str(TESTS / "sharded.py")]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [subprocess.Popen([*command, *arguments], **options) for arguments in argument_lists]
     try:

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
+from references import least, reaches
 from sklearn.datasets import load_digits
 from support import by_dtype, quiet
-from test_composite import least
-from test_multipliers import reaches
 
 import rwapg_jax as rw
 from rwapg_jax import Status, losses, prox

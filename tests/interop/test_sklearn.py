@@ -1,7 +1,6 @@
 """The estimators, against scikit-learn's own, with JAX's 64-bit mode off."""
 
 import pickle
-from pathlib import Path
 
 import cvxpy as cp
 import jax
@@ -11,6 +10,7 @@ import polars as pl
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from references import least
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
@@ -18,8 +18,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
-from support import compilations, quiet
-from test_composite import least
+from support import TESTS, compilations, quiet
 
 from rwapg_jax import prox
 from rwapg_jax.interop.sklearn import Classifier, Regressor
@@ -120,7 +119,7 @@ def test_categories_that_are_numbers_and_a_class_with_no_sample():
 def test_a_pickle_holds_plain_arrays_and_version_1_opens():
     fresh = pickle.dumps(Regressor(alpha=1e-7).fit(pd.DataFrame(HOUSES), PRICES))
     assert b"jax._src" not in fresh and b"jaxlib" not in fresh
-    stored = pickle.loads((Path(__file__).parent / "stored" / "estimators-1.pickle").read_bytes())
+    stored = pickle.loads((TESTS / "stored" / "estimators-1.pickle").read_bytes())
     for model in pickle.loads(fresh), stored["regressor"]:
         assert_allclose(model.predict(pd.DataFrame(HOUSES)), PRICES, atol=1e-3)
     assert stored["classifier"].predict(pd.DataFrame(HOUSES)).tolist() == HOUSES["town"]

@@ -11,12 +11,11 @@ import scipy.special
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn import datasets
-from support import by_dtype, quiet
+from support import by_dtype, quiet, slow
 
 import rwapg_jax as rw
 from rwapg_jax import Status, losses, prox
 
-slow = pytest.mark.slow
 CANCER = datasets.load_breast_cancer(return_X_y=True)
 
 

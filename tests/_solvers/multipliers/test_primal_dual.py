@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
 from numpy.testing import assert_allclose
-from support import by_dtype, quiet
-from test_composite import least, variation
-from test_multipliers import CAMERA, reaches, slow
+from references import CAMERA, least, reaches, variation
+from support import by_dtype, quiet, slow
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox

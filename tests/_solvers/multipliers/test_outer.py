@@ -7,21 +7,13 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse
-import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
+from references import CAMERA, distance, least, reaches, variation
 from sklearn import datasets
-from support import Lasso, by_dtype, quiet, squares
-from test_composite import distance, least, variation
+from support import Lasso, by_dtype, quiet, slow, squares
 
 import rwapg_jax as rw
 from rwapg_jax import Status, losses, prox
-
-slow = pytest.mark.slow
-
-
-def reaches(solution, best, dtype=np.float64):
-    assert solution.converged, solution
-    assert_allclose(solution.value, best, rtol=by_dtype(dtype, 1e-4, 2e-8))
 
 
 def test_a_quantile_of_raw_data(dtype):
@@ -144,9 +136,6 @@ def test_robust_pca(rng):
     solution = rw.minimize(None, 0 * M, prox.nuclear() + prox.shift(prox.l1(0.2 * seen), M))
     cost = cp.normNuc(Z) + 0.2 * cp.sum(cp.abs(cp.multiply(seen, Z - M)))
     reaches(solution, cp.Problem(cp.Minimize(cost)).solve(cp.SCS, eps=1e-10))
-
-
-CAMERA = skimage.data.camera()[100:292:6, 150:342:6] / 255
 
 
 @slow

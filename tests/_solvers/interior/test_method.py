@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
+from references import least
 from support import Lasso, by_dtype, quiet
-from test_composite import least
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox

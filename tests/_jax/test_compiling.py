@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import ROOT, TESTS
 
 import rwapg_jax as rw
 
@@ -44,7 +45,7 @@ print(len(names))
 
 
 def output(code, **environment):
-    options = {"cwd": os.path.dirname(__file__), "env": os.environ | environment, "timeout": 300}
+    options = {"cwd": TESTS, "env": os.environ | environment, "timeout": 300}
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
@@ -77,6 +78,6 @@ def test_a_solution_can_be_exported_and_serialised():
 @pytest.mark.slow
 def test_the_count_of_kernels_does_not_creep_up():
     """As users compile it, so not with this suite's flags."""
-    script = os.path.join(os.path.dirname(__file__), "..", "benchmarks", "compilation.py")
+    script = str(ROOT / "benchmarks" / "compilation.py")
     code = f"import runpy; runpy.run_path({script!r})['child']('lasso', 'rwapg_jax')"
     assert int(output(code, XLA_FLAGS="").split()[1]) <= MOST_KERNELS
