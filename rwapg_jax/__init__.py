@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .duality import duality_gap, lambda_max
     from .interop._optax import as_optax, eval_params
     from .interop._proximal import proximal
+    from .layer import Iterate, iterate
     from .methods._custom import custom_method
     from .methods._fista import fista, ista, m_fista, restart_fista
     from .methods._free import free_rwapg
@@ -30,6 +31,7 @@ _LATER = {
     "duality": ("duality_gap", "lambda_max"),
     "interop._optax": ("as_optax", "eval_params"),
     "interop._proximal": ("proximal",),
+    "layer": ("Iterate", "iterate"),
     "methods._custom": ("custom_method",),
     "methods._fista": ("fista", "ista", "m_fista", "restart_fista"),
     "methods._free": ("free_rwapg",),
@@ -43,6 +45,7 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "Info",
+    "Iterate",
     "Method",
     "Problem",
     "Solution",
@@ -61,6 +64,7 @@ __all__ = [
     "free_rwapg",
     "interior_point",
     "ista",
+    "iterate",
     "lambda_max",
     "losses",
     "m_fista",

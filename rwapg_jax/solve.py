@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -38,6 +39,16 @@ MAX_STEPS = 100_000
 MAX_HISTORY_BYTES = 2**30
 
 
+class Unconverged(NamedTuple):
+    """The derivative of a run that did not converge."""
+
+    rule: str = "nan"
+    step: float | None = None  # in the fixed-point equation, for "implicit"; by default the solver's
+
+
+_NAN = Unconverged()
+
+
 @on_any_mesh
 @full_precision()
 def minimize(
@@ -51,6 +62,7 @@ def minimize(
     max_steps: int = MAX_STEPS,
     has_aux: bool = False,
     progress: bool = False,
+    unconverged: str = "nan",
 ) -> Solution:
     """Minimise `f(x, *args) + g(x)`. It compiles itself, and composes with `jit`, `vmap` and `grad`.
 
@@ -69,16 +81,37 @@ def minimize(
         max_steps: the most steps that this call may take.
         has_aux: whether f returns `(value, aux)`.
         progress: whether to show a bar.
+        unconverged: the derivative of a run that did not converge. It is `"nan"`, `"zero"`, or `"implicit"`
+            for that of the optimality conditions at the point reached, whose error is not checked.
 
     Returns:
-        A `Solution`. Its `x`, `value` and `aux` have implicit derivatives, which are NaN if the run failed.
+        A `Solution`. Its `x`, `value` and `aux` have implicit derivatives.
         Outside `jit`, a run that does not converge also raises a `ConvergenceWarning`.
     """
+    if not (isinstance(unconverged, str) and unconverged in ("nan", "zero", "implicit")):
+        raise ValueError(f'unconverged must be "nan", "zero" or "implicit"; got {unconverged!r}')
     problem = Problem(f, g, args, has_aux=has_aux)
+    return solve_problem(problem, x0, method, tol, max_steps, progress, Unconverged(unconverged))
+
+
+def solve_problem(
+    problem: Problem,
+    x0: Tree,
+    method: Method | None,
+    tol: Scalar,
+    max_steps: Any,
+    progress: Any,
+    unconverged: Unconverged,
+) -> Solution:
     request, start, frame = prepare(problem, x0, method, tol, max_steps)
     with interrupts.deadline() as deadline:
-        solution = solve(request.replace(shows=bool(progress), deadline=deadline), Start(start), frame)
-        return deliver(solution, request.objective, frame)
+        solution = solve(
+            request.replace(shows=bool(progress), deadline=deadline),
+            Start(start),
+            frame,
+            unconverged=unconverged,
+        )
+        return deliver(solution, request.objective, frame, depth=1)
 
 
 @on_any_mesh
@@ -164,7 +197,7 @@ def _is_count(value: Any) -> Any:
 
 
 def deliver(
-    solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = ()
+    solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = (), depth: int = 0
 ) -> Solution:
     """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
     if is_concrete(solution.status):
@@ -182,7 +215,7 @@ def deliver(
                     solution.has_terms,
                     solution.cause,
                 )
-                warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=4)
+                warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=4 + depth)
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 
@@ -240,16 +273,20 @@ def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, va
     )  # fmt: skip
 
 
-def solve(request: Request, start: Start, frame: Frame, by_lanes: bool = False) -> Solution:
+def solve(
+    request: Request, start: Start, frame: Frame, by_lanes: bool = False, unconverged: Unconverged = _NAN
+) -> Solution:
     """Run to the end. Under a transformation, the result has implicit derivatives. Under `vmap` the lanes run
     together, or `by_lanes` one after another."""
     result = (
         run(request, start, frame) if is_eager() else _run_without_derivative(request, start, frame, by_lanes)
     )
-    return _with_derivatives(request, frame, result)
+    return _with_derivatives(request, frame, result, unconverged)
 
 
-def _with_derivatives(request: Request, frame: Frame, result: Result) -> Solution:
+def _with_derivatives(
+    request: Request, frame: Frame, result: Result, unconverged: Unconverged = _NAN
+) -> Solution:
     objective = request.objective
     outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, FaceRows)
     unknowns = outcome.at.point.x
@@ -260,13 +297,25 @@ def _with_derivatives(request: Request, frame: Frame, result: Result) -> Solutio
     from ._derivatives import implicit, rows  # A first answer need not wait.
 
     x = outcome.at.point.x
-    witness = implicit.Witness(outcome.accurate, state.L, state.metric, result.curvatures, result.rows, x)
-    unknowns = implicit.solution_point(objective, rows.unknowns(witness) if by_rows else unknowns, witness)
-    value = implicit.solution_value(objective, unknowns, witness, outcome.value)
+    objective = jax.tree.map(
+        jnp.asarray, objective
+    )  # A custom rule under `vmap` cannot take NumPy's float64.
+    findings = implicit.Findings(outcome.accurate, state.L, state.metric, result.curvatures, result.rows, x)
+    if unconverged.rule == "implicit":
+        cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED)
+        findings = findings._replace(
+            trusted=outcome.accurate | cut_short, unchecked=cut_short, step=unconverged.step
+        )
+    unknowns = implicit.solution_point(objective, rows.unknowns(findings) if by_rows else unknowns, findings)
+    value = implicit.solution_value(objective, unknowns, findings, outcome.value)
     if by_rows:
-        unknowns = call_compiled(rows.solution_from, objective, unknowns, witness)
+        unknowns = call_compiled(rows.solution_from, objective, unknowns, findings)
         unknowns = unknowns[0] if objective.exact else unknowns
-    return _solution(request, frame, result, unknowns, value)
+    solution = _solution(request, frame, result, unknowns, value)
+    if unconverged.rule != "zero":
+        return solution
+    outputs = {name: getattr(solution, name) for name in ("x", "value", "aux", "multipliers")}
+    return solution.replace(**tree.where(outcome.accurate, outputs, lax.stop_gradient(outputs)))
 
 
 def _solve_prox(objective: Objective, v: Tree, step: Tree, dual: Tree) -> Solution:

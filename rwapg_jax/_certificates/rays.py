@@ -50,7 +50,7 @@ def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps:
     """Follow F along x + t d, where t = 1 is about as far as a run has seen F fall.
 
     Args:
-        value: F at a multiple t.
+        value: F at a multiple t, or NaN where there is no ray.
         length: the largest entry of d.
         bend: the curvature along d if no terms cancelled in it, which sets the rounding of F far out.
     """
@@ -60,7 +60,7 @@ def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps:
         here, square = value(old.t), bend * old.t * old.t
         start = jnp.where(old.t == 0, here, old.start)
         noise = _ROUNDINGS * eps * (square + jnp.nan_to_num(jnp.abs(here), posinf=0))
-        turned = (old.t > 1) & ~(here - noise <= old.least)
+        turned = jnp.isnan(here) | ((old.t > 1) & ~(here - noise <= old.least))
         least = jnp.fmin(old.least, here + noise)
         fall = jnp.where(noise < jnp.abs(start - here) / _RUNG**2, old.least - least, old.fall)
         in_range = jnp.maximum(jnp.maximum(square, old.t * jnp.maximum(length, 1)), -here) < eps * huge

@@ -20,7 +20,7 @@ from .._jax.compiling import call_compiled
 from .._jax.jacobians import Mode
 from .._jax.sharding import varying, varying_axes
 from .._jax.staging import is_staged
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective
 from .._model.penalty import prox_mode
 from .._solvers.interior.method import FaceRows
@@ -28,7 +28,7 @@ from . import optimality, rows, saddle
 from .linear import or_nan
 
 
-class Witness(NamedTuple):
+class Findings(NamedTuple):
     """What a run knew at its end. None of it has a derivative."""
 
     trusted: Array
@@ -37,11 +37,14 @@ class Witness(NamedTuple):
     curvatures: Tree  # `None` if they were not measured
     rows: Tree
     like: Tree  # x
+    # Whether the run was cut short, and the user wants the derivative at its last point whatever its error.
+    unchecked: Scalar = False
+    step: Scalar = None  # of the fixed-point equation there, if the caller prescribes one
 
 
-def _conditions(objective: Objective, witness: Witness) -> Any:
+def _conditions(objective: Objective, findings: Findings) -> Any:
     """The module that knows what a solution of this kind of problem satisfies."""
-    return rows if isinstance(witness.rows, FaceRows) else optimality if objective.exact else saddle
+    return rows if isinstance(findings.rows, FaceRows) else optimality if objective.exact else saddle
 
 
 def _given(objective: Objective, tangent: Objective) -> list[Any]:
@@ -93,16 +96,16 @@ def _varying_like(objective: Objective, x: Tree) -> Objective:
 
 
 @jax.custom_jvp
-def _solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
+def _solution_point(objective: Objective, x: Tree, findings: Findings) -> Tree:
     return x
 
 
-def _point_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Tree:
+def _point_tangent(objective: Objective, x: Tree, findings: Findings, tangents: list[Any]) -> Tree:
     objective = _varying_like(objective, x)
-    equation = _conditions(objective, witness).fixed_point_equation(objective, x, witness)
-    rhs = _along(equation.image, objective, tangents, witness.trusted)
+    equation = _conditions(objective, findings).fixed_point_equation(objective, x, findings)
+    rhs = _along(equation.image, objective, tangents, findings.trusted)
     # This also makes every leaf depend on the tangents, without which JAX cannot transpose the solve.
-    return equation.solve(_spoiled(rhs, tangents, witness.trusted))
+    return equation.solve(_spoiled(rhs, tangents, findings.trusted))
 
 
 @functools.partial(_solution_point.defjvp, symbolic_zeros=True)
@@ -132,16 +135,16 @@ _without_derivative.defvjp(
 )
 
 
-def solution_point(objective: Objective, x: Tree, witness: Witness) -> Tree:
+def solution_point(objective: Objective, x: Tree, findings: Findings) -> Tree:
     """x, with its multipliers if it has any, as a function of the problem that it solves."""
-    primal = witness.like
+    primal = findings.like
     if Mode.DIFFERENCES in (objective.f.second_order(primal), prox_mode(objective.g, primal)):
         return _without_derivative(objective, x)
-    return _solution_point(objective, x, witness)
+    return _solution_point(objective, x, findings)
 
 
 @jax.custom_jvp
-def solution_value(objective: Objective, x: Tree, witness: Witness, value: Array) -> Array:
+def solution_value(objective: Objective, x: Tree, findings: Findings, value: Array) -> Array:
     """The least value, as a function of the problem. `x` must come from `solution_point`."""
     return value
 
@@ -152,18 +155,18 @@ def _of_penalty(objective: Objective, tangents: list[Any]) -> list[Any]:
     return [t for t, kept in zip(tangents, jax.tree.leaves(marked), strict=True) if kept and t is not None]
 
 
-def _value_tangent(objective: Objective, x: Tree, witness: Witness, tangents: list[Any]) -> Array:
+def _value_tangent(objective: Objective, x: Tree, findings: Findings, tangents: list[Any]) -> Array:
     """The envelope theorem: x may be held still. The multipliers then price any change in the constraints."""
-    trusted, conditions = witness.trusted & objective.has_value, _conditions(objective, witness)
-    result = _along(conditions.lagrangian(objective, x, witness), objective, tangents, trusted)
+    trusted, conditions = findings.trusted & objective.has_value, _conditions(objective, findings)
+    result = _along(conditions.lagrangian(objective, x, findings), objective, tangents, trusted)
     if conditions is saddle and (priced := _of_penalty(objective, tangents)):
-        result = _spoiled(result, priced, saddle.has_sure_prices(_varying_like(objective, x), x, witness))
+        result = _spoiled(result, priced, saddle.has_sure_prices(_varying_like(objective, x), x, findings))
     return _spoiled(result, tangents, trusted)
 
 
 @functools.partial(solution_value.defjvp, symbolic_zeros=True)
 def _solution_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    objective, x, witness, _ = primals
+    objective, x, findings, _ = primals
     return solution_value(*primals), call_compiled(
-        _value_tangent, objective, x, witness, _given(objective, tangents[0])
+        _value_tangent, objective, x, findings, _given(objective, tangents[0])
     )

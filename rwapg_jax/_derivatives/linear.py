@@ -75,7 +75,8 @@ def refined_solve(
 ) -> tuple[Tree, Array]:
     """Solve, and correct by the true residual until a correction is negligible. Also returns whether it was.
 
-    A small residual says little of an ill-conditioned system, but the next correction measures the error.
+    A small residual says little of an ill-conditioned system, but the next correction measures the error. A
+    residual within the rounding of b needs none, and a singular system would only magnify it.
 
     Args:
         solve: takes a right side and a tolerance.
@@ -93,7 +94,9 @@ def refined_solve(
             residual=tree.times(weights, residual), b=tree.times(weights, b), noise=tree.times(weights, noise)
         )
         consistent = sizes.residual <= wanted.residual * (sizes.b + effects.w) + sizes.noise
-        settled = (effects.change <= wanted.error * effects.w) | (sizes.residual <= sizes.noise)
+        settled = (effects.change <= wanted.error * effects.w) | (
+            sizes.residual <= sizes.noise + wanted.aim * sizes.b
+        )
         return _Refinement(w, residual, old.solves + 1, consistent & settled)
 
     start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]

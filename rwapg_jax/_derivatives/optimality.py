@@ -9,13 +9,16 @@ from jax import Array, lax
 
 from .._jax import tree
 from .._jax.jacobians import Mode
-from .._jax.tree import Tree
+from .._jax.scalars import norm
+from .._jax.tree import Scalar, Tree
 from .._linalg.krylov import conjugate_gradients
-from .._model.fixed_point import linearise, scaling_at
+from .._linalg.refinement import conjugate_residuals
+from .._model.fixed_point import linearise, prox_jacobian, scaling_at
 from .._model.metric import extremes, measure_curvatures, steps_in
 from .._model.objective import Objective, gradient_step
-from .._model.penalty import prox_mode
+from .._model.penalty import StagedPenalty, prox_mode
 from ..losses._smooth import Evaluation
+from ..prox._base import spread
 from ..prox._conjugates import envelope
 from .linear import TOLERANCES, Map, at_unit_size, or_nan, projected, refined_solve
 
@@ -65,22 +68,86 @@ def tangent_map(
     )
 
 
-def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equation:
+def _budget(x: Tree) -> int:
+    return min(20 * tree.size(x) + 100, MAX_PRODUCTS)
+
+
+def _is_prox(objective: Objective, at: Evaluation, own: Tree, others: Tree) -> Scalar:
+    """Whether a user's map acts as a prox does: its Jacobian is symmetric, and x is as much a fixed point for
+    other steps as for the method's `own`."""
+    g, x, close = objective.g, at.point.x, TOLERANCES[objective.precision].error
+    if not isinstance(g, StagedPenalty) or g._entrywise:
+        return True
+    a, b = (tree.cast_like(tree.noise(x, seed), x) for seed in (0, 1))
+    D = prox_jacobian(g, gradient_step(at, own), own)
+    Da, Db = D(a), D(b)
+    symmetric = jnp.abs(tree.dot(b, Da) - tree.dot(a, Db)) <= close * (norm(Da) + norm(Db))
+    moves = [norm(tree.sub(x, objective.prox_gradient(at, steps))) for steps in (own, others)]
+    longer = tree.greatest(tree.over(others, own))
+    return symmetric & (moves[1] <= 2 * jnp.maximum(longer, 1) * moves[0] + close * norm(x))
+
+
+def _general_solvers(objective: Objective, x: Tree, steps: Tree, findings: Any) -> tuple[Map, Map]:
+    """For the linearised equation and its adjoint, with no symmetry assumed."""
+    wanted = TOLERANCES[objective.precision]
+
+    def residual(x: Tree) -> Tree:
+        return tree.sub(x, objective.prox_gradient(objective.evaluate_at(x), steps))
+
+    def adjoint(u: Tree) -> Tree:
+        return _conjugated(lambda u: pull_back(u)[0])(u)
+
+    def solver(matvec: Map) -> Map:
+        def solve(b: Tree, tol: Any) -> Tree:
+            return conjugate_residuals(matvec, b, tol, _budget(x))[0]
+
+        def checked(b: Tree) -> Tree:
+            u, verified = refined_solve(
+                matvec, solve, b, tree.zeros_like(b), lambda u: u, None, wanted, findings.trusted
+            )
+            return or_nan(u, b, verified | findings.unchecked)
+
+        return checked
+
+    pull_back = jax.vjp(residual, x)[1]
+    transposed = jax.linear_transpose(lambda u: pull_back(u)[0], x)
+    forward = objective.f.second_order(x) is prox_mode(objective.g, x) is Mode.FORWARD
+    return solver(jax.linearize(residual, x)[1] if forward else lambda u: transposed(u)[0]), solver(adjoint)
+
+
+def _denoisers_equation(objective: Objective, x: Tree, findings: Any) -> Equation:
+    def image(objective: Objective, x: Tree = x) -> Tree:
+        return objective.prox_gradient(objective.evaluate_at(x), None)
+
+    solvers = _general_solvers(*lax.stop_gradient((objective, x)), None, findings)
+    return Equation(image, tangent_map(objective, x, lambda x: tree.sub(x, image(objective, x)), x, *solvers))
+
+
+def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equation:
+    if objective.denoises:
+        return _denoisers_equation(objective, x, findings)
     fixed, wanted = lax.stop_gradient(objective), TOLERANCES[objective.precision]
     point = fixed.point(lax.stop_gradient(x))
     value, grad, hessian = fixed.f.expand(point)
-    at, curvatures = Evaluation(point, fixed.number(value), grad), witness.curvatures
+    at, curvatures = Evaluation(point, fixed.number(value), grad), findings.curvatures
     if curvatures is None:
-        curvatures = measure_curvatures(fixed, at, witness.metric)
-    scaling = scaling_at(fixed, at, curvatures, extremes(curvatures, at), witness.metric, witness.L)
+        curvatures = measure_curvatures(fixed, at, findings.metric)
+    scaling = scaling_at(fixed, at, curvatures, extremes(curvatures, at), findings.metric, findings.L)
+    own = spread(steps_in(findings.metric, 1 / findings.L), at.grad, "step")
+    if findings.step is not None:
+        scaling = scaling._replace(
+            steps=tree.where(findings.unchecked, tree.filled(own, findings.step), scaling.steps)
+        )
+    is_prox = _is_prox(fixed, at, own, scaling.steps)
+    steps = scaling.steps if is_prox is True else tree.where(is_prox, scaling.steps, own)
     system = linearise(fixed, at, hessian, scaling)
     root, unit = tree.sqrt(system.boost), system.unit
     # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
     lost = 0 if root is None else objective.eps * tree.greatest(tree.where_moved(system.boost, x))
-    trusted, budget = witness.trusted & (lost <= wanted.error), min(20 * tree.size(x) + 100, MAX_PRODUCTS)
+    trusted, budget = findings.trusted & is_prox & ((lost <= wanted.error) | findings.unchecked), _budget(x)
 
     def image(objective: Objective) -> Tree:
-        return objective.prox_gradient(objective.evaluate_at(x), scaling.steps)
+        return objective.prox_gradient(objective.evaluate_at(x), steps)
 
     def corrected(rhs: Tree) -> tuple[Tree, Array]:
         """D w, where (D - D B D) w = D rhs."""
@@ -94,7 +161,7 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
         w, verified = refined_solve(
             system.symmetric, solve, *projected(system.D, rhs), effect, root, wanted, trusted
         )
-        return system.D(w), verified
+        return system.D(w), verified | findings.unchecked
 
     # Each solve ends with one plain sweep. It settles the entries that g holds so firmly that they count for
     # nothing in the residual.
@@ -110,15 +177,24 @@ def fixed_point_equation(objective: Objective, x: Tree, witness: Any) -> Equatio
         return or_nan(tree.over(tree.add(c, 1, system.B(Dw)), unit), b, verified)
 
     def residual(x: Tree) -> Tree:
-        return tree.sub(x, objective.prox_gradient(objective.evaluate_at(x), scaling.steps))
+        return tree.sub(x, objective.prox_gradient(objective.evaluate_at(x), steps))
 
-    return Equation(image, tangent_map(objective, x, residual, x, solve, solve_adjoint))
+    solvers = solve, solve_adjoint
+    if is_prox is not True:
+        general = _general_solvers(
+            fixed, at.point.x, own, findings._replace(trusted=findings.trusted & ~is_prox)
+        )
+        solvers = tuple(
+            lambda b, one=one, other=other: tree.where(is_prox, one(b), other(b))
+            for one, other in zip(solvers, general, strict=True)
+        )  # type: ignore[assignment, misc]
+    return Equation(image, tangent_map(objective, x, residual, x, *solvers))
 
 
-def lagrangian(objective: Objective, x: Tree, witness: Any) -> Callable[[Objective], Array]:
+def lagrangian(objective: Objective, x: Tree, findings: Any) -> Callable[[Objective], Array]:
     """F at x as a function of the problem. The Moreau envelope of g stands in for g, which brings in the
     multiplier of a constraint that moves."""
-    steps = steps_in(witness.metric, 1 / witness.L)
+    steps = steps_in(findings.metric, 1 / findings.L)
     v = gradient_step(objective.evaluate_at(x), steps)
 
     def value(objective: Objective) -> Array:

@@ -35,8 +35,8 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def _programme(objective: Objective, witness: Any) -> Programme:
-    return Programme(objective, witness.like)
+def _programme(objective: Objective, findings: Any) -> Programme:
+    return Programme(objective, findings.like)
 
 
 def _of_weights(programme: Programme, point: Any) -> Array:
@@ -60,29 +60,29 @@ def _bound(programme: Programme, point: Any) -> Array:
     return upper * _change(programme.limits.upper) + (1 - upper) * _change(programme.limits.lower)
 
 
-def _point(witness: Any) -> Any:
-    return witness.rows.exact if witness.rows.smoothed is None else witness.rows.smoothed
+def _point(findings: Any) -> Any:
+    return findings.rows.exact if findings.rows.smoothed is None else findings.rows.smoothed
 
 
-def unknowns(witness: Any) -> tuple[Array, Array]:
+def unknowns(findings: Any) -> tuple[Array, Array]:
     """x as a vector, and w."""
-    return _point(witness).x, jnp.zeros_like(_point(witness).y)
+    return _point(findings).x, jnp.zeros_like(_point(findings).y)
 
 
-def solution_from(objective: Objective, pair: Tree, witness: Any) -> tuple[Tree, tuple[Tree, Tree]]:
+def solution_from(objective: Objective, pair: Tree, findings: Any) -> tuple[Tree, tuple[Tree, Tree]]:
     """x and the multipliers of g and of the terms, with the derivatives of the unknowns."""
-    programme, exact, point = _programme(objective, witness), witness.rows.exact, _point(witness)
+    programme, exact, point = _programme(objective, findings), findings.rows.exact, _point(findings)
     x, y = exact.x + _change(pair[0]), exact.y + _change(_multipliers(programme, point, pair[1]))
     return programme.restore(x), programme.multipliers(x, y)
 
 
-def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equation:
-    point, sparse, wanted = _point(witness), witness.rows.sparse, TOLERANCES[objective.precision]
-    compliance, fixed = _compliance(point), _programme(lax.stop_gradient(objective), witness)
-    on, x, trusted = compliance < np.inf, point.x, witness.trusted & point.found
+def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equation:
+    point, sparse, wanted = _point(findings), findings.rows.sparse, TOLERANCES[objective.precision]
+    compliance, fixed = _compliance(point), _programme(lax.stop_gradient(objective), findings)
+    on, x, trusted = compliance < np.inf, point.x, findings.trusted & (point.found | findings.unchecked)
 
     def residual(objective: Objective, pair: Tree) -> Tree:
-        programme, (x, w) = _programme(objective, witness), pair
+        programme, (x, w) = _programme(objective, findings), pair
         y = _multipliers(programme, point, jnp.where(on, w, 0))
         rows = _change(programme.image(x)) - _bound(programme, point) - jnp.where(on, compliance, 0) * w
         return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
@@ -105,20 +105,22 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
         verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (
             rounding <= _MOST_ROUNDING * whole
         )
-        return or_nan((dx, jnp.where(on, dw, rhs[1])), rhs, trusted & verified)
+        return or_nan((dx, jnp.where(on, dw, rhs[1])), rhs, trusted & (verified | findings.unchecked))
 
-    tangent = tangent_map(objective, witness.like, lambda pair: residual(objective, pair), pair, solve, solve)
+    tangent = tangent_map(
+        objective, findings.like, lambda pair: residual(objective, pair), pair, solve, solve
+    )
     return Equation(lambda objective: tree.scale(-1, residual(objective, pair)), tangent)
 
 
-def lagrangian(objective: Objective, pair: Tree, witness: Any) -> Callable[[Objective], Array]:
-    point = witness.rows.exact
+def lagrangian(objective: Objective, pair: Tree, findings: Any) -> Callable[[Objective], Array]:
+    point = findings.rows.exact
     x, y = point.x, point.y
-    if witness.rows.smoothed is None:  # Higher derivatives of the value pass through these.
+    if findings.rows.smoothed is None:  # Higher derivatives of the value pass through these.
         x, y = x + _change(pair[0]), y + _change(pair[1])
 
     def value(objective: Objective) -> Array:
-        programme = _programme(objective, witness)
+        programme = _programme(objective, findings)
         (lower, upper, below, above), s = programme.limits, programme.image(x)
         held, total = y - lax.stop_gradient(_of_weights(programme, point)), programme.value(x)
         outside = (jnp.where(jnp.isfinite(v), v, 0) for v in (lower - s, s - upper))

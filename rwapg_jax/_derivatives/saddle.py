@@ -63,9 +63,9 @@ def _h(objective: Any) -> Separable:
     return Separable((objective.g, objective.terms.h))
 
 
-def _geometry(objective: Objective, pair: Tree, witness: Any, level: float) -> tuple[Tree, Tree, Tree]:
+def _geometry(objective: Objective, pair: Tree, findings: Any, level: float) -> tuple[Tree, Tree, Tree]:
     """The scales of x; the steps 1 / sigma; and what takes Kx to s, which lies exactly on its face of h."""
-    fixed, x, rows = *lax.stop_gradient((objective, pair[0])), witness.rows
+    fixed, x, rows = *lax.stop_gradient((objective, pair[0])), findings.rows
     columns, sigma = tree.scale(jnp.maximum(rows.stiffness, 1), (rows.scales.columns, rows.scales.rows))
     steps = _h(fixed)._usable(jax.tree.map(lambda w: 1 / (level * w), (columns, sigma)))
     return columns, steps, tree.sub((x, rows.s), _K(fixed, x))
@@ -105,11 +105,12 @@ class _Linearisation:
     """In variables scaled by `units`, sigma is 1 and the Jacobian is [[H, K'], [(I - D) K, -D]], with D
     symmetric."""
 
-    def __init__(self, objective: Objective, pair: Tree, witness: Any) -> None:
+    def __init__(self, objective: Objective, pair: Tree, findings: Any) -> None:
         fixed, (x, u) = lax.stop_gradient((objective, pair))
         factorised = can_factorise(fixed, x)
-        self.limits, self.trusted = _LIMITS[objective.precision, factorised], witness.trusted
-        columns, self.steps, self.offset = _geometry(objective, pair, witness, self.limits.level)
+        self.limits = _LIMITS[objective.precision, factorised]
+        self.trusted, self.unchecked = findings.trusted, findings.unchecked
+        columns, self.steps, self.offset = _geometry(objective, pair, findings, self.limits.level)
         unit, root = self.units = jax.tree.map(lax.rsqrt, (columns, self.steps))
         terms: Any = fixed.terms
         jacobian, hessian = terms.jacobian(x), fixed.f.expand(fixed.point(x))[2]
@@ -156,11 +157,15 @@ class _Linearisation:
     def solve(self, before: Map, after: Map, rhs: Tree) -> Tree:
         limits, scaled = self.limits, tree.times(self.units, rhs)
         end = self.sweeps(before, after, scaled, lambda now: now.error > limits.aim * now.size)
-        return or_nan(tree.times(self.units, (end.dx, end.du)), rhs, end.error <= limits.accepted * end.size)
+        return or_nan(
+            tree.times(self.units, (end.dx, end.du)),
+            rhs,
+            self.unchecked | (end.error <= limits.accepted * end.size),
+        )
 
 
-def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equation:
-    system = _Linearisation(objective, pair, witness)
+def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equation:
+    system = _Linearisation(objective, pair, findings)
     forwards = functools.partial(system.solve, _same, system.active)
     backwards = functools.partial(system.solve, system.active, _same)
     residual = functools.partial(system.residual, objective)
@@ -168,14 +173,14 @@ def fixed_point_equation(objective: Objective, pair: Tree, witness: Any) -> Equa
     return Equation(lambda objective: tree.scale(-1, system.residual(objective, pair)), tangent)
 
 
-def has_sure_prices(objective: Objective, pair: Tree, witness: Any) -> Array:
+def has_sure_prices(objective: Objective, pair: Tree, findings: Any) -> Array:
     """Whether Newton's step meets the constraints to their rounding, and hardly moves their multipliers.
     A run cannot tell how two nearly parallel rows share their price: any share is within its tolerance."""
     fixed: Any
     fixed, (x, u) = lax.stop_gradient((objective, pair))
     if not (_h(fixed)._constrains and can_factorise(fixed, x)):
         return jnp.bool_(True)
-    system = _Linearisation(fixed, (x, u), witness)
+    system = _Linearisation(fixed, (x, u), findings)
     prices, image = norm(tree.over(u, system.units[1])), norm(tree.times(system.units[1], _K(fixed, x)))
     rounding = _ROUNDINGS * objective.eps * (image + prices)
 
@@ -191,9 +196,9 @@ def has_sure_prices(objective: Objective, pair: Tree, witness: Any) -> Array:
     return ~is_short(end) & (of_constraints(end.du) <= _PRICE_ERROR * prices + end.sweeps * rounding)
 
 
-def lagrangian(objective: Objective, pair: Tree, witness: Any) -> Callable[[Objective], Array]:
+def lagrangian(objective: Objective, pair: Tree, findings: Any) -> Callable[[Objective], Array]:
     """As for an exact prox, with an envelope for h too. K enters through <u, Kx>."""
-    (x, u), (_, steps, offset) = pair, _geometry(objective, pair, witness, 1.0)
+    (x, u), (_, steps, offset) = pair, _geometry(objective, pair, findings, 1.0)
     argument = _argument(objective, pair, steps, offset)
 
     def value(objective: Any) -> Array:

@@ -64,7 +64,7 @@ def full_precision() -> Iterator[None]:
 @contextlib.contextmanager
 def _unchecked() -> Iterator[None]:
     """NaN and inf are ordinary values in a solver's guarded branches, and are reported through its status."""
-    with jax.debug_nans(False), jax.debug_infs(False), own_rules(), full_precision():
+    with jax.debug_nans(False), jax.debug_infs(False), own_rules():
         yield
 
 
@@ -78,17 +78,22 @@ def _program(function: Callable[..., Tree], inputs: Tree, brief: bool, static: A
 
 
 def call_compiled(
-    function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable
+    function: Callable[..., Tree],
+    *inputs: Tree,
+    brief: bool = False,
+    precise: bool = True,
+    **static: Hashable,
 ) -> Tree:
     """`jit(function)(*inputs, **static)`, keeping only the most recently used programs.
 
     Args:
         brief: whether the call does so little work that optimising it would cost more than it saves.
+        precise: whether to trace it under `full_precision`.
     """
     jitted, leaves = _program(function, inputs, brief, static)
     if (compiling := _ahead.get(jitted)) is not None:
         compiling.join()
-    with _unchecked():
+    with _unchecked(), full_precision() if precise else contextlib.nullcontext():
         return jitted(*leaves)
 
 
@@ -100,7 +105,7 @@ def compile_ahead(
     jitted, leaves = _program(function, inputs, brief, static)
     if jitted in _ahead or jax.config.values["jax_disable_jit"]:
         return False
-    with _unchecked():
+    with _unchecked(), full_precision():
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
         precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
 

@@ -68,10 +68,10 @@ def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
     return result
 
 
-def coarsen(value: Array) -> Array:
-    """Round to 5 significant bits. An estimate so rounded is locally constant in the problem's data, so
+def coarsen(value: Array, bits: int = 5) -> Array:
+    """Round to so many significant bits. An estimate so rounded is locally constant in the problem's data, so
     an unrolled derivative that holds it fixed is exact."""
-    return lax.reduce_precision(lax.stop_gradient(value), jnp.finfo(value.dtype).nexp, 4)
+    return lax.reduce_precision(lax.stop_gradient(value), jnp.finfo(value.dtype).nexp, bits - 1)
 
 
 def norms(**trees: Tree) -> SimpleNamespace:

@@ -1,5 +1,7 @@
 """The problem as the methods see it: checked, staged, and a pytree of arrays alone."""
 
+from typing import NamedTuple, cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +14,24 @@ from .._jax.scalars import norm
 from .._jax.struct import Struct, static
 from .._jax.tree import Scalar, Tree
 from ..losses._smooth import Evaluation, Nothing, Point, Smooth
-from ..prox._base import Penalty, spread
+from ..prox._base import Penalty, peak, spread
 from ..prox._combine import Weighted, is_nonnegative, is_zero
 from ..prox._composed import solver
+from ..prox._denoiser import step_of_denoiser
 from .joined import JoinedPenalty, JoinedSmooth, joined_penalty
 from .penalty import bind_penalty
 from .terms import Terms
+
+
+class DualSteps(NamedTuple):
+    """Steps for the multipliers that are safe beside primal steps of 1 / `metric`."""
+
+    rows: Tree
+    metric: Tree
+
+    def beside(self, step: Tree) -> Tree:
+        """Those that are safe beside any primal step."""
+        return tree.scale(1 / peak(tree.times(self.metric, spread(step, self.metric, "step"))), self.rows)
 
 
 class Objective(Struct):
@@ -31,12 +45,18 @@ class Objective(Struct):
     terms: Terms | None = None
     shares: tuple[Penalty, ...] = ()  # of g, for each term of a sum as the user wrote it
     on_coefficients: bool = static(default=False)  # whether g leaves out an intercept, which is x[1]
+    fixed_step: Tree = None  # It replaces a method's own: a denoiser's step, or one that `iterate` was given.
+    dual_steps: DualSteps | None = None  # With these, one primal-dual step replaces the solve for a prox.
+    denoises: bool = static(default=False)  # whether g is a map that need not be any function's prox
 
     @staticmethod
     def of(f: Smooth, g: Penalty, x: Tree) -> "Objective":
         f = f.bind(x)
         sample = (x, np.zeros((), f.dtype(x)))
         exact, terms = g._split(x)
+        step = step_of_denoiser(g)
+        if step is not None and not f.smooth:
+            raise ValueError("a denoiser needs a smooth f")
         if (terms or not f.smooth) and not exact.convex:
             raise ValueError(
                 "g must be convex in all its parts, beside a nonsmooth loss or a term with no exact prox"
@@ -48,6 +68,8 @@ class Objective(Struct):
             tree.coarsest(sample).dtype,
             Terms.of(terms, x) if terms else None,
             tuple(bind_penalty(share, x) for share in g._shares(x)),
+            fixed_step=None if step is None else jnp.asarray(step, tree.real_dtype(sample)),
+            denoises=step is not None,
         )
 
     def with_loss_as_term(self, x: Tree) -> "Objective":
@@ -151,9 +173,26 @@ class Objective(Struct):
     def descend(self, at: Evaluation, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
         """The paper's T_L at an evaluated point, with step = 1 / L or a step for each entry. With terms it is
         itself a solve, which starts from the multipliers `dual` and hands on its own."""
+        step = step if self.fixed_step is None else self.fixed_step
+        v = gradient_step(at, step)
         if self.terms is None:
-            return self.g._prox_at(gradient_step(at, step), step), dual
-        return solver().prox_with_terms(self, gradient_step(at, step), step, dual)
+            return self.g._prox_at(v, step), dual
+        if self.dual_steps is None:
+            return solver().prox_with_terms(self, v, step, dual)
+        dual = self.dual_step(dual, self.dual_steps.beside(step), self.primal_step(v, step, dual))
+        return self.primal_step(v, step, dual), dual
+
+    def primal_step(self, v: Tree, step: Tree, u: Tree) -> Tree:
+        """The prox of g at v - step K'u."""
+        pull = cast(Terms, self.terms).adjoint(u, v)
+        return self.g._prox_at(tree.sub(v, tree.times(spread(step, v, "step"), pull)), step)
+
+    def dual_step(self, u: Tree, sigma: Tree, x: Tree) -> Tree:
+        """The prox of h's conjugate at u + sigma Kx."""
+        terms = cast(Terms, self.terms)
+        return terms.h._conjugate_prox(
+            tree.add(u, 1, tree.times(spread(sigma, u, "step"), terms.K(x))), sigma
+        )
 
     def prox_gradient(self, at: Evaluation, step: Tree) -> Tree:
         return self.descend(at, step, self.first_dual(at.point.x))[0]

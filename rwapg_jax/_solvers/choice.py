@@ -17,6 +17,7 @@ from ..methods._state import Info, State
 from .cost import cheapest_route
 from .diagnosis import diagnosed
 from .driver import drive, record
+from .fixed_point import FixedPointSolver
 from .interior.method import InteriorPoint, InteriorSolver, WatchedPath
 from .multipliers.outer import MultiplierSolver
 from .multipliers.stepping import OwnSteps
@@ -31,6 +32,8 @@ _LEAST_FOR_ITS_OWN_RUN = 2000
 
 def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
     """The default method gives way to the interior point where that is estimated to be the least work."""
+    if objective.denoises:
+        return AdaptiveRwapg(scales=False, newton=False, working_set=False)
     has_terms = not (objective.exact and objective.f.smooth)
     if isinstance(method, AdaptiveRwapg) and method.newton and has_terms:
         if (route := cheapest_route(objective, x)) != "multipliers":
@@ -45,18 +48,24 @@ def solver_name(request: Request) -> str:
     return "multipliers" if by_multipliers else "proximal_gradient"
 
 
-def _with_terms(request: Request, start: Start, frame: Frame) -> Result:
+def _has_plain_prox(request: Request) -> bool:
+    return request.objective.exact and not request.objective.denoises
+
+
+def _in_one_program(request: Request, start: Start, frame: Frame) -> Result:
     solvers: dict[str, Any] = {
         "interior_point": InteriorSolver,
         "multipliers": MultiplierSolver,
         "proximal_gradient": _own_steps,
     }
+    if request.objective.denoises and isinstance(request.method, AdaptiveRwapg):
+        return drive(FixedPointSolver(request, start, frame))
     return drive(solvers[solver_name(request)](request, start, frame))
 
 
 def _own_steps(request: Request, start: Start, frame: Frame) -> OwnSteps:
     def judge(request: Request, start: Start, frame: Frame) -> Result:
-        return _with_terms(
+        return _in_one_program(
             request.replace(method=choose(AdaptiveRwapg(), request.objective, start.x)), start, frame
         )
 
@@ -65,10 +74,10 @@ def _own_steps(request: Request, start: Start, frame: Frame) -> OwnSteps:
 
 def run(request: Request, start: Start, frame: Frame) -> Result:
     """Solve, with no derivative."""
-    if request.objective.exact and not isinstance(request.method, InteriorPoint):
+    if _has_plain_prox(request) and not isinstance(request.method, InteriorPoint):
         result = run_to_end(request, start, frame)
     else:
-        result = call_compiled(_with_terms, request, start, frame)
+        result = call_compiled(_in_one_program, request, start, frame)
     return diagnosed(request.objective, result, start, frame)
 
 
@@ -81,7 +90,7 @@ def run_recorded(
     if isinstance(request.method, InteriorPoint):
         solver = WatchedPath(request, start, frame)
     else:
-        solver = (WatchedSteps if request.objective.exact else _own_steps)(request, start, frame)
+        solver = (WatchedSteps if _has_plain_prox(request) else _own_steps)(request, start, frame)
     end, history = record(solver, recorder, steps)
     result = solver.conclude(end)
     fixed = jax.lax.stop_gradient((request.objective, result, start, frame))

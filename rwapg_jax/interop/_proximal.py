@@ -25,6 +25,7 @@ from .._model.metric import inverse
 from ..prox._base import Penalty, as_penalty
 from ..prox._combine import Separable
 from ..prox._composed import nearest_in_domain
+from ..prox._denoiser import step_of_denoiser
 from ._landing import HalfPrecision, is_placeholder, landing, widened
 
 VERSION = 1
@@ -146,6 +147,10 @@ def _exact(g: Any, x: Tree) -> Penalty:
             jax.eval_shape(lambda x: exact.prox(x), x)
     except ValueError as error:
         raise ValueError(f"g does not fit params, which are its x here: {error}") from error
+    if step_of_denoiser(exact) is not None:
+        raise ValueError(
+            "g is a denoiser, whose fixed point needs its own step. Use rw.iterate or rw.minimize."
+        )
     if terms:
         raise ValueError(
             "g has no exact prox, which every update would need. Add its other terms to the loss, smoothed "

@@ -16,7 +16,7 @@ from .._model.metric import usable_metric
 from .._model.objective import Objective
 from .._model.probe import Probe
 from ..losses._smooth import Evaluation
-from ..prox._base import spread
+from ..prox._base import peak, spread
 from ..status import Status
 from ._base import Builtin, Method
 from ._state import Gauges, State, least_curvature
@@ -173,7 +173,8 @@ class AdaptiveRwapg(Builtin):
     def first_metric(self, objective: Objective, x: Tree) -> Tree:
         ones = tree.filled(x, 1)
         if self.weights is not None:
-            return usable_metric(objective, lax.stop_gradient(spread(self.weights, ones, "metric")))
+            weights = spread(self.weights, ones, "metric")
+            return usable_metric(objective, weights, peak(weights))
         return ones if self.measures(objective) else None
 
     def measures(self, objective: Objective) -> bool:

@@ -13,6 +13,7 @@ from ._combine import (
 )
 from ._composed import compose, constraint, polyhedron, tv
 from ._conjugates import conjugate, moreau_envelope
+from ._denoiser import denoiser
 from ._entropy import entropy
 from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
 from ._nonconvex import k_sparse, l0, mcp, scad
@@ -32,6 +33,7 @@ __all__ = [
     "conjugate",
     "constraint",
     "custom",
+    "denoiser",
     "elastic_net",
     "entropy",
     "fused_lasso",

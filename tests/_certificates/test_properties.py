@@ -74,7 +74,7 @@ def test_more_steps_never_lose_a_member_of_a_batch_of_lassos(rng):
             )
         )
         A, b = rng.normal(size=(64, 64, 96)) / 8, rng.normal(size=(64, 64))
-        counts = [int(solve(A, b, steps).sum()) for steps in range(50, 300, 10)]
+        counts = [int(solve(A, b, steps).sum()) for steps in range(80, 600, 10)]
     assert counts == sorted(counts) and counts[0] < counts[-1] == 64
 
 

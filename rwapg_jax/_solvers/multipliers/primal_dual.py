@@ -22,7 +22,6 @@ from ..._model.metric import inverse
 from ..._model.objective import Objective, gradient_step
 from ..._model.scaling import Scales
 from ...losses._smooth import Evaluation
-from ...prox._base import spread
 from ...status import Status
 from ..proximal.directions import SMALL
 from ..request import Request
@@ -90,22 +89,18 @@ def _stretch(request: Request, old: _Stretches, t: Tree, sigma: Tree, count: Arr
         s if part.h._takes_steps else tree.least(s) for part, s in zip(terms.parts, sigma, strict=True)
     )
 
-    def primal(p: Tree, u: Tree) -> Tree:
-        return objective.g._prox_at(tree.sub(p, tree.times(t, terms.adjoint(u, p))), t)
-
     def step(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:
         k, p, u = carry
-        x = primal(p, u)
+        x = objective.primal_step(p, t, u)
         move = tree.sub(gradient_step(objective.evaluate_at(x), t), p)
-        ahead = tree.add(u, 1, tree.times(spread(sigma, u, "step"), terms.K(tree.add(x, 1, move))))
-        new = terms.h._conjugate_prox(ahead, sigma)
+        new = objective.dual_step(u, sigma, tree.add(x, 1, move))
         return k + 1, tree.add(p, relaxation, move), tree.add(u, relaxation, tree.sub(new, u))
 
     start = jnp.int32(0), gradient_step(old.now.at, t), old.now.u
     _, p, u = while_loop(
         lambda carry: (carry[0] < count) & jnp.logical_not(is_past(request.deadline, carry[0])), step, start
     )
-    return primal(p, u), u
+    return objective.primal_step(p, t, u), u
 
 
 def _judge(request: Request, errors: Residuals, factorises: bool) -> tuple[Array, Array, Scalar]:

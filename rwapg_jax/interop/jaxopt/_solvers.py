@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._jax import tree
-from ..._jax.compiling import call_compiled
+from ..._jax.compiling import call_compiled, full_precision
 from ..._jax.layout import split
+from ..._jax.sharding import on_any_mesh
 from ..._jax.staging import stage
 from ..._jax.struct import is_concrete, unwrap, wrap
 from ..._jax.tree import Scalar, Tree
@@ -24,13 +25,12 @@ from ...methods._start import step_once
 from ...methods._state import State
 from ...problem import Problem
 from ...prox._base import length
-from ...solve import minimize, trace
+from ...solve import Unconverged, solve_problem, trace
 from ._adapters import Call, Scheduled, as_penalty
 from .prox import make_prox_from_projection, prox_none
 
-_TRIALS = (
-    3  # JAXopt's update searches until it has moved. Ours stops at three trials, to stay differentiable.
-)
+# JAXopt's update searches until it has moved. Ours stops at three trials, to stay differentiable.
+_TRIALS = 3
 
 
 class OptStep(NamedTuple):
@@ -69,6 +69,17 @@ def _update(method: Algorithm, objective: Objective, state: State, frame: Frame,
     return with_aux(objective, lax.scan(trial, (state, state.steps >= 0), length=_TRIALS)[0][0])
 
 
+@on_any_mesh
+@full_precision()
+def _minimize(
+    f: Any, x0: Tree, g: Any, has_aux: bool, method: Method, tol: Scalar, maxiter: int, verbose: Any
+) -> Any:
+    """JAXopt differentiates its fixed-point equation, with a step of 1, wherever a run has ended."""
+    return solve_problem(
+        Problem(f, g, has_aux=has_aux), x0, method, tol, maxiter, verbose, Unconverged("implicit", 1.0)
+    )
+
+
 class _Solver:
     """What the three classes share. Each is a dataclass with JAXopt's fields."""
 
@@ -105,15 +116,17 @@ class _Solver:
             getattr(init_params, "state", None), ProxGradState
         )
         x0 = init_params.state.solver if warm else init_params
-        options: Any = {
-            "method": self._method(),
-            "tol": self.tol,
-            "has_aux": self.has_aux,
-            "progress": self.verbose,
-        }
         if self.implicit_diff:
-            solution = minimize(problem.f, x0, problem.g, max_steps=self.maxiter, **options)
+            solution = _minimize(
+                problem.f, x0, problem.g, self.has_aux, self._method(), self.tol, self.maxiter, self.verbose
+            )
         else:
+            options: Any = {
+                "method": self._method(),
+                "tol": self.tol,
+                "has_aux": self.has_aux,
+                "progress": self.verbose,
+            }
             solution, _ = trace(problem.f, x0, problem.g, steps=self.maxiter, **options)
         return OptStep(
             solution.x,

@@ -210,7 +210,7 @@ LAYERS = [
     {"_solvers", "solution"},
     {"_derivatives"},
     {"solve"},
-    {"paths"},
+    {"paths", "layer"},
     {"duality", "_folds"},
     {"validation"},
     {"interop"},
