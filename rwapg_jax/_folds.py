@@ -26,10 +26,10 @@ def _dealt(loss: LinearLoss, count: int) -> Any:
 
 
 def fold_masks(loss: LinearLoss, folds: Any) -> tuple[Any, Any]:
-    """The rows that each fold trains on, and those that it holds out."""
+    """How often each fold trains on each row, and how often it holds it out."""
     rows = len(loss.target)
     if isinstance(folds, tuple) and len(folds) == 2 and np.ndim(folds[0]) == 2:
-        train, test = (checks.as_floats(part, "folds") != 0 for part in folds)
+        train, test = (checks.as_floats(part, "folds") for part in folds)
     else:
         if isinstance(folds, numbers.Number):
             if checks.count(folds, "folds", 2) > rows:

@@ -10,9 +10,10 @@ from ._jax import tree
 from ._jax.checks import variable
 from ._jax.compiling import own_rules
 from ._jax.held import set_aside
+from ._jax.labels import Labels, aligned, labelled, row_labels
 from ._jax.sharding import replicated, varying, varying_axes
 from ._jax.struct import is_data, wrap
-from ._jax.tables import in_column_order, is_table, refuse_masked, table_to_array
+from ._jax.tables import is_table, refuse_masked, table_to_array
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
 from ._model.function import Function, function
@@ -31,6 +32,8 @@ class Problem:
 
     With `has_aux`, f returns `(value, aux)`. A problem is a pytree.
     """
+
+    _columns: Labels = None
 
     def __init__(
         self,
@@ -51,9 +54,11 @@ class Problem:
             raise ValueError("a loss from rw.losses holds its own data: it takes neither args nor has_aux")
         self.f, self.g, self.has_aux = wrap(f), as_penalty(g), bool(has_aux)
         self.args = wrap(jax.tree.map(_plain_argument, tuple(args)))
-        if isinstance(f, LinearLoss) and f.columns is not None:  # Other labels must not compile again.
-            self.f = f.replace(columns=None)
-            self.g = jax.tree.map(lambda leaf: in_column_order(leaf, f.columns), self.g)
+        if isinstance(f, Smooth) and (columns := getattr(f, "columns", None)) is not None:
+            self.f, self._columns = f.replace(columns=None), columns  # Other labels must not compile again.
+            self.g = jax.tree.map(
+                lambda leaf: aligned(leaf, columns, "an array in g", "the columns of f"), self.g
+            )
         if isinstance(f, LinearLoss) and f.intercept and not _has_blocks(self.g):
             self.g = Separable((self.g, Zero()))
 
@@ -100,9 +105,14 @@ class Problem:
         x, held = set_aside(x)
         return replicated(variable(x, name)), Frame(held)
 
+    def _in_order(self, leaf: Any) -> Any:
+        return aligned(
+            labelled(leaf, row_labels(leaf), is_parameter=False), self._columns, "x", "the columns of f"
+        )
+
     def _bind(self, x: Tree, name: str = "x0", others: Tree = None) -> tuple[Objective, Tree, Frame]:
         """F staged at x. Under `shard_map`, x comes to differ between lanes wherever F or `others` does."""
-        x, frame = self._variable(x, name)
+        x, frame = self._variable(x if self._columns is None else jax.tree.map(self._in_order, x), name)
         f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x, frame.held)
         if isinstance(f, LinearLoss) and f.intercept:
             f = f.replace(free_intercept=on_coefficients(self.g, f) is not None)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -27,6 +26,7 @@ from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg, adaptive_rwapg
 from .methods._base import Method, set_up
 from .methods._history import Measures, Recorder
+from .methods._start import begin
 from .methods._state import Info
 from .problem import Problem
 from .prox._base import Penalty, spread
@@ -138,13 +138,16 @@ def trace(
 
     Args:
         max_bytes: the largest history allowed, for each lane of a `vmap`.
-        measures: functions of x by name, whose results the history holds in `measures`.
+        measures: functions of x, or of x and the state, by name, whose results the history holds in
+            `measures`.
         every: keep a row only after so many steps, and after the last.
     """
     steps = checks.count(steps, "steps")
     problem = Problem(f, g, args, has_aux=has_aux)
     request, start, frame = prepare(problem, x0, method, tol, steps, chooses=False)
-    recorder = Recorder.of(measures, every, start, frame)
+    recorder = Recorder.of(
+        measures, every, start, frame, lambda: begin(request.method, request.objective, start, frame)
+    )
     check_history(
         recorder.rows(steps) * (6 * request.objective.dtype.itemsize + recorder.row_bytes),
         max_bytes,
@@ -297,9 +300,8 @@ def _with_derivatives(
     from ._derivatives import implicit, rows  # A first answer need not wait.
 
     x = outcome.at.point.x
-    objective = jax.tree.map(
-        jnp.asarray, objective
-    )  # A custom rule under `vmap` cannot take NumPy's float64.
+    # A batch over a NumPy array of float64 is not converted until it is used, and a custom rule refuses it.
+    objective = jax.tree.map(lambda v: v if is_concrete(v) else v.copy(), objective)
     findings = implicit.Findings(outcome.accurate, state.L, state.metric, result.curvatures, result.rows, x)
     if unconverged.rule == "implicit":
         cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED)

@@ -111,8 +111,9 @@ def _score(loss: LinearLoss, train: Array, test: Array, x: Tree) -> Array:
     ) / _mass(held)
 
 
-def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree) -> Array:
-    """From the fit at a very large weight, and the pull on its coefficients."""
+def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree, deeper: Array) -> Array:
+    """From the fit at a very large weight, and the pull on its coefficients. It goes `deeper` by so many
+    decades."""
     if isinstance(sizing, Shrinking):
         top, shrunk = (shrinking(loss, sizing, x, pull, share) for share in (0.0, _SHRUNK))
         top, decades = tree.where(top < np.inf, (top, _DECADES), (shrunk, _WIDE_DECADES))
@@ -120,7 +121,7 @@ def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree) 
         top, decades = largest_weight(sizing, x, pull), _DECADES
     else:
         top, decades = _BEYOND * peak(pull), _WIDE_DECADES
-    return request.objective.number(top * 10 ** (-decades * jnp.linspace(0, 1, _POINTS)))
+    return request.objective.number(top * 10 ** (-(decades + deeper) * jnp.linspace(0, 1, _POINTS)))
 
 
 def _choose(lambdas: Array, scores: Array) -> tuple[Array, ...]:
@@ -144,6 +145,7 @@ def _validate(
     masks: Tree,
     lambdas: Array | None,
     sizing: Any,
+    deeper: Array,
     shows: bool,
 ) -> CrossValidation:
     """A job is a path: with no grid, first one that finds the null fit; then all the data; then each fold.
@@ -181,7 +183,7 @@ def _validate(
             pull = slopes if sizing is None else total_pull(multipliers)
             lambdas = lax.cond(
                 k == 0,
-                lambda: _grid(*lax.stop_gradient((request, centred, sizing, x, pull))),
+                lambda: _grid(*lax.stop_gradient((request, centred, sizing, x, pull, deeper))),
                 lambda: lambdas,
             )
         return lambdas, fits
@@ -216,6 +218,8 @@ def _validate(
     else:
         lambdas = job(lambdas, (places[0], jobs[0]))[0] if finds_grid else lambdas
         fits = jax.vmap(fit, (None, 0))(lambdas, jobs[int(finds_grid) :])
+        if shows:  # The folds end together.
+            bars.show_count(len(jobs) + 0 * fits.steps[0, 0], len(jobs), "cross-validation", "path")
         whole = jax.tree.map(lambda v: v[0], fits)
         folds = jax.tree.map(lambda v: v[1:], fits.replace(multipliers=None))
 
@@ -254,16 +258,14 @@ def _report(result: CrossValidation) -> None:
             f"{np.flatnonzero(failed.any(axis=1)).tolist()}, and their "
             f"scores are NaN. {status.message if status else 'The held-out loss is not a number.'}",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     if np.asarray(result.refit.status) != Status.CONVERGED:
         warnings.warn(
-            f"The refit has not converged. {result.refit.message}", ConvergenceWarning, stacklevel=4
+            f"The refit has not converged. {result.refit.message}", ConvergenceWarning, stacklevel=5
         )
 
 
-@own_rules()
-@full_precision()
 def cross_validate(
     loss: LinearLoss,
     lambdas: Any = None,
@@ -284,10 +286,29 @@ def cross_validate(
             it.
         g: as for `path`: the penalty at lambda = 1, by default `l1(1.0)`, or a function from lambda to one.
         folds: their number, to which rows are dealt in turn, class by class; a label for each row; a mask of
-            the held-out rows for each fold; or a pair of such arrays, for training and for holding out.
+            the held-out rows for each fold; or a pair of such arrays, for training and for holding out, which
+            may count a row several times.
         x0: the first start. It is needed where A is a function.
         progress: whether a long run shows a bar, on a terminal or in a notebook.
     """
+    return validate(loss, lambdas, g, folds, x0, method, tol, max_steps, progress)
+
+
+@own_rules()
+@full_precision()
+def validate(
+    loss: LinearLoss,
+    lambdas: Any,
+    g: Any,
+    folds: Any,
+    x0: Tree = None,
+    method: Method | None = None,
+    tol: Scalar = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool = True,
+    deeper: float = 0,
+) -> CrossValidation:
+    """`cross_validate`, whose default grid goes `deeper` by so many decades."""
     if not isinstance(loss, LinearLoss):
         raise TypeError(
             f"loss must be a linear model from rw.losses, such as least_squares; got {loss!r:.80}"
@@ -306,7 +327,17 @@ def cross_validate(
         raise ValueError("lambdas must hold at least one weight")
     bound = Problem(loss, g(1.0) if is_family(g) else g)._bind(x0)[0].f
     with interrupts.deadline() as deadline:
-        given = request.replace(deadline=deadline), start, frame, family, bound, masks, lambdas, sizing
+        given = (
+            request.replace(deadline=deadline),
+            start,
+            frame,
+            family,
+            bound,
+            masks,
+            lambdas,
+            sizing,
+            np.float32(deeper),
+        )
         result = call_compiled(
             _validate, *given, shows=bool(progress) and deadline is not None and bars.is_watched()
         )

@@ -29,3 +29,9 @@ def dtype(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def single_precision():
+    with jax.enable_x64(False):
+        yield

@@ -1,6 +1,7 @@
 """Problems, and NumPy transcriptions that share no code with the package."""
 
 import contextlib
+import re
 from pathlib import Path
 
 import jax
@@ -117,3 +118,7 @@ def states(method, problem, x0, steps):
     for _ in range(steps):
         result.append(step(result[-1])[0])
     return result
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)

@@ -123,7 +123,8 @@ def measure_residuals(
 
 def allowed_gap(objective: Objective, errors: Residuals, allowances: Allowances) -> Array:
     """Rounding is forgiven in full only where F is itself no larger."""
-    floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * errors.norm_x) ** 2
+    length = jnp.where(errors.norm_x > 0, errors.norm_x, errors.slopes)
+    floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * length) ** 2
     most = PROMISE[objective.precision].gap * errors.size
     return allowances.gap * errors.size + jnp.where(
         errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most)

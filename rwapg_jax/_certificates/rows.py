@@ -127,6 +127,7 @@ def errors_at(
     rows = totals(
         {"off": _over(off, allowed), "outside": _over(violation, allowed), "violation": violation},
         gap=jnp.where(slope > 0, gaps, jnp.maximum(gaps - jnp.abs(y) * blur, 0)),
+        excused=jnp.where(slope > 0, 0, jnp.minimum(gaps, jnp.abs(y) * blur)),
         penalty=penalty,
         energy=jnp.abs(y * s),
         at_kinks=slope * blur,
@@ -152,7 +153,9 @@ def errors_at(
     # The rounding at kinks counts in F, and is forgiven only if F is no larger.
     size, noise = jnp.abs(value) + rows.penalty, of_x.noise + eps**2 * problem.energy
     noise += jnp.where(size <= noise + rows.at_kinks, rows.at_kinks, 0)
-    gap = (rows.gap + jnp.fmin(gain, of_x.gain)) / (relative_gap * size + noise)
+    # Huge multipliers would excuse any gap as rounding, and then F is not known.
+    unknown = jnp.maximum(rows.excused - eps**0.5 * (of_x.energy + size + problem.energy), 0)
+    gap = (rows.gap + unknown + jnp.fmin(gain, of_x.gain)) / (relative_gap * size + noise)
 
     primal = norms(off=off + of_rows).off + (rows.gap if face is None else 0)
     plain = jnp.maximum(primal, norms(dual=residual + eps * jnp.abs(grad)).dual)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .compiling import is_eager, own_rules
+from .labels import labelled, row_labels
 from .struct import Opaque, Struct, brief, is_concrete, is_data
-from .tables import in_seconds, is_table, refuse_masked, table_to_array, with_labels
+from .tables import in_seconds, is_table, refuse_masked, table_to_array
 from .tree import Scalar, Tree
 
 
@@ -132,7 +133,12 @@ def parameter(value: Tree, name: str) -> Tree:
     """A number, an array or a pytree of them. A list of plain numbers is one array."""
     if value is None:
         raise TypeError(f"{name} must hold numbers; got None")
-    return jax.tree.map(lambda leaf: with_labels(as_floats(leaf, name), leaf), value, is_leaf=is_number_list)
+
+    def convert(leaf: Any) -> Any:
+        array = as_floats(leaf, name)
+        return labelled(array, row_labels(leaf)) if array.ndim == 1 else array
+
+    return jax.tree.map(convert, value, is_leaf=is_number_list)
 
 
 def scalar(value: Any, name: str) -> Any:

@@ -52,13 +52,13 @@ def show(steps: Array, total: Array, residual: Array, running: Array) -> None:
 
 
 def show_count(done: Array, total: int, label: str, unit: str) -> None:
-    """A bar over so many parts of a program, the first of which is number 1."""
+    """A bar over so many parts of a program, of which so many are `done`."""
 
     def update(done: Array) -> None:
-        if done == 1:
+        if done == 1 or not _counts:
             _counts[:] = [new_bar(total=total, desc=label, unit=unit, delay=_LONG, leave=False)]
-        _counts[0].update()
+        _counts[0].update(int(done) - _counts[0].n)
         if done == total:
-            _counts[0].close()
+            _counts.pop().close()
 
     jax.debug.callback(update, done)

@@ -1,30 +1,17 @@
-"""Data as modellers keep it: frames, masked arrays and labels. Narwhals reads pandas, polars and Arrow
-alike."""
+"""The numbers and the classes in a table. Narwhals reads pandas, polars and Arrow alike."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from .labels import labelled
+
+_labelled = labelled  # Estimators stored in format 1 know it by this name.
+
+# A number, perhaps with a currency or a percent sign, or the start of a date or a time.
+_QUANTITY = re.compile(r"\s*([-+]?[$€£]?[\d,]*\.?\d+([eE][-+]?\d+)?%?\s*$|\d{1,4}([-/.:]\d{1,4}){2})")
 _SECOND = np.timedelta64(1, "s")
-
-
-class Labelled(np.ndarray):
-    """The numbers of a pandas series, with the labels of its index."""
-
-    labels: tuple[Any, ...] | None = None
-
-    # A copy must keep them, since scikit-learn clones and pickles an estimator's penalty.
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _labelled, (np.array(self), self.labels)
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return _labelled(np.array(self), self.labels)
-
-
-def _labelled(array: np.ndarray, labels: tuple[Any, ...] | None) -> Labelled:
-    labelled = array.view(Labelled)
-    labelled.labels = labels
-    return labelled
 
 
 def is_table(value: Any) -> bool:
@@ -71,11 +58,6 @@ def columns_of(value: Any) -> dict[Any, Any] | None:
     return {column.name: column for column in table.iter_columns()} if hasattr(table, "columns") else None
 
 
-def column_labels(value: Any) -> tuple[Any, ...] | None:
-    table = _wrapped(value)
-    return tuple(table.columns) if hasattr(table, "columns") else None
-
-
 def in_seconds(times: np.ndarray) -> np.ndarray:
     """Dates as seconds since 1970 in UTC, and durations as seconds."""
     if times.dtype.kind == "M":
@@ -105,6 +87,13 @@ def holds_classes(column: Any) -> bool:
     return is_categorical(column) or column.dtype == _narwhals().String
 
 
+def is_feature_of_classes(column: Any) -> bool:
+    """Whether a column of a data matrix holds classes. Text that is mostly numbers or dates does not."""
+    if is_categorical(column) or not holds_classes(column):
+        return is_categorical(column)
+    return np.mean([_QUANTITY.match(str(item)) is not None for item in column.to_list()]) <= 0.5
+
+
 def numbers_of(column: Any, name: str) -> np.ndarray:
     """NaN among NumPy's floats is a number, which a solve reports. Other missing values are refused."""
     nw = _narwhals()
@@ -120,7 +109,8 @@ def numbers_of(column: Any, name: str) -> np.ndarray:
             return in_seconds(array)
         return array if array.dtype.kind in "biufc" else array.astype(float)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers; got {column.dtype}. Encode it first.") from None
+        advice = "Encode it first." if is_feature_of_classes(column) else "Parse it, or make it categorical."
+        raise TypeError(f"{name} must hold numbers; got {column.dtype}. {advice}") from None
 
 
 def _feature(column: Any, name: str) -> np.ndarray:
@@ -144,40 +134,31 @@ def table_to_array(value: Any, name: str) -> np.ndarray:
     return np.column_stack([_feature(c, f"column {c.name!r} of {name}") for c in table.iter_columns()])
 
 
-def with_labels(array: np.ndarray, value: Any) -> np.ndarray:
-    """`array`, which holds the numbers of `value`, with the labels that a pandas series gave them."""
-    index: Any = getattr(value, "index", None)
-    if array.ndim != 1 or not hasattr(index, "tolist") or index.tolist() == list(range(len(array))):
-        return array
-    return _labelled(array, tuple(index.tolist()))
-
-
-def in_column_order(leaf: Any, columns: tuple[Any, ...] | None) -> Any:
-    """A parameter with labels, in the order of the columns that they name."""
-    labels = leaf.labels if isinstance(leaf, Labelled) else None
-    if labels is None or columns is None or set(labels).isdisjoint(columns):
-        return leaf
-    if len(labels) != len(columns) or set(labels) != set(columns):
-        odd = sorted(map(str, set(labels) ^ set(columns)))
-        raise ValueError(
-            f"a series in g must have one entry for each column of A; they differ in {odd!r:.80}"
-        )
-    places = {label: place for place, label in enumerate(labels)}
-    return np.asarray(leaf)[[places[label] for label in columns]]
+def refuse_gaps(frame: Any, name: str) -> None:
+    """A data matrix may hold no NaN, which is how pandas reads an empty cell."""
+    for label, column in (columns_of(frame) or {}).items():
+        refuse_missing(column, f"column {label!r} of {name}")
 
 
 def _is_missing(label: Any) -> bool:
     return label is None or (label != label) is not False  # NaN differs from itself, and pd.NA will not say.
 
 
-def categories_of(column: Any) -> tuple[Any, ...]:
+def _in_order(labels: Any, name: str) -> tuple[Any, ...]:
+    try:
+        return tuple(sorted(set(labels)))
+    except TypeError:
+        raise TypeError(f"{name} mixes words with numbers. Make it all one or the other.") from None
+
+
+def categories_of(column: Any, name: str) -> tuple[Any, ...]:
     """A categorical's own order, where it declares one; otherwise the sorted values."""
     native = column.to_native()
     if hasattr(getattr(native, "dtype", None), "categories") and (
         column.dtype == _narwhals().Enum or hasattr(native, "index")
     ):
         return tuple(native.dtype.categories.to_list())
-    return tuple(sorted(set(column.to_list())))
+    return _in_order(column.to_list(), name)
 
 
 def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | None:
@@ -190,7 +171,7 @@ def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | Non
         if not holds_classes(column):
             return None
         refuse_missing(column, name)
-        labels, classes = column.to_list(), categories_of(column)
+        labels, classes = column.to_list(), categories_of(column, name)
     else:
         if not isinstance(y, list | tuple) and not (isinstance(y, np.ndarray) and y.dtype.kind in "OUST"):
             return None
@@ -200,6 +181,6 @@ def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | Non
         labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
         if missing := sum(map(_is_missing, labels)):
             raise ValueError(f"{name} has missing values in {missing} of its rows. Drop those rows.")
-        classes = tuple(sorted(set(labels)))
+        classes = _in_order(labels, name)
     codes = {label: code for code, label in enumerate(classes)}
     return np.array([codes[label] for label in labels]), classes

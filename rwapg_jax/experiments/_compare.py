@@ -16,8 +16,9 @@ from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets
 from .._model.frame import Frame
+from .._model.objective import Objective
 from .._solvers.request import Request, Start
-from ..methods._base import Method
+from ..methods._algorithm import Algorithm
 from ..methods._history import Measures, Recorder
 from ..methods._start import fresh_state, metric_cost, step_once
 from ..methods._state import State
@@ -37,11 +38,25 @@ class _Result(NamedTuple):
     measures: dict[str, np.ndarray]
 
 
-def _step_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder, steps: int) -> Tree:
-    """The rows and measures, with the steps that each start took and whether it reached the tolerance."""
-    method, objective = request.method, request.objective
+class _Bound(NamedTuple):
+    """A method and a problem. With `problem_axis`, every array here has an axis over the starts."""
 
-    def row(state: State, spent: Array) -> Tree:
+    method: Algorithm
+    objective: Objective
+    frame: Frame
+
+
+def _step_batch(
+    request: Request, bound: _Bound, starts: Tree, recorder: Recorder, steps: int, axis: int | None
+) -> Tree:
+    """The rows and measures, with the steps that each start took and whether it reached the tolerance."""
+
+    def batched(function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return lambda *given: jax.vmap(function, (axis, *[0] * len(given)))(bound, *given)
+
+    @batched
+    def rows_of(bound: _Bound, state: State, spent: Array) -> Tree:
+        method, objective, frame = bound
         mu = state.mu if method.has_mu else jnp.full_like(state.mu, np.nan)
         numbers = jnp.stack([method.value(objective, state), mu, *objective.number(spent)])
         return numbers, recorder.measured(state.replace(frame=frame))
@@ -49,11 +64,13 @@ def _step_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder
     def is_small(state: State) -> Array:
         now = state.gauges
         small = meets(
-            objective, request.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value
+            request.objective, request.tol, now.residual, now.L, now.norm_y, now.gradient_norm, state.at.value
         )
-        return (small & (not method.ends)) | (state.status == Status.CONVERGED)
+        return (small & (not request.method.ends)) | (state.status == Status.CONVERGED)
 
-    def advance(old: State, spent: Array) -> tuple[State, Array]:
+    @batched
+    def advance(bound: _Bound, old: State, spent: Array) -> tuple[State, Array]:
+        method, objective, _ = bound
         new = step_once(method, objective, old)
         return new, spent + jnp.stack(method.evaluations(objective, old, new)) + metric_cost(
             method, objective, old
@@ -62,12 +79,12 @@ def _step_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, states, spent, rows, taken, reached = carry
         running = ~reached & (states.status == Status.RUNNING)
-        states, spent = jax.vmap(advance)(states, spent)
+        states, spent = advance(states, spent)
         reached |= running & is_small(states)
         place, ends = k // recorder.every + 1, running & (reached | (states.status != Status.RUNNING))
 
         def written() -> Tree:
-            new = jax.vmap(row)(states, spent)
+            new = rows_of(states, spent)
             if recorder.every > 1:  # A run that ended earlier in this stretch keeps its row.
                 new = jax.vmap(tree.where)(running, new, jax.tree.map(lambda old: old[place], rows))
             return jax.tree.map(lambda old, new: old.at[place].set(new), rows, new)
@@ -86,31 +103,92 @@ def _step_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder
         k, states, *_, reached = carry
         return (k < steps) & jnp.any(~reached & (states.status == Status.RUNNING))
 
-    def begin(x: Tree) -> tuple[State, Array]:
+    @batched
+    def begin(bound: _Bound, x: Tree) -> tuple[State, Array]:
+        method, objective, frame = bound
         state = fresh_state(method, objective, frame.adopt(x, Frame()), Frame())
         return state, jnp.ones(2, np.int32) + metric_cost(method, objective, state, first=True)
 
-    states, spent = jax.vmap(begin)(starts)
+    states, spent = begin(starts)
     rows = jax.tree.map(
         lambda v: jnp.zeros((recorder.rows(steps) + 1, *v.shape), v.dtype).at[0].set(v),
-        jax.vmap(row)(states, spent),
+        rows_of(states, spent),
     )
     return lax.while_loop(unfinished, step, (0, states, spent, rows, 0 * spent[:, 0], spent[:, 0] < 0))[3:]
 
 
-def _solve_batch(request: Request, starts: Tree, frame: Frame, recorder: Recorder, steps: int) -> Tree:
+def _solve_batch(
+    request: Request, bound: _Bound, starts: Tree, recorder: Recorder, steps: int, axis: int | None
+) -> Tree:
     """`minimize`, within `request.max_steps`."""
 
-    def one(x: Tree) -> Tree:
-        solution = solve(request, Start(frame.adopt(x, Frame())), frame)
+    def one(bound: _Bound, x: Tree) -> Tree:
+        solution = _solved(request.replace(method=bound.method, objective=bound.objective), x, bound.frame)
         return (
             solution.value,
-            recorder.measures and recorder.measures(solution.x),
+            recorder.measured(solution.state, solution.x),
             solution.steps,
             solution.converged,
         )
 
-    return jax.vmap(one)(starts)
+    return jax.vmap(one, (axis, 0))(bound, starts)
+
+
+def _solved(request: Request, x: Tree, frame: Frame) -> Any:
+    return solve(request, Start(frame.adopt(x, Frame())), frame)
+
+
+class _Job(NamedTuple):
+    """One method's part of a comparison."""
+
+    request: Request  # for the first start
+    bound: _Bound
+    recorders: list[Recorder]  # The first has no measures, so that they cost no method any time.
+    is_whole: bool  # whether it is `minimize`
+
+
+def _job(
+    problem: Problem,
+    starts: Tree,
+    method: Any,
+    tol: Any,
+    steps: int,
+    measures: Any,
+    every: int,
+    axis: int | None,
+) -> _Job:
+    leaves, structure = jax.tree.flatten(problem)
+    one, count, is_whole = (
+        jax.tree.map(lambda v: v[0], starts),
+        len(jax.tree.leaves(starts)[0]),
+        method is minimize,
+    )
+    own = {k: v for k, v in enumerate(leaves) if axis == 0 and np.shape(v)[:1] == (count,)}
+    if axis is not None and not own:
+        raise ValueError(
+            f"problem_axis must be None, or 0 if arrays of the problem have a first axis of {count}"
+        )
+    chosen = None if is_whole else as_compared(method)
+
+    def prepared(own: dict[int, Any]) -> tuple[Request, _Bound]:
+        member = (
+            jax.tree.unflatten(structure, [own.get(k, v) for k, v in enumerate(leaves)]) if own else problem
+        )
+        request, _, frame = prepare(member, one, chosen, tol, steps, is_whole)
+        return request, _Bound(request.method, request.objective, frame)
+
+    request, first = prepared({k: v[0] for k, v in own.items()})
+
+    def state() -> State:
+        if is_whole:
+            return _solved(request, one, first.frame).state
+        return fresh_state(first.method, first.objective, first.frame.adopt(one, Frame()), first.frame)
+
+    recorder = Recorder.of(measures, every, one, Frame(), state)
+    bound = jax.vmap(lambda own: prepared(own)[1])(own) if own else first
+    return _Job(
+        request, bound, [Recorder(None, recorder.every), *[recorder] * (measures is not None)], is_whole
+    )
 
 
 def _timed(run: Callable[[], Tree]) -> tuple[Tree, float]:
@@ -119,7 +197,6 @@ def _timed(run: Callable[[], Tree]) -> tuple[Tree, float]:
 
 
 def _collect_steps(programs: list[Callable[[Request], Tree]], request: Request, every: int) -> _Result:
-    """The first program has no measures, so that they cost no method any time."""
     ((rows, _), steps, reached), seconds = _timed(lambda: programs[0](request))
     places = np.minimum(np.arange(-(-steps.max() // every) + 1)[None, :], -(-steps[:, None] // every))
 
@@ -156,7 +233,7 @@ def _collect_solves(programs: list[Callable[[Request], Tree]], request: Request,
     return _Result(Runs(value, np.full_like(value, np.nan), steps, reached, seconds), costs, measures or {})
 
 
-_JITTED = {function: jax.jit(function, static_argnums=4) for function in (_step_batch, _solve_batch)}
+_JITTED = {function: jax.jit(function, static_argnums=(4, 5)) for function in (_step_batch, _solve_batch)}
 
 
 @full_precision()
@@ -172,6 +249,7 @@ def compare(
     max_bytes: int = MAX_HISTORY_BYTES,
     measures: Measures | None = None,
     every: int = 1,
+    problem_axis: int | None = None,
 ) -> Any:
     """Run each method as one jitted `vmap` over the starts, until ||G_L(y_k)|| < tol or `steps` run out.
 
@@ -180,11 +258,14 @@ def compare(
         starts: x0 with a leading batch axis on every leaf.
         methods: by name, any of our methods, an optax optimiser, or `rw.minimize` for the default as that
             runs it.
-        optimum: F*, if known. By default it is the least value that any run saw.
+        optimum: F*, if known; with `problem_axis`, one for each problem. By default it is the least value
+            that any run saw.
         progress: whether to show a bar, or the bar's label.
         max_bytes: the most memory that the histories may take.
-        measures: functions of x to record, by name.
+        measures: functions of x, or of x and the method's state, to record by name.
         every: record only after so many steps, and at the end.
+        problem_axis: with 0, each start has a problem of its own. Those arrays of `problem` whose first axis
+            is as long as the batch are split along it, and the rest are shared.
 
     Returns:
         A `Comparison`; or for a dict of problems, a dict of them, which `performance_profile` takes.
@@ -198,6 +279,7 @@ def compare(
             "max_bytes": max_bytes // len(problem),
             "measures": measures,
             "every": every,
+            "problem_axis": problem_axis,
         }
         optima = optimum if isinstance(optimum, Mapping) else dict.fromkeys(problem, optimum)
         return {
@@ -214,51 +296,40 @@ def compare(
         raise TypeError(f'methods must be a dict such as {{"FISTA": rw.fista()}}; got {methods!r}')
     if not problem.g.has_value:
         raise ValueError("compare plots f + g, but problem's g has no value")
-    one, tol = jax.tree.map(lambda leaf: leaf[0], starts), checks.scalar(tol, "tol")
-    recorder = Recorder.of(measures, every, one, Frame())
-    recorders = [recorder.replace(measures=None), *[recorder] * (measures is not None)]
-
-    whole = {name: method is minimize for name, method in methods.items()}
-    chosen: dict[str, Method | None] = {
-        name: None if whole[name] else as_compared(m) for name, m in methods.items()
-    }
-    prepared = {
-        name: prepare(problem, one, method, tol, steps, whole[name]) for name, method in chosen.items()
-    }
+    settings = checks.scalar(tol, "tol"), steps, measures, every, problem_axis
+    jobs = {name: _job(problem, starts, method, *settings) for name, method in methods.items()}
     width = sum(
-        _COLUMNS * request.objective.dtype.itemsize + recorder.row_bytes
-        for request, _, _ in prepared.values()
+        _COLUMNS * job.request.objective.dtype.itemsize + job.recorders[-1].row_bytes for job in jobs.values()
     )
-    check_history(width * (recorder.rows(steps) + 1) * lanes.pop()[0], max_bytes, f"steps={steps:,}")
+    check_history(width * (-(-steps // every) + 1) * lanes.pop()[0], max_bytes, f"steps={steps:,}")
+
+    def lowered(job: _Job, recorder: Recorder) -> Any:
+        function = _JITTED[_solve_batch if job.is_whole else _step_batch]
+        return function.lower(job.request, job.bound, starts, recorder, steps, problem_axis)
 
     label, results = progress if isinstance(progress, str) else "compare", {}
     with new_bar(bool(progress), total=2 * len(methods), desc=label, unit="task", leave=False) as bar:
         with ThreadPoolExecutor() as pool:  # One method compiles while the next is traced.
-            jobs = {
-                name: [
-                    pool.submit(
-                        _JITTED[_solve_batch if whole[name] else _step_batch]
-                        .lower(request, starts, frame, r, steps)
-                        .compile
-                    )
-                    for r in recorders
-                ]
-                for name, (request, _, frame) in prepared.items()
+            pending = {
+                name: [pool.submit(lowered(job, r).compile) for r in job.recorders]
+                for name, job in jobs.items()
             }
-            compiled = {name: ([job.result() for job in its], bar.update())[0] for name, its in jobs.items()}
-        for name, (request, _, frame) in prepared.items():
+            compiled = {name: ([p.result() for p in its], bar.update())[0] for name, its in pending.items()}
+        for name, job in jobs.items():
             programs: list[Any] = [
-                lambda request, p=p, r=r, frame=frame: p(request, starts, frame, r)
-                for p, r in zip(compiled[name], recorders, strict=True)
+                lambda request, p=p, r=r, job=job: p(request, job.bound, starts, r)
+                for p, r in zip(compiled[name], job.recorders, strict=True)
             ]
-            results[name] = (_collect_solves if whole[name] else _collect_steps)(
-                programs, request, recorder.every
+            results[name] = (_collect_solves if job.is_whole else _collect_steps)(
+                programs, job.request, every
             )
             bar.update()
-    parts: list[dict[str, Any]] = [{name: result[k] for name, result in results.items()} for k in range(3)]
-    runs, costs, measured = parts
+    runs, costs, measured = ({name: result[k] for name, result in results.items()} for k in range(3))
     if optimum is None:
-        optimum = min(
-            np.min(run.value, where=np.isfinite(run.value), initial=np.inf) for run in runs.values()
+        over = None if problem_axis is None else 1
+        optimum = np.min(
+            [np.min(r.value, over, where=np.isfinite(r.value), initial=np.inf) for r in runs.values()], 0
         )
-    return Comparison(runs, float(optimum), costs, measured, recorder.every)
+    return Comparison(
+        runs, float(optimum) if np.ndim(optimum) == 0 else np.asarray(optimum, float), costs, measured, every
+    )

@@ -40,7 +40,7 @@ class Comparison:
     """
 
     runs: dict[str, Runs]
-    optimum: float
+    optimum: Any  # a number, or with `problem_axis` one for each start
     costs: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     measures: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     every: int = 1
@@ -49,7 +49,8 @@ class Comparison:
         """F(x_k) - F* for each start and entry, floored at rounding level."""
         value = self.runs[name].value
         limits = np.finfo(value.dtype)
-        return np.maximum(value - self.optimum, max(limits.eps * abs(self.optimum), limits.tiny))
+        optimum = self.optimum[:, None].astype(value.dtype) if np.ndim(self.optimum) else self.optimum
+        return np.maximum(value - optimum, np.maximum(limits.eps * abs(optimum), limits.tiny))
 
     def log_gaps(self, name: str) -> np.ndarray:
         """log2((F(x_k) - F*) / (F(x_0) - F*)) for each start and entry."""

@@ -59,9 +59,8 @@ def _square(v: Array) -> Array:
     return jnp.where(jnp.isfinite(total), total, 0)
 
 
-def _running_squares(state: ProximalState, u: Tree, r: Tree) -> tuple[Tree, Tree]:
+def _running_squares(state: ProximalState, new: Tree) -> tuple[Tree, Tree]:
     """An outlier is weighed down, in both squares alike."""
-    new = jax.tree.map(_square, (u, r))
     old = jax.tree.map(lambda a: jnp.nan_to_num(a, posinf=0), (state.update_square, state.residual_square))
 
     def share(before: Array, now: Array) -> Array:
@@ -70,6 +69,13 @@ def _running_squares(state: ProximalState, u: Tree, r: Tree) -> tuple[Tree, Tree
 
     weight = jax.tree.map(share, old[1], new[1])
     return jax.tree.map(lambda a, w, b: (_DECAY * a + w * b).astype(a.dtype), old, (weight, weight), new)
+
+
+def _is_frozen(update_square: Tree, residual_square: Tree) -> Tree:
+    """For each leaf, whether the optimiser gives nothing for it in return for a gradient, though it moves
+    another."""
+    moves = tree.total(update_square) > 0
+    return jax.tree.map(lambda u, r: moves & (u == 0) & (r > 0), update_square, residual_square)
 
 
 def _steps(g: Penalty, x: Tree, update_square: Tree, residual_square: Tree, unknown: Scalar = 0) -> Tree:
@@ -83,6 +89,11 @@ def _steps(g: Penalty, x: Tree, update_square: Tree, residual_square: Tree, unkn
     if not (g._entrywise or isinstance(g, Separable)):
         return step(tree.total(update_square), tree.total(residual_square))
     steps = jax.tree.map(step, update_square, residual_square)
+    if not g._entrywise:  # A frozen leaf's step of 0 would switch g off for the leaves that are tied to it.
+        frozen = _is_frozen(update_square, residual_square)
+        steps = jax.tree.map(
+            lambda on, t: jnp.where(on, tree.greatest(steps).astype(t.dtype), t), frozen, steps
+        )
     return g._usable(jax.tree.map(lambda t, leaf: jnp.broadcast_to(t, leaf.shape), steps, x))
 
 
@@ -103,13 +114,18 @@ def _resolve(g: Penalty, x: Tree, v: Tree, move: Tree, steps: Tree) -> tuple[Tre
     return jax.tree.map(jnp.where, still, x, new), jax.tree.map(jnp.where, still, v, slope)
 
 
+def _point(state: ProximalState, params: Tree) -> Tree:
+    return widened(params) if state.remainder is None else tree.add(widened(params), 1, state.remainder)
+
+
 def _before(g: Penalty, state: ProximalState, params: Tree) -> tuple[Tree, Tree]:
     """x, and a subgradient there. If g has changed since the last update, one short step brings v in line.
     The long one would move x by the whole memory's worth of the change."""
-    x, v = widened(params), state.subgradient
-    x = x if state.remainder is None else tree.add(x, 1, state.remainder)
+    x, v = _point(state, params), state.subgradient
     if g._constrains:  # Or the distance to the set would become a subgradient, and be slow to fade.
-        x = tree.where(state.steps == 0, nearest_in_domain(g, x), x)
+        frozen = _is_frozen(state.update_square, state.residual_square)
+        outside = jax.tree.map(lambda on: (state.steps == 0) | (on & g._entrywise), frozen)
+        x = jax.tree.map(jnp.where, outside, nearest_in_domain(g, x), x)
     trial = jnp.asarray(_TRIAL_STEPS)[state.steps % len(_TRIAL_STEPS)]
     measured = state.update_square if g.convex else tree.zeros_like(state.update_square)
     steps = _steps(g, x, measured, state.residual_square, trial)
@@ -125,10 +141,13 @@ def _before(g: Penalty, state: ProximalState, params: Tree) -> tuple[Tree, Tree]
 def _after(
     g: Penalty, state: ProximalState, params: Tree, x: Tree, v: Tree, r: Tree, u: Tree, longest: Scalar
 ) -> tuple[Tree, ProximalState]:
-    squares = _running_squares(state, u, r)
+    now = jax.tree.map(_square, (u, r))
+    squares = _running_squares(state, now)
     # The fixed points of a non-convex prox depend on its step, so that keeps the optimiser's own.
     memory = jnp.minimum(1 + state.steps.astype(np.float32) / _UPDATES_PER_MEMORY, longest) if g.convex else 1
     x, v = _resolve(g, x, v, tree.cast_like(u, x), tree.scale(memory, _steps(g, x, *squares)))
+    # A frozen leaf stays. Its v goes on changing, until the prox too would leave it there.
+    x = jax.tree.map(jnp.where, _is_frozen(*now), _point(state, params), x)
     x = jax.tree.map(lambda leaf: jnp.where(all_valid(g), leaf, np.nan), x)
     updates, remainder = landing(params, x, g)
     return updates, state._replace(

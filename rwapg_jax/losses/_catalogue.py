@@ -20,9 +20,7 @@ from .._jax.tables import encode_labels
 from .._jax.tree import Scalar, like
 from ..prox._entrywise import huber_function
 from ._custom import PhotonCounts, photon_term
-from ._linear import LinearLoss
-
-_SATURATION = 7.0  # the margin at which a fitted probability or rate is below a thousandth
+from ._linear import SATURATION, LinearLoss, with_rows_checked
 
 
 def _xlogx(p: Array) -> Array:
@@ -48,6 +46,7 @@ class LeastSquares(LinearLoss):
         return u - tree.safe_divide(total, mass)
 
 
+@with_rows_checked
 def least_squares(
     A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:
@@ -78,6 +77,7 @@ class Huber(LinearLoss):
         return u * (u / 2 + self.target)
 
 
+@with_rows_checked
 def huber(
     A: Any,
     b: Any,
@@ -158,9 +158,10 @@ class Logistic(Binary):
         return self.signs(dz) * dz
 
     def saturated(self, z: Array) -> Array:
-        return (self.minority(z) == 0) & (self.margins(z) > _SATURATION)
+        return (self.minority(z) == 0) & (self.margins(z) > SATURATION)
 
 
+@with_rows_checked
 def logistic(
     A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:
@@ -195,6 +196,7 @@ class SquaredHinge(Classifier):
         return self.signs(u) * u + u**2 / 4
 
 
+@with_rows_checked
 def squared_hinge(
     A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:
@@ -228,9 +230,10 @@ class Poisson(LinearLoss):
         return -dz
 
     def saturated(self, z: Array) -> Array:
-        return (self.target == 0) & (self.margins(z) > _SATURATION)
+        return (self.target == 0) & (self.margins(z) > SATURATION)
 
 
+@with_rows_checked
 def poisson(
     A: Any,
     y: Any,
@@ -282,7 +285,7 @@ class Multinomial(LinearLoss):
         return jnp.sum(self.target * dz, axis=1, keepdims=True) - dz
 
     def saturated(self, z: Array) -> Array:
-        return self.margins(z) > _SATURATION
+        return self.margins(z) > SATURATION
 
     def why_no_minimiser(self) -> str:
         if not is_concrete((self.target, self.weight)):
@@ -304,6 +307,7 @@ class Multinomial(LinearLoss):
         return u + jnp.max(tree.safe_divide(excess, mean)) * (mean - p) - excess
 
 
+@with_rows_checked
 def multinomial(
     A: Any,
     y: Any,

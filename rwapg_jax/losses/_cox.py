@@ -10,10 +10,26 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, on_device
+from .._jax.labels import column_labels
 from .._jax.matrices import coordinates
 from .._jax.struct import is_concrete, static
-from .._jax.tables import column_labels
-from ._linear import LinearLoss
+from .._jax.tables import refuse_gaps
+from ._linear import SATURATION, LinearLoss, with_rows_checked
+
+
+def _running_sums(terms: Array, logs: Array) -> Array:
+    """sum(terms[j] exp(logs[j] - logs[i])) over j <= i, for rising logs. Each pass doubles the span
+    summed."""
+
+    def earlier(v: Array, span: Array) -> Array:
+        return lax.dynamic_slice_in_dim(jnp.pad(v, (len(v), 0)), len(v) - span, len(v))
+
+    def double(carry: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+        sums, decay = carry
+        return (sums + decay * earlier(sums, span), decay * earlier(decay, span)), None
+
+    spans = 2 ** np.arange((len(terms) - 1).bit_length(), dtype=np.int32)
+    return lax.scan(double, (terms, jnp.exp(-jnp.diff(logs, prepend=logs[:1]))), spans)[0][0]
 
 
 class Cox(LinearLoss):
@@ -28,6 +44,7 @@ class Cox(LinearLoss):
 
     target_name = "event"
     measured_target = additive = False
+    saturates = True
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -50,9 +67,14 @@ class Cox(LinearLoss):
         their mean weight, as in Therneau's `survival`."""
         weight, z = self._weights(z)[self.order], z[self.order]
         events = tree.like(self.target, z)[self.order] * weight
-        z = jnp.where(weight > 0, z - lax.stop_gradient(jnp.max(jnp.where(weight > 0, z, -np.inf))), 0)
+        # Each risk set is counted from its own greatest z, so that one high risk makes no other underflow.
+        fixed = lax.stop_gradient(z)
+        top = lax.cummax(jnp.where(weight > 0, fixed, jnp.min(jnp.where(weight > 0, fixed, np.inf))))[
+            self.last
+        ]
+        z = jnp.where(weight > 0, z - top, 0)
         risk = weight * jnp.exp(z)
-        at_risk, share = jnp.cumsum(risk)[self.last], events
+        at_risk, share = _running_sums(risk, top)[self.last], events
         if self.efron:
 
             def of_ties(values: Array) -> Array:
@@ -71,10 +93,31 @@ class Cox(LinearLoss):
         """Each sample's expected number of events, which bounds its own curvature."""
         return jnp.maximum(self.slopes(z) + self._weights(z) * tree.like(self.target, z), 0)
 
+    def _rivals(self, z: Array) -> tuple[Array, Array]:
+        """For each sample, the latest other event at which it was at risk, or else itself. Also whether the
+        two are tied events, of which each is at risk at the other."""
+        count, places = len(z), jnp.arange(len(z), dtype=np.int32)
+        counted = self._weights(z)[self.order] > 0
+        died = counted & (self.target[self.order] > 0)
+        following = jnp.append(lax.cummin(jnp.where(died, places, count), reverse=True), count)
+        rival = following[jnp.where(died, places + 1, self.first)]
+        rival, back = (
+            jnp.where(counted & (rival < count), rival, places),
+            jnp.zeros_like(places).at[self.order].set(places),
+        )
+        return self.order[rival][back], (died & (rival <= self.last))[back]
+
+    def margins(self, dz: Array) -> Array:
+        return dz[self._rivals(dz)[0]] - dz
+
+    def saturated(self, z: Array) -> Array:
+        return (self.margins(z) > SATURATION) & ~self._rivals(z)[1]
+
     def conjugate_terms(self, u: Array) -> Array:
         raise ValueError("loss is Cox's, for which no duality gap is known")
 
 
+@with_rows_checked
 def cox(
     A: Any,
     time: Any,
@@ -85,7 +128,8 @@ def cox(
     intercept: bool = False,
     offset: Any = None,
 ) -> LinearLoss:
-    r"""Minus the log of Cox's partial likelihood. It sorts the times once, and an evaluation then costs n.
+    r"""Minus the log of Cox's partial likelihood. It sorts the times once, and an evaluation then costs n log
+    n.
 
     $$\sum_{i:\ \text{event}} \log \sum_{j:\ t_j \ge t_i} e^{z_j} - z_i$$
 
@@ -111,6 +155,7 @@ def cox(
         name: jax.device_put(v.astype(np.int32))
         for name, v in zip(("order", "first", "last"), places, strict=True)
     }
+    refuse_gaps(A, "A")
     columns = column_labels(A)
     if not callable(A) and coordinates(A, "A") is None:  # Centring changes no risk beside another.
         A = checks.as_floats(A, "A")

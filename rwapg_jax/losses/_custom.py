@@ -15,7 +15,7 @@ from .._jax.jacobians import Mode, mode_of, symmetric_jacobian
 from .._jax.staging import Staged, stage
 from .._jax.struct import unwrap, wrap
 from .._jax.tree import Scalar, Tree
-from ._linear import LinearLoss
+from ._linear import LinearLoss, with_rows_checked
 from ._smooth import Evaluation
 
 
@@ -77,6 +77,7 @@ class CustomLoss(LinearLoss):
         return u * z - self.terms(z)
 
 
+@with_rows_checked
 def custom(
     term: Callable[[Array, Array], Scalar],
     A: Any,
@@ -129,6 +130,7 @@ def _gamma(z: Array, y: Array) -> Array:
     return y * jnp.exp(-z) + z
 
 
+@with_rows_checked
 def gamma(
     A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:
@@ -166,6 +168,7 @@ def _tweedie(z: Array, y: Array, power: Scalar) -> Array:
     return y * jnp.exp((1 - p) * jnp.where(y == 0, 0, z)) / (p - 1) + jnp.exp((2 - p) * z) / (2 - p)
 
 
+@with_rows_checked
 def tweedie(
     A: Any,
     y: Any,
@@ -199,6 +202,7 @@ def _negative_binomial(z: Array, y: Array, dispersion: Scalar) -> Array:
     return jax.nn.softplus(t) / a + y * (jax.nn.softplus(-jnp.where(y == 0, 0, t)) + jnp.log(a))
 
 
+@with_rows_checked
 def negative_binomial(
     A: Any,
     y: Any,

@@ -1,7 +1,9 @@
 """Losses of the form sum(weight[i] l(z[i], target[i])), with z = Aw + intercept + offset."""
 
+import functools
+import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +12,32 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, on_device, shapes
+from .._jax.labels import check_rows, column_labels
 from .._jax.matrices import Dense, Matrix, Operator, as_operator
 from .._jax.struct import static
-from .._jax.tables import column_labels, is_table
+from .._jax.tables import is_table, refuse_gaps
 from .._jax.tree import Tree
 from ._smooth import Evaluation, Point, Smooth, like_variable
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # A sample's curvature counts for at least this share of the mean. A loss can be flat or saturated on all the
 # rows of a column, which says nothing of that column's units.
 _LEAST_CURVATURE = 1e-3
+SATURATION = 7.0  # the margin at which a fitted probability or rate is below a thousandth
+
+
+def with_rows_checked(build: Callable[P, R]) -> Callable[P, R]:
+    """A loss's constructor, which first compares the index of A with that of its other data."""
+
+    @functools.wraps(build)
+    def checked_build(*args: P.args, **kwargs: P.kwargs) -> R:
+        given = dict(zip(inspect.signature(build).parameters, args, strict=False)) | kwargs
+        check_rows(given.pop("A", None), "A", **given)
+        return build(*args, **kwargs)
+
+    return checked_build
 
 
 def by_rows(values: Array, model: Array) -> Array:
@@ -76,6 +95,7 @@ class LinearLoss(Smooth):
         labels: Any = None,
         **more: Any,
     ) -> Self:
+        refuse_gaps(A, "A")
         columns, (A, means) = column_labels(A), _from_first_row(A) if intercept else (A, None)
         operator = as_operator(A, "A", cls.factorised)
         if target.ndim == 0 or (isinstance(operator, Matrix) and operator.shape[0] != len(target)):

@@ -17,7 +17,7 @@ from ..prox._entrywise import Entrywise
 from ..prox._norms import L2Norm
 from ..prox._pieces import Pieces, entries, rows_of
 from ._catalogue import Classifier
-from ._linear import LinearLoss, by_rows
+from ._linear import LinearLoss, by_rows, with_rows_checked
 from ._smooth import Point
 
 
@@ -101,6 +101,7 @@ class Quantile(Nonsmooth):
         return Kinked(self._less_offset(self.target), -level * weights, (1 - level) * weights)
 
 
+@with_rows_checked
 def quantile(
     A: Any,
     y: Any,
@@ -130,6 +131,7 @@ class Hinge(Nonsmooth, Classifier):
         return Kinked(self._less_offset(signs), -weights * (signs > 0), weights * (signs < 0))
 
 
+@with_rows_checked
 def hinge(
     A: Any, y: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:
@@ -157,6 +159,7 @@ class ResidualNorm(Nonsmooth):
         return length(self.rows(point.image - self._less_offset(self.target)))
 
 
+@with_rows_checked
 def residual_norm(
     A: Any, b: Any, *, sample_weight: Any = None, intercept: bool = False, offset: Any = None
 ) -> LinearLoss:

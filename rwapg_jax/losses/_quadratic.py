@@ -9,7 +9,9 @@ from jax import Array
 
 from .._jax import checks, tree
 from .._jax.checks import on_device
+from .._jax.labels import Labels, aligned, column_labels, labelled, row_labels
 from .._jax.matrices import Dense, Function, Operator, as_operator, coordinates, sparse_matrix
+from .._jax.struct import static
 from .._jax.tree import Tree
 from ._smooth import Evaluation, Point, Smooth, like_variable
 
@@ -17,6 +19,7 @@ from ._smooth import Evaluation, Point, Smooth, like_variable
 class Quadratic(Smooth):
     Q: Operator
     c: Array | None
+    columns: Labels = static(default=None)  # of the variables, if Q or c had labels
 
     quadratic = True
 
@@ -73,4 +76,18 @@ def quadratic(Q: Any, c: Any = None) -> Quadratic:
 
     A matrix Q counts by its symmetric part. A function Q must be symmetric itself.
     """
-    return Quadratic(_symmetric_part(Q), None if c is None else on_device(c, "c"))
+    columns = column_labels(Q) or row_labels(c)
+
+    def in_order(value: Any, name: str) -> Any:
+        if (rows := row_labels(value)) is None:
+            return value
+        return aligned(
+            labelled(checks.as_floats(value, name), rows, is_parameter=False),
+            columns,
+            name,
+            "the columns of Q",
+        )
+
+    return Quadratic(
+        _symmetric_part(in_order(Q, "Q")), None if c is None else on_device(in_order(c, "c"), "c"), columns
+    )

@@ -1,5 +1,6 @@
 """Rows of history under `lax.scan`, with the user's own measures."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -16,22 +17,37 @@ from .._model.frame import Frame
 from ._state import Info, State
 
 T = TypeVar("T")
-Measures = Mapping[str, Callable[[Tree], Any]]
+Measures = Mapping[str, Callable[..., Any]]
 
 
-def _call_measures(owner: Tree, x: Tree) -> dict[str, Tree]:
+def _reads_state(measure: Callable[..., Any]) -> bool:
+    """Whether it needs a second argument."""
+    try:
+        parameters = inspect.signature(measure).parameters.values()
+    except ValueError:  # Some built-in functions have no signature.
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
+def _call_measures(owner: Tree, x: Tree, state: State | None) -> dict[str, Tree]:
     measures, held = owner
-    return {
-        name: jax.tree.map(jnp.asarray, f(Frame(held).to_user(x))) for name, f in unwrap(measures).items()
-    }
+
+    def call(f: Callable[..., Any]) -> Tree:
+        return jax.tree.map(jnp.asarray, f(Frame(held).to_user(x), *[state] * _reads_state(f)))
+
+    return {name: call(f) for name, f in unwrap(measures).items()}
 
 
 class Recorder(Struct):
     measures: Staged | None
     every: int = static()
+    reads_state: bool = static(default=False)
 
     @staticmethod
-    def of(measures: Measures | None, every: int, start: Tree, frame: Frame) -> "Recorder":
+    def of(
+        measures: Measures | None, every: int, start: Tree, frame: Frame, first: Callable[[], State]
+    ) -> "Recorder":
+        """`first` makes a state like those that are to be measured."""
         every = checks.count(every, "every", 1)
         if measures is None:
             return Recorder(None, every)
@@ -41,7 +57,10 @@ class Recorder(Struct):
                 f"got {measures!r}"
             )
         x = frame.plain(start) if not isinstance(start, State) else start.frame.plain(start.point.x)
-        return Recorder(stage(_call_measures, (wrap(dict(measures)), frame.held), x), every)
+        reads = any(map(_reads_state, measures.values()))
+        state = jax.eval_shape(first).replace(aux=None) if reads else None
+        state = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), state)
+        return Recorder(stage(_call_measures, (wrap(dict(measures)), frame.held), x, state), every, reads)
 
     def rows(self, steps: int) -> int:
         return -(-steps // self.every)
@@ -54,8 +73,9 @@ class Recorder(Struct):
             for kind in jax.tree.leaves(self.measures and self.measures.output)
         )
 
-    def measured(self, state: State) -> Tree:
-        return self.measures and self.measures(state.frame.plain(state.point.x))
+    def measured(self, state: State, x: Tree = None) -> Tree:
+        x = state.frame.plain(state.point.x) if x is None else x
+        return self.measures and self.measures(x, state.replace(aux=None) if self.reads_state else None)
 
     def scan(
         self, turn: Callable[[T, Array], T], report: Callable[[T], tuple[State, Info]], start: T, steps: int

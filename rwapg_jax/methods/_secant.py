@@ -7,7 +7,6 @@ algorithm. L and the metric are rounded, so they are locally constant and an unr
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +22,7 @@ from .._model.objective import Objective, evaluate_trial, gradient_step
 from .._model.probe import CLEAR_ROUNDINGS, Probe, from_curvatures
 from ..losses._smooth import Evaluation, Point
 from ._base import Builtin
-from ._start import first_state
+from ._start import first_state, types_of
 from ._state import State
 
 _BITS = 3  # of L, which so moves by an eighth to a quarter at a time
@@ -63,17 +62,20 @@ def _secant(objective: Objective, state: State, x: Tree, new: Evaluation) -> _Se
     state, x, new = lax.stop_gradient((state, x, new))
     W, y = state.metric, state.at.point.x
     s, change = tree.sub(new.point.x, y), tree.sub(new.grad, state.at.grad)
+    felt = tree.where_moved(change, s)  # An entry that g holds still cannot become unstable.
     sums = dots(
         travel=(s, tree.times(W, s)),
         along=(s, change),
-        change=(tree.scale(1 / state.L, change), tree.times(inverse(W), change)),
+        change=(tree.scale(1 / state.L, felt), tree.times(inverse(W), felt)),
         y=(y, tree.times(W, y)),
         against=(tree.times(W, tree.sub(y, x)), tree.sub(x, state.point.x)),
     )
     # Where f is not convex, the first quotient may be huge or negative, and the plain one bounds it.
     plain = jnp.sqrt(state.L) * jnp.sqrt(sums.change / sums.travel)
     upper = jnp.fmin(jnp.abs(state.L * sums.change / sums.along), _RISE**0.5 * plain)
-    finite = jnp.isfinite(sums.change + sums.travel + (0 if objective.f.quadratic else new.value))
+    finite = jnp.isfinite(
+        sums.change + sums.along + sums.travel + (0 if objective.f.quadratic else new.value)
+    )
     measured = ~(sums.travel <= (CLEAR_ROUNDINGS * objective.eps) ** 2 * sums.y) | ~finite
     return _Secant(jnp.where(finite, upper, jnp.inf), sums.along / sums.travel, measured, sums.against > 0)
 
@@ -91,7 +93,7 @@ class Secant(Builtin):
     def first(self, objective: Objective, x: Tree, frame: Frame, old: State | None) -> State:
         """The state at x. An `old` one goes on as it was, unless the scales of f have clearly changed."""
         state = self._measured(objective, objective.evaluate_at(x), frame)
-        if old is None or jax.tree.map(jax.typeof, old.replace(aux=None)) != jax.tree.map(jax.typeof, state):
+        if old is None or types_of(old.replace(aux=None)) != types_of(state):
             return state
         same = old.metric is None or is_level(tree.over(old.metric, state.metric))
         same &= (state.L < _RISE * old.own.stiffest) & (old.own.stiffest < _RISE**2 * state.L)
@@ -119,7 +121,7 @@ class Secant(Builtin):
 
     def advance(self, objective: Objective, state: State) -> State:
         new, seen = (self._accelerated if objective.exact else self._primal_dual)(objective, state)
-        if not self.estimates:
+        if not self.estimates or (objective.f.quadratic and not objective.exact):  # Then L is known.
             return new.replace(steps=state.steps + 1)
         L, stiffest = state.L, state.own.stiffest
         kept = ~seen.measured | (seen.upper <= _TOO_LONG * L)
@@ -128,7 +130,10 @@ class Secant(Builtin):
         wanted = jnp.where(seen.measured, jnp.clip(seen.upper, _FALL * L, _RISE * L), stiffest)
         L = coarsen(wanted, _BITS) if objective.exact else jnp.where(kept, L, coarsen(wanted))
         point, at, dual = tree.where(kept, (new.point, new.at, new.dual), (state.point, state.at, state.dual))
-        own = Momentum(jnp.where(kept, new.own.t, 1), stiffest)
+        # A shorter step mends most of those thrown away. Where f was not even finite, the momentum goes too.
+        own = Momentum(
+            first_of((kept, new.own.t), (seen.upper <= _RISE * L, state.own.t), otherwise=1), stiffest
+        )
         return state.replace(point=point, at=at, dual=dual, own=own, steps=state.steps + 1).set(L=L)
 
     def step_size(self, objective: Objective, state: State) -> Tree:

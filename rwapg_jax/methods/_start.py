@@ -109,7 +109,7 @@ def fresh_state(method: Algorithm, objective: Objective, x: Tree, frame: Frame, 
     return first_state(method, objective, at, seen, metric, frame)
 
 
-def _types(a: Tree) -> object:
+def types_of(a: Tree) -> object:
     return layout(a), [leaf.dtype for leaf in jax.tree.leaves(a)]
 
 
@@ -135,7 +135,7 @@ def _warm_state(
     fresh, ones = fresh_state(method, objective, x, frame, metric), tree.filled(x, 1)
     same_metric = _close(*(ones if state.metric is None else state.metric for state in (old, fresh)))
     warm = tree.where(usable & same_metric, method.inherit(fresh, old.gauges), fresh)
-    if _types(old.dual) != _types(fresh.dual):
+    if types_of(old.dual) != types_of(fresh.dual):
         return warm
     return warm.replace(dual=tree.where(usable, old.dual, fresh.dual))
 
@@ -146,7 +146,7 @@ def resumed_state(method: Algorithm, objective: Objective, old: State, frame: Fr
     x, old = frame.adopt(old.point.x, old.frame), old.replace(aux=None)
     metric = method.first_metric(objective, x)
     usable = (old.L > 0) & jnp.isfinite(old.L + old.mu) & (old.status == Status.RUNNING)
-    if method.measures(objective) and _types(old.metric) == _types(metric):
+    if method.measures(objective) and types_of(old.metric) == types_of(metric):
         metric = tree.where(usable, usable_metric(objective, old.metric), metric)
 
     def warm() -> State:
@@ -154,7 +154,7 @@ def resumed_state(method: Algorithm, objective: Objective, old: State, frame: Fr
 
     at = objective.evaluate_at(method.entry(objective, x))
     today = first_state(method, objective, at, blank_probe(objective), metric, frame)
-    if _types(old) != _types(today):
+    if types_of(old) != types_of(today):
         return warm()
     unmoved = tree.total(jax.tree.map(jnp.not_equal, at.point.x, old.point.x)) == 0
     same = (

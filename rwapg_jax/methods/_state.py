@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jax.struct import Struct, brief, exportable
+from .._jax.struct import Struct, brief, exportable, unwrap
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.probe import CLEAR_ROUNDINGS
@@ -43,7 +43,7 @@ class Gauges(NamedTuple):
 class State(Struct):
     """What a method carries between steps. Pass it as `x0` to resume or to warm-start.
 
-    Public: `x`, `y`, `v`, `steps`, `L`, `mu`, `alpha`, `status` and `aux`.
+    Public: `x`, `y`, `v`, `inner`, `steps`, `L`, `mu`, `alpha`, `status` and `aux`.
     """
 
     point: Point
@@ -75,6 +75,11 @@ class State(Struct):
     def v(self) -> Tree:
         """R-WAPG's auxiliary point, in the forms that have one."""
         return self.frame.to_user(self.own.extra.v.x)
+
+    @property
+    def inner(self) -> Tree:
+        """The state that a `custom_method` keeps for itself."""
+        return unwrap(self.own.extra[0])
 
     @property
     def L(self) -> Array:

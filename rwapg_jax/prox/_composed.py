@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked
+from .._jax.labels import Labelled, aligned, column_labels, labelled, row_labels
 from .._jax.matrices import Function, Matrix, as_operator
 from .._jax.struct import static, unwrap
 from .._jax.tree import Scalar, Tree, like
@@ -131,7 +132,19 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
     g = as_penalty(g)
     if not (g.convex or isinstance(g, Composite)):
         raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
-    return Composed(g, as_operator(K, "K", factorised=True))
+    g, operator = jax.tree.map(lambda leaf: _by_rows_of(K, leaf), g), as_operator(K, "K", factorised=True)
+    if (columns := column_labels(K)) is not None:
+        entries = labelled(checks.as_floats(K, "K").astype(operator.dtype), columns, 1, is_parameter=False)
+        operator = operator.replace(entries=entries) if isinstance(entries, Labelled) else operator
+    return Composed(g, operator)
+
+
+def _by_rows_of(K: Any, leaf: Any) -> Any:
+    if not isinstance(leaf, Labelled) or (rows := row_labels(K)) is None:
+        return leaf
+    return aligned(
+        labelled(leaf, leaf.labels, leaf.axis, is_parameter=False), rows, "an array in g", "the rows of K"
+    )
 
 
 def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
@@ -188,6 +201,15 @@ class PixelNorms(Penalty):
 
     def _prox(self, x: Tree, step: Array) -> Tree:
         factor = shrink_factor(self._sizes(x), like(step, x[0]) * spread(self.weight, x[0], "weight"))
+        return tuple(factor * part for part in x)
+
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        """The projection on each pixel's disc."""
+        radius, squares = spread(self.weight, x[0], "weight"), self._squares(x)
+        outside = squares > radius**2
+        factor = jnp.where(
+            outside, jnp.where(outside, radius, 0) * lax.rsqrt(jnp.where(outside, squares, 1)), 1
+        )
         return tuple(factor * part for part in x)
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
+from .._jax.labels import aligned, labelled, row_labels
 from .._jax.struct import is_concrete, static
 from .._jax.tree import Scalar, Tree, like
 from ._base import (
@@ -161,11 +162,11 @@ def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty
         groups: an integer label for each entry of x, in any order; a group may span leaves. They may
             also label the rows of a leaf, or broadcast to it.
     """
-    weight = as_floats(weight, "weight")
+    weight = labelled(as_floats(weight, "weight"), row_labels(weight), is_parameter=False)
     xp: Any = np if is_concrete(groups) else jnp
     structure: Any
     leaves, structure = jax.tree.flatten(groups, is_leaf=checks.is_number_list)
-    leaves = [xp.asarray(leaf) for leaf in leaves]
+    indices, leaves = list(map(row_labels, leaves)), [xp.asarray(leaf) for leaf in leaves]
     if not leaves or not all(xp.issubdtype(leaf.dtype, xp.integer) for leaf in leaves):
         raise TypeError(f"groups must hold integer labels; got {[str(leaf.dtype) for leaf in leaves]}")
     labels = xp.concatenate([leaf.ravel() for leaf in leaves])
@@ -175,7 +176,11 @@ def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty
     if weight.shape not in ((), (count,)):
         raise ValueError(f"weight must be a scalar or have one entry a group, ({count},); got {weight.shape}")
     parts = xp.split(labels.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    groups = structure.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+    parts = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    groups = structure.unflatten(
+        [labelled(*pair, is_parameter=False) for pair in zip(parts, indices, strict=True)]
+    )
+    weight = weight if traced else aligned(weight, tuple(names.tolist()), "weight", "the groups")
     return checked(GroupL1(weight, groups, count, bool(nonnegative)))
 
 

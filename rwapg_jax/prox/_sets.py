@@ -5,6 +5,7 @@ is then a closed form in them, which JAX differentiates.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
+from .._jax.labels import aligned, column_labels, labelled, row_labels
 from .._jax.loops import while_loop
 from .._jax.scalars import dots
 from .._jax.struct import is_concrete
@@ -307,17 +309,25 @@ def affine(A: Any, b: Any) -> Penalty:
 
     Source: Parikh and Boyd, *Proximal Algorithms* (2014).
     """
-    A, b = jnp.asarray(as_floats(A, "A")), jnp.asarray(as_floats(b, "b"))
+    b = aligned(
+        labelled(as_floats(b, "b"), row_labels(b), is_parameter=False), row_labels(A), "b", "the rows of A"
+    )
+    columns, A = column_labels(A), as_floats(A, "A")
     if A.ndim != 2 or b.shape != A.shape[:1]:
         raise ValueError(
             f"A must be a matrix with a row for each entry of b; got shapes {A.shape} and {b.shape}"
         )
-    with jax.default_matmul_precision("highest"):
+    # Only arrays that are not traced can keep their labels.
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.ensure_compile_time_eval() if columns else nullcontext(),
+    ):
         unit = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
         unit = jnp.where(unit > 0, unit, 1)
-        A, b = A / unit[:, None], b / unit
+        A = jnp.asarray(A) / unit[:, None]
         inverse = jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps) if len(A) else A.T
-        return checked(Affine(A, b, inverse))
+    A, inverse = (labelled(v, columns, axis, is_parameter=False) for v, axis in ((A, 1), (inverse, 0)))
+    return checked(Affine(A, jnp.asarray(b) / unit, inverse))
 
 
 def _extreme(a: Array, low: Array, high: Array) -> Array:

@@ -4,7 +4,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import Lasso
+from support import Lasso, squares
 
 import rwapg_jax as rw
 from rwapg_jax.cli import main
@@ -64,3 +64,18 @@ def test_an_unusable_folder_is_refused(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["reproduce", "--out", str(tmp_path / "file")])
     assert "--out" in capsys.readouterr().err
+
+
+def test_a_problem_for_each_start_and_a_measure_of_the_state():
+    lassos = [Lasso(seed) for seed in range(3)]
+    problem = rw.Problem(
+        squares, lassos[0].g, tuple(np.stack(v) for v in zip(*(p.args for p in lassos), strict=True))
+    )
+    starts, methods = np.stack([p.x0 for p in lassos]), {"ISTA": rw.ista(100.0), "solve": rw.minimize}
+    options = {"tol": 1e-8, "steps": 300, "measures": {"L": lambda x, state: state.L}}
+    found = rw.experiments.compare(problem, starts, methods, problem_axis=0, **options)
+    assert np.allclose(found.optimum, [p.F(p.minimiser()) for p in lassos], rtol=1e-10)
+    assert np.allclose(found.runs["ISTA"].value[:, 1], [p.F(p.T(p.x0, 100.0)) for p in lassos])
+    assert np.all(found.measures["ISTA"]["L"] == 100) and np.all(found.log_gaps("solve")[:, -1] < -30)
+    with pytest.raises(ValueError, match="problem_axis"):
+        rw.experiments.compare(lassos[0].problem, starts, methods, problem_axis=0)

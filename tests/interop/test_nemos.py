@@ -5,8 +5,7 @@ import functools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT, compilations
-from test_docs import ROOT, code_of
+from support import ROOT, code_of, compilations
 
 pytestmark = pytest.mark.slow
 

@@ -1,5 +1,4 @@
 import pickle
-from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -12,7 +11,7 @@ import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, Lasso, every_method, squares, states
+from support import METHODS, TESTS, Lasso, every_method, squares, states
 
 import rwapg_jax as rw
 
@@ -162,7 +161,7 @@ STORED = {
 def test_a_stored_state_with_multipliers_opens_and_goes_on():
     """The file holds params and a state after five of these steps. It must never be written again."""
     optimiser = rw.as_optax(rw.fista(2.0), rw.prox.compose(rw.prox.l1(0.7), jnp.diff))
-    saved = (Path(__file__).with_name("stored") / "optax-1-fused.msgpack").read_bytes()
+    saved = (TESTS / "stored" / "optax-1-fused.msgpack").read_bytes()
     x, state = flax.serialization.from_bytes((p.x0, optimiser.init(p.x0)), saved)
     assert state.count == 5 and state.dual.shape == (2 * 9 + 7,)
     for _ in range(60):
@@ -174,7 +173,7 @@ def test_a_stored_state_with_multipliers_opens_and_goes_on():
 @pytest.mark.parametrize("name", STORED)
 def test_states_stored_in_format_1_open_and_go_on(name):
     """The files hold params and a state after five steps on this LASSO. They must never be written again."""
-    optimiser, folder = rw.as_optax(STORED[name], p.g), Path(__file__).with_name("stored")
+    optimiser, folder = rw.as_optax(STORED[name], p.g), TESTS / "stored"
     params, state = pickle.loads((folder / f"optax-1-{name}.pickle").read_bytes())
     template = p.x0, optimiser.init(p.x0)
     restored = flax.serialization.from_bytes(template, (folder / f"optax-1-{name}.msgpack").read_bytes())
@@ -190,7 +189,7 @@ def test_an_orbax_checkpoint_in_format_1_opens():
     """It holds the same run as the pickle of that name, and must never be written again."""
     import orbax.checkpoint as ocp
 
-    folder, template = Path(__file__).with_name("stored"), (p.x0, rw.as_optax(g=p.g).init(p.x0))
+    folder, template = TESTS / "stored", (p.x0, rw.as_optax(g=p.g).init(p.x0))
     with ocp.StandardCheckpointer() as checkpointer:
         restored = checkpointer.restore(folder / "optax-1-default.orbax", jax.tree.map(np.asarray, template))
     chex.assert_trees_all_equal(restored, pickle.loads((folder / "optax-1-default.pickle").read_bytes()))

@@ -1,7 +1,6 @@
 """`rw.proximal`, and `rw.as_optax` as people train with it. Here f = ||p - (3, -2, 0.05)||^2 / 2."""
 
 import pickle
-from pathlib import Path
 
 import chex
 import equinox as eqx
@@ -15,37 +14,15 @@ from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
-from support import soft
+from support import TESTS, soft
+from training import TARGET, towards, train
 
 import rwapg_jax as rw
 from rwapg_jax import prox
 
-TARGET = np.array([3, -2, 0.05], np.float32)
+pytestmark = pytest.mark.usefixtures("single_precision")
+
 L1, ANSWER = prox.l1(1.2), [1.8, -0.8, 0]
-
-
-@pytest.fixture(autouse=True)
-def single_precision():
-    with jax.enable_x64(False):
-        yield
-
-
-def towards(target):
-    return lambda p, k: jax.tree.map(lambda leaf: (leaf - target).astype(leaf.dtype), p)
-
-
-def train(optimiser, params, steps, grad=None, state=None):
-    """The last parameters and state, and the parameters after each step."""
-
-    def step(carry, k):
-        params, state = carry
-        updates, state = optimiser.update((grad or towards(TARGET))(params, k), state, params)
-        params = optax.apply_updates(params, updates)
-        return (params, state), params
-
-    state = optimiser.init(params) if state is None else state
-    (params, state), path = jax.lax.scan(step, (params, state), jnp.arange(steps))
-    return params, state, path
 
 
 def decay(rate, steps=2000):
@@ -254,7 +231,7 @@ def test_a_saved_run_goes_on_exactly(tmp_path):
 
 def test_a_state_stored_in_format_1_opens_and_goes_on():
     """The files hold params and a state after 30 steps. They must never be written again."""
-    optimiser, folder = stored_optimiser(), Path(__file__).with_name("stored")
+    optimiser, folder = stored_optimiser(), TESTS / "stored"
     params, state = pickle.loads((folder / "proximal-1.pickle").read_bytes())
     restored = flax.serialization.from_bytes(
         (START, optimiser.init(START)), (folder / "proximal-1.msgpack").read_bytes()
@@ -311,3 +288,13 @@ def test_monotone_fista_follows_a_weight_that_rises_and_data_that_change():
     targets = jnp.repeat(jnp.stack([TARGET, 2 * TARGET]), 150, axis=0)
     path = jax.lax.scan(step, (jnp.zeros(3), optimiser.init(jnp.zeros(3))), targets)[1]
     assert_allclose(path[np.array([149, 299])], [ANSWER, soft(2 * TARGET, 1.2)], atol=5e-3)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_frozen_leaf_stays_under_a_penalty_that_ties_it_to_another(nested):
+    g, params = prox.l2_norm(1.0), {"frozen": jnp.array([3.0]), "free": jnp.zeros(1)}
+    inner = optax.selective_transform(optax.sgd(0.1), freeze_mask={"frozen": True, "free": False})
+    optimiser = rw.proximal(inner, prox.separable(g) if nested else g, memory=5)
+    found, _, path = train(optimiser, params, 2000, towards(4.8))
+    assert np.all(path["frozen"] == 3)
+    assert_allclose(found["free"], 4, rtol=1e-4)  # x - 4.8 + x / sqrt(x^2 + 9) = 0

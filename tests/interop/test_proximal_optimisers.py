@@ -9,9 +9,11 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from optax import contrib
-from test_proximal import single_precision  # noqa: F401
 
 import rwapg_jax as rw
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
 
 B = np.array([[3, 0.5, -2], [-0.3, 2.5, 1.8]], np.float32)
 ANSWER, STEPS = np.sign(B) * np.maximum(np.abs(B) - 1, 0), 4000

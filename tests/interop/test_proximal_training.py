@@ -6,10 +6,13 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from test_proximal import single_precision, towards, train  # noqa: F401
+from training import towards, train
 
 import rwapg_jax as rw
 from rwapg_jax import prox
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
 
 B, ANSWER, L1 = np.array([3, 0.5, -2], np.float32), [2, 0, -1], prox.l1(1.0)
 

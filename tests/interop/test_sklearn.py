@@ -9,12 +9,13 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose
 from references import least
 from sklearn import linear_model
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_wine
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -148,3 +149,42 @@ def test_a_number_is_not_a_penalty():
 def test_bad_input_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         Regressor(**{name: value}).fit(X, Y)
+
+
+@pytest.mark.parametrize("how", ["groups", "routed", "repeats"])
+def test_splitters_as_in_lasso_cv(how, rng):
+    groups, alphas = rng.integers(9, size=442), [10.0, 1.0, 0.1]
+    splits = list(GroupKFold(3).split(X, Y, groups))
+    if how == "repeats":
+        splits = [(rng.choice(train, 400), rng.choice(test, 100)) for train, test in splits]
+    ours = Regressor(alpha=alphas, cv=splits if how == "repeats" else GroupKFold(3))
+    with sklearn.config_context(enable_metadata_routing=how == "routed"):
+        (make_pipeline(ours) if how == "routed" else ours).fit(X, Y, groups=groups)
+    peer = linear_model.LassoCV(alphas=alphas, cv=splits, tol=1e-13, max_iter=100_000).fit(X, Y)
+    assert_allclose(2 * ours.cv_scores_, peer.mse_path_.T, rtol=1e-6)
+
+
+def test_folds_that_lack_a_class_are_named():
+    with pytest.raises(ValueError, match="a class has no training sample"):
+        Classifier(cv=KFold(3)).fit(X[:90], np.repeat([0, 1, 2], 30))
+
+
+@pytest.mark.parametrize(
+    "values", [["1.5", "2", "?", "3"], ["2024-01-05", "2024-02-11"] * 2, [1.0, 2.0, "?", 3.0]]
+)
+def test_numbers_or_dates_stored_as_text_are_named(values):
+    with pytest.raises(TypeError, match="'when' of X"):
+        Regressor(alpha=1.0).fit(pd.DataFrame({"when": values}), np.arange(4.0))
+
+
+def test_a_duration_as_y_and_an_array_as_alpha():
+    y = pd.Series(pd.to_timedelta(Y, "s"))
+    ours, plain = Regressor(alpha=np.array(1.0)).fit(X, y), Regressor(alpha=1.0).fit(X, Y)
+    assert_allclose(np.r_[ours.coef_, ours.score(X, y)], np.r_[plain.coef_, plain.score(X, Y)])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_default_grid_reaches_a_column_in_small_units(rng):
+    A = rng.normal(size=X.shape) * np.r_[1e5, np.ones(8), 1e-2]
+    model = Regressor().fit(A, A[:, 0] / 1e5 + 300 * A[:, 9] + rng.normal(size=442))
+    assert_allclose(model.coef_[9], 300, rtol=0.05)

@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from support import ROOT, code_of
 
 import rwapg_jax
 
@@ -30,10 +30,6 @@ def run_code(blocks, folder):
     ]
     (folder / "page.py").write_text("\n".join(prelude + blocks), encoding="utf-8")
     run(sys.executable, "page.py", cwd=folder)
-
-
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.slow

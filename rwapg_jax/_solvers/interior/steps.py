@@ -19,6 +19,7 @@ from .system import Equilibrated, RowSystem
 _TO_BOUNDARY = 0.99  # of the longest step
 # A step may lose this share of what it was to gain, by f rising above its tangent. A quadratic loses a half.
 _BREGMAN_LIMIT = 0.75
+_RELAXATION = 2  # roundings of a row, by which the path may pass its bound
 _JAMMED = 0.02  # A shorter step gets nowhere.
 _LIFTS = 3  # A path that jams more often is likely to have no end, and must be left to show why.
 _LEAST_GAP = 1e-2  # roundings of F. Below that, only the residuals have anything to gain.
@@ -158,6 +159,9 @@ def newton_step(
     H = scaled.hessian(x).mapped(lambda v: jnp.where(with_f, v, 0))
     system = RowSystem.at(scaled._replace(H=H), x, y, grad, old.size_floor)
     residual, excess = -grad - K.transposed_times(y), sign * (K.times(x)[None] - sides.bound)
+    # Where the rows leave no interior, the multipliers would grow without limit. Their rounding gives one.
+    rounding = _RELAXATION * scaled.eps * K.general.mapped(jnp.abs).times(jnp.abs(x))
+    excess -= jnp.where(sides.equal, 0, jnp.pad(rounding, (K.selected, 0)))[None]
     # A bound on x adds only to the diagonal, which no factor minds, and so it is kept exactly.
     least = jnp.where(np.arange(len(y)) < K.selected, scaled.eps**2, 1) * system.compliance
     stiffness = 1 / (sides.compliances(old) + least[None])

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._jax.tables import categories_of, columns_of, holds_classes, numbers_of, refuse_missing
+from ..._jax.tables import (
+    categories_of,
+    columns_of,
+    holds_classes,
+    is_feature_of_classes,
+    numbers_of,
+    refuse_missing,
+)
 
 
 def learn_categories(X: Any) -> list[np.ndarray | None] | None:
@@ -14,12 +21,20 @@ def learn_categories(X: Any) -> list[np.ndarray | None] | None:
     if (columns := columns_of(X)) is None:
         return None
 
-    def used(label: Any, column: Any) -> np.ndarray:
-        refuse_missing(column, f"column {label!r} of X")
-        present = set(column.to_list())
-        return np.array([name for name in categories_of(column) if name in present], object)
+    def used(label: Any, column: Any) -> np.ndarray | None:
+        name = f"column {label!r} of X"
+        if is_feature_of_classes(column):
+            refuse_missing(column, name)
+            present = set(column.to_list())
+            return np.array([level for level in categories_of(column, name) if level in present], object)
+        if holds_classes(column):
+            numbers_of(column, name)
+            warnings.warn(
+                f"{name} holds numbers as text. They are read as numbers, not as categories.", stacklevel=5
+            )
+        return None
 
-    return [used(label, column) if holds_classes(column) else None for label, column in columns.items()]
+    return [used(*pair) for pair in columns.items()]
 
 
 def names_of(labels: Any, categories: list[np.ndarray | None]) -> np.ndarray:
@@ -62,11 +77,11 @@ def encoded(X: Any, categories: list[np.ndarray | None] | None) -> Any:
 
 
 def deviations(A: Any, shares: np.ndarray) -> np.ndarray:
-    """Each column's weighted standard deviation, or 1 for a constant one."""
+    """Each column's weighted standard deviation, or 0 for a constant one."""
     mean = A.T @ shares
     variance = A.multiply(A).T @ shares - mean**2 if scipy.sparse.issparse(A) else shares @ (A - mean) ** 2
     noise = 4 * np.finfo(float).eps * mean**2 * (1 if scipy.sparse.issparse(A) else 4 * np.finfo(float).eps)
-    return np.sqrt(np.where(variance > noise, variance, 1))
+    return np.sqrt(np.where(variance > noise, variance, 0))
 
 
 def scaled_and_widened(A: Any, scales: np.ndarray, width: int) -> Any:

@@ -8,22 +8,27 @@ import jax
 import numpy as np
 import scipy.special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.metrics import r2_score
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ... import losses, prox
-from ..._jax.tables import column_labels
+from ..._jax.checks import as_floats
+from ..._jax.labels import check_rows
+from ..._jax.tables import columns_of, is_table
 from ...losses._linear import LinearLoss
 from ...losses._padding import padded, room_for
 from ...paths import is_family
 from ...prox._base import as_penalty
 from ...prox._combine import Weighted
 from ...solve import minimize
-from ...validation import cross_validate
 from ._columns import deviations, encoded, learn_categories, names_of, scaled_and_widened
+from ._survival import concordance, time_and_event
+from ._tuning import fold_counts, tuned
 
 FORMAT_VERSION = 1
 
@@ -43,6 +48,7 @@ class _Estimator(BaseEstimator):
     """It minimises the mean loss plus alpha times the penalty, always in float64."""
 
     _losses: tuple[str, ...]
+    __metadata_request__fit = {"groups": False}  # The splitter asks for them, if it uses them.
 
     def __init__(
         self, loss: Any, penalty: Any, alpha: Any, cv: Any, fit_intercept: bool, standardize: bool
@@ -75,7 +81,7 @@ class _Estimator(BaseEstimator):
             )
 
     def _matrix(self, X: Any, reset: bool) -> Any:
-        if column_labels(X) is None:
+        if columns_of(X) is None:
             X = encoded(X, None if reset else self.categories_)
             X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=reset)
             if reset:
@@ -86,32 +92,25 @@ class _Estimator(BaseEstimator):
             self.categories_ = learn_categories(X)
         return check_array(encoded(X, self.categories_), dtype=np.float64, estimator=self)
 
-    def _folds(self, A: Any, y: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(A, y))
-        masks = np.zeros((2, len(splits), len(weights)), bool)
-        for fold, (train, test) in enumerate(splits):
-            masks[0, fold, train] = masks[1, fold, test] = True
-        masks = masks[:, np.all(masks @ weights > 0, axis=0)]  # A fold of no weight has nothing to say.
-        if not masks.shape[1]:
-            raise ValueError("cv must give a fold with weight in both its training and its held-out samples")
-        return masks[0], masks[1]
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and choose `alpha_` by cross-validation unless `alpha` is one number."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit, and choose `alpha_` by cross-validation unless `alpha` is one number. `groups` go to the
+        splitter."""
         self._check_parameters()
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        check_rows(X, "X", y=y, sample_weight=sample_weight, groups=groups)
         A = self._matrix(X, reset=True)
         weights = _weights(sample_weight, A.shape[0])
         y, build = self._targets(y, weights)
         check_consistent_length(A, y)
         n, shares = A.shape[1], weights / weights.sum()
         self.coef_names_ = names_of(
-            column_labels(X) or [f"x{k}" for k in range(self.n_features_in_)], self.categories_
+            columns_of(X) or [f"x{k}" for k in range(self.n_features_in_)], self.categories_
         )
         named = self.penalty is None or isinstance(self.penalty, str)
         g: Any = _PENALTIES[self.penalty] if named else self.penalty
-        scales = deviations(A, shares) if self.standardize else np.ones(n)
+        spreads = deviations(A, shares)
+        scales = np.where(spreads > 0, spreads, 1) if self.standardize else np.ones(n)
         # A penalty that we name leaves a column of zeros at 0, so tables of about one width share a program.
         matrix = scaled_and_widened(A, scales, room_for(n, "columns") if named else n)
 
@@ -120,7 +119,7 @@ class _Estimator(BaseEstimator):
             loss = loss if named else loss.replace(columns=tuple(self.coef_names_))
             for stale in ("alphas_", "cv_scores_", "alpha_1se_"):
                 self.__dict__.pop(stale, None)
-            if isinstance(self.alpha, numbers.Real):
+            if self.alpha is not None and np.ndim(self.alpha) == 0:
                 self.alpha_, loss = float(self.alpha), padded(loss)
                 g = (
                     g(self.alpha_)
@@ -129,8 +128,11 @@ class _Estimator(BaseEstimator):
                 )
                 solution = minimize(loss, loss.start(), g)
             else:
-                grid = None if self.alpha is None else np.sort(np.asarray(self.alpha, float))[::-1]
-                found = cross_validate(loss, grid, g, self._folds(A, y, weights))
+                splits = check_cv(self.cv, y, classifier=is_classifier(self)).split(A, y, groups)
+                folds = fold_counts(
+                    splits, weights, y if is_classifier(self) and loss.saturates and loss.intercept else None
+                )
+                found = tuned(loss, self.alpha, g, folds, (spreads / scales)[spreads > 0])
                 self.alpha_, self.alpha_1se_, solution = (
                     float(found.best_lambda),
                     float(found.lambda_1se),
@@ -147,6 +149,12 @@ class _Estimator(BaseEstimator):
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return self._matrix(X, reset=False) @ self.coef_.T + self.intercept_
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if not hasattr(self.cv, "get_metadata_routing"):
+            return router
+        return router.add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -183,7 +191,7 @@ class Regressor(RegressorMixin, _Estimator):
 
     Args:
         loss: the name of one of `rw.losses`, or a function like them, as from `functools.partial`. For
-            `"cox"`, y has the two columns time and event.
+            `"cox"`, y has the two columns time and event, or is scikit-survival's structured array.
         penalty: `"l1"`, `"l2"`, `"elastic_net"`, `"mcp"`, `"scad"` or `None`; any penalty or set from
             `rw.prox`, which alpha multiplies; or a function from alpha to one.
         alpha: the penalty's weight beside the mean loss, as in scikit-learn. `None` chooses it from a grid of
@@ -212,17 +220,27 @@ class Regressor(RegressorMixin, _Estimator):
     ) -> None:
         super().__init__(loss, penalty, alpha, cv, fit_intercept, standardize)
 
+    def _is_cox(self) -> bool:
+        return getattr(self.loss, "func", self.loss) in ("cox", losses.cox)
+
+    def _numbers(self, y: Any) -> np.ndarray:
+        """Dates and durations are seconds, as in the losses."""
+        y = as_floats(y, "y") if is_table(y) or np.asarray(y).dtype.kind in "mM" else y
+        return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y", estimator=self)
+
     def _targets(self, y: Any, weights: np.ndarray) -> tuple[Any, Any]:
         build = self.loss if callable(self.loss) else getattr(losses, self.loss)
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y", estimator=self)
-        if getattr(build, "func", build) is losses.cox:
-            if y.shape[1:] != (2,):
-                raise ValueError(
-                    f"for Cox's loss, y must have the two columns time and event; got shape {y.shape}"
-                )
-            return y, lambda A, **options: build(A, *y.T, **options)
-        y = column_or_1d(y, warn=True)
-        return y, lambda A, **options: build(A, y, **options)
+        y = time_and_event(y) if self._is_cox() else column_or_1d(self._numbers(y), warn=True)
+        return y, lambda A, **options: build(A, *np.atleast_2d(y.T), **options)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²; or for Cox's loss, Harrell's concordance index."""
+        check_rows(X, "X", y=y, sample_weight=sample_weight)
+        if not self._is_cox():
+            return r2_score(self._numbers(y), self.predict(X), sample_weight=sample_weight)
+        (time, event), risk = time_and_event(y).T, self.predict(X)
+        check_consistent_length(time, risk)
+        return concordance(time, event, risk, _weights(sample_weight, len(risk)))
 
     def _keep(self, loss: LinearLoss, coef: np.ndarray, intercept: np.ndarray) -> None:
         self.coef_, self.intercept_, self.link_ = coef, float(intercept), loss.link
