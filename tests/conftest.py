@@ -1,18 +1,35 @@
 import gc
 import os
+import tempfile
 
 import jax
 import matplotlib
 import numpy as np
 import pytest
 
-# The tests compile far more than they compute. RWAPG_OPTIMISED=1 runs the code that users get; CI does both.
+# The tests compile far more than they compute, so by default XLA does not optimise. With RWAPG_OPTIMISED=1 it
+# does, as it does for users. CI runs the tests that depend on rounding that way.
 if not os.environ.get("RWAPG_OPTIMISED"):
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
-    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
-    if jax.__version_info__ < (0, 11):  # Later versions lack this option.
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ["XLA_FLAGS"] = " ".join(flags)
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (
+    0,
+    11,
+):  # A solve outside jit asks for these emitters too. Later versions lack them.
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
+
+# One cache serves both workers, and the processes that tests start, for the length of the run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    cache = tempfile.TemporaryDirectory()
+    os.environ |= {
+        "JAX_COMPILATION_CACHE_DIR": cache.name,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
+    }
+    jax.config.update("jax_compilation_cache_dir", cache.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
 gc.set_threshold(100_000, 50, 100)  # Traced programs are millions of objects, and few of them are garbage.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
