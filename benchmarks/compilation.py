@@ -33,23 +33,29 @@ def network(params, A, b):
     return jnp.sum((A[:, 0] - b) ** 2)
 
 
-def l1_fit(library, f, x0):
-    if library.__name__ == "jaxopt":
-        return lambda w, *data: library.ProximalGradient(f, library.prox.prox_lasso).run(x0, w, *data).params
-    return lambda w, *data: library.minimize(f, x0, library.prox.l1(w), args=data).x
+def l1_fit(library, f, x0, steps=100_000):
+    def fit(w, *data):
+        if library.__name__ == "jaxopt":
+            return library.ProximalGradient(f, library.prox.prox_lasso, maxiter=steps).run(
+                x0, w, *data
+            ).params, 0
+        solution = library.minimize(f, x0, library.prox.l1(w), args=data, max_steps=steps)
+        return solution.x, solution.status
+
+    return fit
 
 
 def data(m, n):
     return rng.normal(size=(m, n)).astype("f"), rng.uniform(size=m).astype("f")
 
 
-def lasso(library):
-    return l1_fit(library, squares, np.zeros(3000, "f")), (1.0, *data(300, 3000))
+def lasso(library, **options):
+    return l1_fit(library, squares, np.zeros(200, "f"), **options), (1.0, *data(100, 200))
 
 
 def gradients(library):
     fit = l1_fit(library, logistic, np.zeros(50, "f"))
-    return jax.vmap(jax.grad(lambda *a: jnp.sum(fit(*a) ** 2)), (0, None, None)), (
+    return jax.vmap(jax.grad(lambda *a: jnp.sum(fit(*a)[0] ** 2)), (0, None, None)), (
         np.ones(30, "f"),
         *data(100, 50),
     )
@@ -60,38 +66,43 @@ def leaves(library):
 
 
 def working_sets(library):
+    x0, inputs = np.zeros(3000, "f"), (1.0, *data(300, 3000))
     if library.__name__ == "jaxopt":
-        return lasso(library)
-    x0 = np.zeros(3000, "f")
+        return l1_fit(library, squares, x0), inputs
     return (
         lambda w, A, b: library.minimize(library.losses.least_squares(A, b), x0, library.prox.l1(w)).x,
-        lasso(library)[1],
+        inputs,
     )
 
 
-def qp_layer(library):
-    def layer(c, Q, K, upper):
+def qp(library):
+    def solve(c, Q, K, upper):
         if library.__name__ == "jaxopt":
-            x = library.BoxOSQP().run(None, (Q, c), K, (upper - np.inf, upper)).params.primal[0]
-        else:
-            x = library.minimize(
-                library.losses.quadratic(Q, c), 0 * c, library.prox.polyhedron(K, upper=upper)
-            ).x
-        return x @ x
+            return library.BoxOSQP().run(None, (Q, c), K, (upper - np.inf, upper)).params.primal[0], 0
+        solution = library.minimize(
+            library.losses.quadratic(Q, c), 0 * c, library.prox.polyhedron(K, upper=upper)
+        )
+        return solution.x, solution.status
 
-    return jax.vmap(jax.grad(layer), (0, None, None, None)), (
+    return solve, (data(10, 1)[1], np.eye(10, dtype="f"), *data(15, 10))
+
+
+def qp_layer(library):
+    solve, (_, *shared) = qp(library)
+    return jax.vmap(jax.grad(lambda *a: jnp.sum(solve(*a)[0] ** 2)), (0, None, None, None)), (
         data(30, 10)[0],
-        np.eye(10, dtype="f"),
-        *data(15, 10),
+        *shared,
     )
 
 
 CASES = {
-    "lasso": ("A LASSO with a plain f", lasso),
+    "lasso": ("A LASSO of 100 × 200, with a plain f", lasso),
+    "short": ("The same with `max_steps=500`", lambda library: lasso(library, steps=500)),
     "gradients": ("`vmap(grad)` through an L1-logistic fit, 30 lanes", gradients),
     "leaves": ("An L1 fit of a network with 24 small leaves", leaves),
     "working_sets": ("A loss with working sets", working_sets),
-    "qp_layer": ("`vmap(grad)` through a small QP, beside `BoxOSQP`", qp_layer),
+    "qp": ("A QP of 10 variables and 15 rows, beside `BoxOSQP`", qp),
+    "qp_layer": ("`vmap(grad)` through it", qp_layer),
 }
 
 

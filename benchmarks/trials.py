@@ -231,6 +231,45 @@ def cold_transport(rng):
     return Draw(transport, (costs * unit, temperature * unit, supply, demand), error)
 
 
+@jax.jit
+def robust_chain(A, b, weight):
+    g = prox.compose(prox.l1(weight), jnp.diff)
+    return rw.minimize(rw.losses.huber(A, b), jnp.zeros(N), g, max_steps=STEPS)
+
+
+def large_targets(rng):
+    """At the start, every term of Huber's loss is on its straight part. The data are bent so that x is
+    optimal."""
+    x = np.repeat(rng.normal(size=N // 2), 2) * 10 ** rng.uniform(0, 4)
+    A, miss, jumps = rng.normal(size=(40, N)), 2 * rng.normal(size=40), np.diff(x)
+    slopes, pull = np.clip(miss, -1, 1), np.where(jumps != 0, np.sign(jumps), rng.uniform(-1, 1, N - 1))
+    A += np.outer(slopes, np.diff(pull, prepend=0, append=0) - slopes @ A) / (slopes @ slopes)
+    b = A @ x - miss
+
+    def value(z):
+        return scipy.special.huber(1, A @ z - b).sum() + np.abs(np.diff(z)).sum()
+
+    return Draw(robust_chain, (A, b, 1.0), lambda z: value(z) / value(x) - 1)
+
+
+@jax.jit
+def cauchy_fit(A, b, K, lower, upper):
+    f = lambda x: jnp.sum(jnp.log1p((A @ x - b) ** 2))  # noqa: E731
+    return rw.minimize(f, jnp.zeros(N), prox.polyhedron(K, lower, upper), max_steps=STEPS)
+
+
+def heavy_tails(rng):
+    """Cauchy's loss is not convex, so any stationary point is right."""
+    rows, A = polytope(rng), rng.normal(size=(40, N)) * 10 ** rng.uniform(0, 1.5)
+    b = A @ rng.normal(size=N) + rng.standard_cauchy(40)
+
+    def error(x):
+        slopes = 2 * (A @ x - b) / (1 + (A @ x - b) ** 2)
+        return excess(np.zeros((N, N)), slopes @ A / np.abs(A).sum(), *rows)(x)
+
+    return Draw(cauchy_fit, (A, b, *rows), error)
+
+
 # With a plain f.
 
 
@@ -345,7 +384,7 @@ def tilted_valleys(rng):
 FAMILIES = [
     *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
-    *(too_low_a_cap, a_box_beyond_a_ball, cold_transport),
+    *(too_low_a_cap, a_box_beyond_a_ball, cold_transport, large_targets, heavy_tails),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
     *(exponential_tails, endless_slopes, tilted_valleys),
 ]
@@ -376,12 +415,15 @@ def main(seed=0, draws=40):
     from harness import header, row
 
     header(f"Right, no claim, false, of {draws}", "float32", "float64")
+    total = collections.Counter()
     for family in FAMILIES:
-        counts = (tally(family, bits, seed, draws) for bits in ACCURACY)
+        counts = [tally(family, bits, seed, draws) for bits in ACCURACY]
+        total = sum(counts, total)
         row(
             family.__name__.replace("_", " "),
             *(f"{c['right']}, {c['no claim']}, {c['false']}" for c in counts),
         )
+    print(f"\n{total['right']} of {total.total()} right, and {total['false']} false claims.")
 
 
 if __name__ == "__main__":

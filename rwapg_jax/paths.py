@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from ._jax import checks, interrupts, tree
-from ._jax.compiling import call_compiled, full_precision
+from ._jax.compiling import call_compiled
 from ._jax.layout import join, split
 from ._jax.loops import scan_blocks
+from ._jax.precision import full_precision
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.staging import Staged, stage
 from ._jax.tree import Scalar, Tree, where

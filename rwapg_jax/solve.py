@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from ._jax import checks, interrupts, tree
-from ._jax.compiling import call_compiled, full_precision, is_eager
+from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import join, split
+from ._jax.precision import full_precision
 from ._jax.sharding import on_any_mesh
 from ._jax.staging import has_effects
 from ._jax.struct import is_concrete

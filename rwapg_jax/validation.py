@@ -11,8 +11,9 @@ from jax import Array, lax
 from ._folds import fold_masks
 from ._jax import checks, interrupts, tree
 from ._jax import progress as bars
-from ._jax.compiling import call_compiled, full_precision, own_rules
+from ._jax.compiling import call_compiled, own_rules
 from ._jax.layout import split
+from ._jax.precision import full_precision
 from ._jax.scalars import first_of
 from ._jax.struct import Struct, brief, is_concrete
 from ._jax.tree import Scalar, Tree

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .precision import full_precision
 from .tree import Tree
 
 CACHE_SIZE = 64  # A solve outside jit has two to six programs, of up to 20 MB each.
@@ -48,16 +49,6 @@ def own_rules() -> Iterator[None]:
     """The solver mixes counts with floats, and reads its status on the host, whatever the user allows their
     own code. It also serves as a decorator."""
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
-        yield
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """Trace every product at full precision, unless the user has chosen one. It also serves as a decorator.
-
-    A GPU would round the factors of a float32 product to 10 bits, and a line search takes that for curvature.
-    """
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore[attr-defined]
         yield
 
 

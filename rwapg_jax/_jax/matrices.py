@@ -1,5 +1,6 @@
 """Linear maps: dense, sparse or a function. Products ask for full precision."""
 
+import functools
 import sys
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from .checks import as_floats, on_device, shapes
 from .compiling import own_rules
+from .precision import precisely
 from .sharding import varying, varying_axes
 from .sparse import Chunks, chunked, fills_in
 from .staging import Staged, stage
@@ -66,7 +68,8 @@ class Matrix(Operator):
 
 def _product(a: Array, b: Array, axes: tuple[int, int]) -> Array:
     dtype = jnp.result_type(a, b)
-    return lax.dot_general(a.astype(dtype), b.astype(dtype), (((axes[0],), (axes[1],)), ((), ())), "highest")
+    product = functools.partial(lax.dot_general, dimension_numbers=(((axes[0],), (axes[1],)), ((), ())))
+    return precisely(product, a.astype(dtype), b.astype(dtype))
 
 
 def _square(a: Array) -> Array:

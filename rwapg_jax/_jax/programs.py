@@ -133,7 +133,7 @@ def work(jaxpr: Jaxpr) -> float:
 
     def of(eqn: JaxprEqn) -> float:
         if inner := list(jaxprs_in_params(eqn.params)):
-            return sum(map(work, inner)) * eqn.params.get("length", 1) + largest_result([eqn])
+            return max(map(work, inner)) * eqn.params.get("length", 1) + largest_result([eqn])
         name, size = eqn.primitive.name, largest_result([eqn])
         kinds: list[Any] = [atom.aval for atom in eqn.invars]
         if name == "dot_general":

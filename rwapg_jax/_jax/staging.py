@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from .keys import Program
+from .precision import evaluate
 from .programs import degrees, equations, hides_arrays, lift_numbers, opened, run_inlined, touches_ref
 from .struct import Struct, is_data, is_opaque, static
 from .tree import Tree
@@ -25,7 +26,7 @@ class Staged(Struct):
     program: Program = static()
 
     def __call__(self, *inputs: Tree) -> Tree:
-        out = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.arrays, *jax.tree.leaves(inputs))
+        out = evaluate(self.program.jaxpr, *self.arrays, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.program.out_tree, out)
 
     @property

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from .._jax.host import on_host
+from .._jax.precision import matmul
 from .._jax.programs import alone, opened
 from .._jax.sharding import varying, varying_axes
 
@@ -40,10 +41,10 @@ class Full(NamedTuple):
     values: Array
 
     def times(self, v: Array) -> Array:
-        return jnp.matmul(self.values, v, precision="highest")
+        return matmul(self.values, v)
 
     def transposed_times(self, u: Array) -> Array:
-        return jnp.matmul(u, self.values, precision="highest")
+        return matmul(u, self.values)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.values)
@@ -129,6 +130,8 @@ def _in_plain_operations(eqn: Any, kinds: list[Any]) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in ("jit", "checkpoint", "remat", "remat2"):
         return params["jaxpr"]
+    if name == "cond" and params.get("branches_platforms"):  # The forms for each device agree.
+        return jax.make_jaxpr(lambda _, *operands: jaxpr_as_fun(params["branches"][-1])(*operands))(*kinds)
 
     def both_branches(index: Array, *operands: Array) -> list[Array]:
         results = (jaxpr_as_fun(branch)(*operands) for branch in params["branches"])

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
 from .._jax.loops import while_loop
+from .._jax.precision import matmul
 from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
 from .._jax.struct import Struct
@@ -70,7 +71,7 @@ class Squares(Struct):
 
 def _product(weights: Tree, matrix: Array, like: Tree) -> Tree:
     vector, restore = ravel_pytree(like)
-    return restore(jnp.matmul(ravel_pytree(weights)[0], matrix, precision="highest").astype(vector.dtype))
+    return restore(matmul(ravel_pytree(weights)[0], matrix).astype(vector.dtype))
 
 
 def _probed(K: Callable[[Tree], Tree], weights: Tree, like: Tree) -> Tree:

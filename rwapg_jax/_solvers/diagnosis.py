@@ -3,6 +3,8 @@
 An ordinary run does not need it. Outside a transformation it is compiled only when one does.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,14 +19,17 @@ from .._jax.layout import split
 from .._jax.loops import once_if
 from .._jax.scalars import first_of
 from .._jax.tree import Tree
+from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import unresolved_curvature
 from .._model.frame import Frame
 from .._model.objective import Objective
 from ..losses._linear import LinearLoss
+from ..prox._base import peak
 from ..prox._composed import nearest_in_domain
 from ..status import Status
 from .request import Outcome, Result, Start
 
+_MOST_PRODUCTS = 200
 _BEYOND = 1.05  # of the way from the start to x: further than any claim of accuracy allows
 
 
@@ -38,6 +43,25 @@ def _runaway_part(objective: Objective, move: Tree, curvatures: Tree, value: Arr
         return jnp.where(cancels, move, large)
 
     return jax.tree.map(kept, without_small(move, None, share), move, curvatures)
+
+
+def _flat_part(objective: Objective, end: Outcome, d: Tree, curvatures: Tree) -> Tree:
+    """A run that creeps along a face of its set has moved mostly along a ray, and a little across it. For a
+    quadratic f that little is what the Hessian sees, and is taken out."""
+    unit = jax.tree.map(lambda c: jnp.where(c > 0, jax.lax.rsqrt(c), 0), curvatures)
+    flat = jax.tree.map(lambda c, v: jnp.where(c > 0, 0, v), curvatures, d)
+    large = tree.add(flat, 1, without_small(d, tree.sqrt(curvatures), objective.eps**0.25))
+    unit, hessian = tree.where_moved(unit, large), objective.f.hessian(end.at)
+
+    def product(v: Tree) -> Tree:
+        return tree.times(unit, hessian(v))
+
+    most = min(2 * tree.size(d), _MOST_PRODUCTS)
+    seen, _ = conjugate_gradients(
+        lambda v: product(tree.times(unit, v)), product(large), objective.eps**0.5, most
+    )
+    is_small = peak(seen) < peak(tree.times(tree.sqrt(curvatures), large)) / 2
+    return tree.where(is_small, tree.sub(large, tree.times(unit, seen)), d)
 
 
 def _value_along(objective: Objective, start: Tree, d: Tree, t: Array) -> Array:
@@ -54,6 +78,8 @@ def _by_ray(objective: Objective, start: Tree, end: Outcome, curvatures: Tree, s
     failed = (status == Status.MAX_STEPS) | (status == Status.STALLED)
     curvatures = tree.zeros_like(jax.tree.map(jnp.abs, x)) if curvatures is None else curvatures
     d = _runaway_part(objective, tree.sub(x, start), curvatures, value)
+    if objective.f.quadratic and objective.g._constrains:
+        d = once_if(failed & ~away, functools.partial(_flat_part, objective, end, d, curvatures), d)
     sizes = jax.tree.map(jnp.abs, d)
     outwards = jax.tree.map(lambda size, x: jnp.minimum(size, jnp.abs(x)), sizes, x)
     bends = [tree.times(tree.times(curvatures, v), v) for v in (sizes, outwards)]

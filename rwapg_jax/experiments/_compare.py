@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import checks, tree
-from .._jax.compiling import full_precision
+from .._jax.precision import full_precision
 from .._jax.progress import new_bar
 from .._jax.tree import Tree
 from .._model.accuracy import meets

@@ -18,6 +18,7 @@ from .. import prox
 from .._jax import checks, tree
 from .._jax.checks import all_valid, same_shape
 from .._jax.compiling import own_rules
+from .._jax.precision import precisely
 from .._jax.sharding import is_explicit
 from .._jax.struct import is_concrete
 from .._jax.tree import Scalar, Tree
@@ -55,7 +56,7 @@ class ProximalState(NamedTuple):
 def _square(v: Array) -> Array:
     """A sum that is not finite counts for nothing, so that one bad gradient does not end the measuring."""
     # A product is the quicker, but an explicit mesh refuses one over a sharded axis.
-    total = jnp.real(jnp.sum(v * jnp.conj(v)) if is_explicit(v) else jnp.vdot(v, v, precision="highest"))
+    total = jnp.real(jnp.sum(v * jnp.conj(v)) if is_explicit(v) else precisely(jnp.vdot, v, v))
     return jnp.where(jnp.isfinite(total), total, 0)
 
 

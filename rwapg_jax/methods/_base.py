@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from .._jax import tree
 from .._jax.checks import Checked
-from .._jax.compiling import call_compiled, full_precision, own_rules
+from .._jax.compiling import call_compiled, own_rules
+from .._jax.precision import full_precision
 from .._jax.sharding import on_any_mesh
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, parameter, scalar
+from .._jax.precision import matmul
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
 from ._base import AsLasso, Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
@@ -488,7 +489,7 @@ class Orthogonal(Reparametrised):
 
 
 def _multiply(Q: Array, x: Array) -> Array:
-    return jnp.matmul(Q, x, precision="highest")
+    return matmul(Q, x)
 
 
 def orthogonal(g: Any, forward: Any, inverse: Callable[[Tree], Tree] | None = None) -> Penalty:

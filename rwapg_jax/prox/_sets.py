@@ -17,6 +17,7 @@ from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
 from .._jax.labels import aligned, column_labels, labelled, row_labels
 from .._jax.loops import while_loop
+from .._jax.precision import matmul
 from .._jax.scalars import dots
 from .._jax.struct import is_concrete
 from .._jax.tree import Scalar, Tree, like
@@ -279,20 +280,20 @@ class Affine(Set):
         jax.eval_shape(self._project, x)  # It checks the shapes.
         if any(map(jnp.iscomplexobj, jax.tree.leaves((x, self)))):
             return self, []
-        return Zero(), _rows(self.b, self.b, lambda x: jnp.matmul(self.A, flat(x)[0], precision="highest"))
+        return Zero(), _rows(self.b, self.b, lambda x: matmul(self.A, flat(x)[0]))
 
     def _project(self, x: Tree) -> Tree:
         v, restore = flat(x)
         if v.size != self.A.shape[1]:
             raise ValueError(f"A has shape {self.A.shape}, which does not fit x with {v.size} entries")
         for _ in range(2):  # The second pass removes the rounding of the first.
-            excess = jnp.matmul(self.A, v, precision="highest") - self.b
-            v = v - jnp.matmul(self.inverse, excess, precision="highest")
+            excess = matmul(self.A, v) - self.b
+            v = v - matmul(self.inverse, excess)
         return restore(v)
 
     def _value(self, x: Tree) -> Scalar:
         v, _ = flat(x)
-        excess = jnp.abs(jnp.matmul(self.A, v, precision="highest") - self.b)
+        excess = jnp.abs(matmul(self.A, v) - self.b)
         eps = float(tree.coarsest((x, self.A)).eps)
         return indicator(
             jnp.all(excess <= jnp.sum(jnp.abs(self.A), axis=1) * (256 * eps * peak(v) + eps**1.75))

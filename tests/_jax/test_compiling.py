@@ -13,7 +13,8 @@ from support import ROOT, TESTS
 
 import rwapg_jax as rw
 
-MOST_KERNELS = 205  # in the LASSO with a plain f, a few above the count on JAX 0.10
+# A few above the counts on JAX 0.10, and on later versions.
+MOST_KERNELS = {"lasso": (220, 275), "short": (160, 195), "qp": (350, 425)}
 INTERRUPTED = """
 import signal, threading, time, jax.numpy as jnp, numpy as np, rwapg_jax as rw
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -76,8 +77,10 @@ def test_a_solution_can_be_exported_and_serialised():
 
 
 @pytest.mark.slow
-def test_the_count_of_kernels_does_not_creep_up():
+@pytest.mark.parametrize("case", MOST_KERNELS)
+def test_the_count_of_kernels_does_not_creep_up(case):
     """As users compile it, so not with this suite's flags."""
     script = str(ROOT / "benchmarks" / "compilation.py")
-    code = f"import runpy; runpy.run_path({script!r})['child']('lasso', 'rwapg_jax')"
-    assert int(output(code, XLA_FLAGS="").split()[1]) <= MOST_KERNELS
+    code = f"import runpy; runpy.run_path({script!r})['child']({case!r}, 'rwapg_jax')"
+    count = int(output(code, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0").split()[1])
+    assert count <= MOST_KERNELS[case][jax.__version_info__ >= (0, 11)]

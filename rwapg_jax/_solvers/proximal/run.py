@@ -58,6 +58,7 @@ class Progress(NamedTuple):
     peak_norm: Array  # the largest ||y|| since the origin was last tried
     peak_x: Array  # and the largest `norm_x`
     peak_curvature: Array
+    ceiling: Array  # well above F at the start
 
 
 class Pace(NamedTuple):
@@ -130,7 +131,7 @@ def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
         known_curvature=None if start.least_curvature is None else objective.number(start.least_curvature),
         best=state.point.x if loop.guarded or not method.monotone else None,
         best_value=inf,
-        progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero),
+        progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero, inf),
         pace=Pace(zero, count, count, count, count, zero, zero, inf, count > 0),
         safeguard=guard if loop.guarded else None,
         pivots_due=None if start.pivots_due is None else steps + start.pivots_due,

@@ -9,7 +9,7 @@ from jax import Array
 from ..._jax import tree
 from ..._jax.scalars import first_of
 from ..._jax.tree import Scalar
-from ..._model.accuracy import unresolved_curvature
+from ..._model.accuracy import STALL_ROUNDINGS, unresolved_curvature
 from ..._model.local import Model
 from ...losses._smooth import Evaluation
 from ...status import Status
@@ -86,6 +86,11 @@ def _progress(loop: Loop, run: Run, model: Model, distance: Array) -> Progress:
         jnp.maximum(old.peak_norm, norm),
         jnp.maximum(old.peak_x, model.norm_x),
         jnp.maximum(old.peak_curvature, loop.objective.number(model.stiffest)),
+        jnp.where(
+            is_first_round(run),
+            model.value + jnp.abs(model.value) + STALL_ROUNDINGS * model.value_noise,
+            old.ceiling,
+        ),
     )
     return tree.where(model.is_origin, old._replace(peak_norm=norm, peak_x=old.norm_x), new)
 
@@ -128,6 +133,8 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, nee
         & jnp.isfinite(model.value)
         & ~(model.is_origin & (model.value > run.progress.least_value + model.value_noise))
     )
+    # So far out that F is all rounding, every test passes, but F shows that x is no solution.
+    valid &= ~((model.value > run.progress.ceiling) & (model.value <= model.value_noise))
     if not objective.has_value:  # Only an output of the prox is known to be feasible.
         valid &= (run.state.steps > 0) | (model.plain_residual == 0)
     verdict = verdict._replace(reached=verdict.reached & valid, accurate=verdict.accurate & valid)

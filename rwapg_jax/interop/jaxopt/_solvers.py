@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._jax import tree
-from ..._jax.compiling import call_compiled, full_precision
+from ..._jax.compiling import call_compiled
 from ..._jax.layout import split
+from ..._jax.precision import full_precision
 from ..._jax.sharding import on_any_mesh
 from ..._jax.staging import stage
 from ..._jax.struct import is_concrete, unwrap, wrap

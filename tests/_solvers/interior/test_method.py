@@ -13,6 +13,7 @@ from support import Lasso, by_dtype, quiet
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
+from rwapg_jax._linalg import factors
 
 BOTH = pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 
@@ -159,3 +160,25 @@ def test_bad_input_is_named():
         rw.interior_point(sparse="yes")
     with pytest.raises((TypeError, ValueError), match="interior_point"):
         rw.minimize(jnp.sum, np.ones((2, 2)), prox.nuclear(1.0), method=rw.interior_point())
+
+
+def test_ctrl_c_inside_a_sparse_factorisation_is_a_keyboard_interrupt(monkeypatch, rng):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(factors._last, "_factorise", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        qp(*draw(rng), rw.interior_point(sparse=True))
+
+
+def test_a_banded_programme_whose_rows_leave_no_interior(rng):
+    n = 210
+    K = sum(np.roll(np.tile(np.eye(n), (2, 1)), j, axis=1) * rng.normal(size=(2 * n, 1)) for j in range(3))
+    x, active = rng.uniform(0.5, 2, n), rng.random(2 * n) < 0.6
+    cost, upper = -(active * rng.uniform(0.2, 2, 2 * n)) @ K, K @ x + ~active * rng.uniform(0.1, 1, 2 * n)
+    with jax.enable_x64(False):
+        solution = rw.minimize(
+            lambda x: cost @ x, np.zeros(n), prox.polyhedron(scipy.sparse.csr_array(K), upper=upper)
+        )
+    assert solution.converged
+    assert_allclose(solution.value, cost @ x, atol=1e-5 * np.abs(cost) @ x)

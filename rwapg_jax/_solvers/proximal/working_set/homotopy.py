@@ -15,6 +15,7 @@ from jax import Array, lax
 from ...._jax import tree
 from ...._jax.loops import once_if, scan_blocks, while_loop
 from ...._jax.matrices import Dense
+from ...._jax.precision import matmul
 from ...._jax.sharding import varying, varying_axes
 from ...._jax.staging import has_effects
 from ...._jax.tree import Tree
@@ -62,7 +63,7 @@ def _by_one_tableau(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Gues
         weights = model.weights(g.times(factor))
 
         def settle(_: Array, now: Tableau) -> Tableau:
-            grad = first.grad + jnp.matmul(first.entries, now.x - first.x, precision="highest")
+            grad = first.grad + matmul(first.entries, now.x - first.x)
             return optimise(reweigh(now._replace(grad=grad), weights), weights, 10 * len(grad))
 
         # The second turn removes the rounding that the tableau has gathered.

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from ...._jax import tree
 from ...._jax.loops import while_loop
 from ...._jax.matrices import Dense
+from ...._jax.precision import matmul
 from ...._jax.scalars import norms
 from ...._jax.tree import Scalar, Tree
 from ...._model.accuracy import VALUE_ROUNDINGS, accuracy
@@ -98,7 +99,7 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
     else:
         left, right = jax.vmap(jax.linearize(loss.slopes, z)[1], 1, 1)(A), A
     H = jnp.matmul(left.T, right, precision="highest") + jnp.diag(l2)
-    grad = jnp.matmul(loss.weigh(slopes), A, precision="highest").astype(z.dtype) + l2 * x
+    grad = matmul(loss.weigh(slopes), A).astype(z.dtype) + l2 * x
     unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
     return Expansion(start, unit)

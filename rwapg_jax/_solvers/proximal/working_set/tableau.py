@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...._jax.precision import matmul
 from ...._jax.scalars import ratios
 from ...._jax.sharding import varying, varying_axes
 
@@ -143,7 +144,7 @@ def reweigh(start: Tableau, weights: Weights) -> Tableau:
         now, _ = carry
         T, active = now.swept(), now.role == _ACTIVE
         excess = jnp.where(active, now.grad + weights.l1 * jnp.sign(now.x), 0)
-        response = jnp.matmul(T, excess, precision="highest")
+        response = matmul(T, excess)
         dx, dgrad = jnp.where(active, response, 0), -jnp.where(active, excess, response)
         return _move(now, T, weights, dx, dgrad, jnp.ones((), T.dtype), jnp.int32(0), now.role[0])
 
