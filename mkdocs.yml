@@ -39,9 +39,10 @@ markdown_extensions:
 
 nav:
   - Home: index.md
+  - tutorial.md
+  - how-to.md
   - Manual:
       - solving.md
-      - stopping.md
       - operators.md
       - composite.md
       - sparse-models.md
@@ -53,6 +54,8 @@ nav:
       - nemos.md
       - devices.md
   - Background:
+      - stopping.md
+      - glossary.md
       - paper.md
       - theory.md
       - performance.md
@@ -62,6 +65,7 @@ nav:
       - notebooks/real_data.md
       - notebooks/imaging.md
       - notebooks/differentiable.md
+      - notebooks/layers.md
       - notebooks/multipliers.md
       - notebooks/control.md
       - notebooks/pruning.md

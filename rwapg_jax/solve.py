@@ -138,7 +138,7 @@ def trace(
     it takes steps until rounding stalls it, and does not warn of either ending.
 
     Args:
-        max_bytes: the largest history allowed, for each lane of a `vmap`.
+        max_bytes: the largest history allowed, for each member of a batch.
         measures: functions of x, or of x and the state, by name, whose results the history holds in
             `measures`.
         every: keep a row only after so many steps, and after the last.
@@ -219,7 +219,7 @@ def deliver(
                     solution.has_terms,
                     solution.cause,
                 )
-                warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=4 + depth)
+                warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=5 + depth)
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 

@@ -259,11 +259,11 @@ def _report(result: CrossValidation) -> None:
             f"{np.flatnonzero(failed.any(axis=1)).tolist()}, and their "
             f"scores are NaN. {status.message if status else 'The held-out loss is not a number.'}",
             ConvergenceWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     if np.asarray(result.refit.status) != Status.CONVERGED:
         warnings.warn(
-            f"The refit has not converged. {result.refit.message}", ConvergenceWarning, stacklevel=5
+            f"The refit has not converged. {result.refit.message}", ConvergenceWarning, stacklevel=6
         )
 
 
