@@ -101,7 +101,7 @@ def iterate(
     if objective.terms is not None and not objective.terms.linear:
         raise ValueError("g has a nonlinear constraint, which only minimize can solve")
     sizes = None if step_size is None else _staged_step_size(step_size, objective, start, frame, steps)
-    options = {"steps": steps, "unrolled": unrolled, "implicit": derivative == "implicit"}
+    options: Any = {"steps": steps, "unrolled": unrolled, "implicit": derivative == "implicit"}
     result = call_compiled(_iterate, bound, objective, start, frame, sizes, precise=False, **options)
     return result.replace(x=Frame(frame.held).to_user(result.x))
 

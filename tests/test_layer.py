@@ -177,3 +177,9 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_least_deviations_on_raw_columns(rng):
+    A, b = rng.normal(size=(30, 6)) * 10 ** rng.uniform(-2, 2, 6), rng.normal(size=30)
+    best = scipy.optimize.linprog(b, A_eq=A.T, b_eq=np.zeros(6), bounds=(-0.5, 0.5)).fun
+    assert_allclose(rw.iterate(rw.losses.quantile(A, b), np.zeros(6), steps=2000).value, -best, rtol=1e-3)

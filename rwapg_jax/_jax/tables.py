@@ -91,7 +91,7 @@ def is_feature_of_classes(column: Any) -> bool:
     """Whether a column of a data matrix holds classes. Text that is mostly numbers or dates does not."""
     if is_categorical(column) or not holds_classes(column):
         return is_categorical(column)
-    return np.mean([_QUANTITY.match(str(item)) is not None for item in column.to_list()]) <= 0.5
+    return 2 * sum(_QUANTITY.match(str(item)) is not None for item in column.to_list()) <= len(column)
 
 
 def numbers_of(column: Any, name: str) -> np.ndarray:

@@ -127,7 +127,7 @@ class _QuasiDefinite:
             self._factorise(pattern, values)
             return np.array(self.number, np.int32)
 
-    def solve_if_kept(self, number: Any, a: Any, c: Any) -> tuple[np.ndarray, np.ndarray]:
+    def solve_if_kept(self, number: Any, a: Any, c: Any) -> tuple[np.ndarray, np.int32]:
         """The solution, and whether another solve has replaced the factor meanwhile, so that it is void."""
         with self.lock, np.errstate(all="ignore"):
             lost = number != self.number

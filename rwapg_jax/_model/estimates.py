@@ -56,9 +56,16 @@ def curvatures(objective: Objective, at: Evaluation) -> Tree:
             lambda c, s: c * tree.like(top * (s / top) ** inputs[1], c) * (s > 0), scales, sizes
         ), None
 
-    rounds = np.arange(len(_POWERS), dtype=np.int32), objective.number(_POWERS)
+    rounds: Any = np.arange(len(_POWERS), dtype=np.int32), objective.number(_POWERS)
     found = lax.scan(rescale, varying(tree.filled(x, 1), varying_axes(at)), rounds)[0]
     return jax.tree.map(lambda c: jnp.nan_to_num(c, posinf=0), found)
+
+
+def with_columns_of_terms(objective: Objective, x: Tree, of_f: Tree) -> Tree:
+    """If f has no curvature at all, the columns of K give the variables their scales."""
+    terms: Any = objective.terms
+    sizes = _root_mean_squares(lambda u: terms.adjoint(u, x), terms.K(x))
+    return tree.where(tree.greatest(of_f) > 0, of_f, tree.times(sizes, sizes))
 
 
 def greatest_eigenvalue(function: Map, like: Tree) -> Array:

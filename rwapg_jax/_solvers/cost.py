@@ -49,7 +49,7 @@ class Sizes(Struct):
     width: float = static()  # of the band that joins neighbours in an image
     is_slow: bool = static()  # whether first-order steps may crawl: with constraints on Kx, or with no f
     piecewise: bool = static()
-    nonzeros: tuple[float, float] = static()  # of the Hessian and K; inf where they cannot be read
+    nonzeros: tuple[float, ...] = static()  # of the Hessian and K; inf where they cannot be read
     indexed: bool = static()  # whether the pattern of K depends on arrays of indices
     fills: bool = static()  # whether a sparse matrix is known to fill its factor
 

@@ -324,7 +324,8 @@ def compare(
                 programs, job.request, every
             )
             bar.update()
-    runs, costs, measured = ({name: result[k] for name, result in results.items()} for k in range(3))
+    parts: list[dict[str, Any]] = [{name: result[k] for name, result in results.items()} for k in range(3)]
+    runs, costs, measured = parts
     if optimum is None:
         over = None if problem_axis is None else 1
         optimum = np.min(

@@ -28,7 +28,7 @@ def _running_sums(terms: Array, logs: Array) -> Array:
         sums, decay = carry
         return (sums + decay * earlier(sums, span), decay * earlier(decay, span)), None
 
-    spans = 2 ** np.arange((len(terms) - 1).bit_length(), dtype=np.int32)
+    spans: Any = 2 ** np.arange((len(terms) - 1).bit_length(), dtype=np.int32)
     return lax.scan(double, (terms, jnp.exp(-jnp.diff(logs, prepend=logs[:1]))), spans)[0][0]
 
 

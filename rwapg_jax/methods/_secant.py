@@ -25,8 +25,10 @@ from ._base import Builtin
 from ._start import first_state, types_of
 from ._state import State
 
-_BITS = 3  # of L, which so moves by an eighth to a quarter at a time
-_FALL = 0.8  # of L in one step, where f curves less
+_BITS = 4  # of L, which so moves by a sixteenth to an eighth at a time
+# Of L in one step, where f curves less. A quicker fall gains nothing in F, and magnifies the derivative along
+# stiff directions that the steps no longer show.
+_FALL = 0.9
 _TOO_LONG = (
     2.0  # A step is thrown away if f curved this many times more than L, where the iteration diverges.
 )
@@ -108,6 +110,8 @@ class Secant(Builtin):
         if not self.estimates:
             return first_state(self, objective, at, Probe(*[objective.number(1)] * 4), None, frame)
         curvatures, metric = estimates.curvatures(fixed, here), None
+        if not objective.exact:
+            curvatures = estimates.with_columns_of_terms(fixed, here.point.x, curvatures)
         if objective.g._takes_steps:
             metric = renewed_metric(fixed, curvatures, extremes(curvatures, here), tree.filled(at.grad, 1))[0]
         seen = from_curvatures(fixed, here, metric, curvatures)

@@ -19,8 +19,8 @@ def time_and_event(y: Any) -> np.ndarray:
         raise ValueError(
             f"for Cox's loss, y must have the two columns time and event, and no NaN; got shape {y.shape}"
         )
-    is_flag = np.isin(y, (0, 1)).all(axis=0)
-    return y[:, ::-1] if is_flag[0] and not is_flag[1] else y
+    first, second = (np.isin(column, (0, 1)).all() for column in y.T)
+    return y[:, ::-1] if first and not second else y
 
 
 def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray, weight: np.ndarray) -> float:
