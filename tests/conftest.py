@@ -1,6 +1,8 @@
 import gc
+import inspect
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -52,3 +54,23 @@ def rng():
 def single_precision():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = (Path(__file__).parent / "quick.txt").read_text(encoding="utf-8").splitlines()
+    quick = [line for line in lines if not line.startswith("#")]
+    for item in items:
+        if not any(line in item.nodeid for line in quick):
+            item.add_marker(pytest.mark.slow)
+        if depends_on_rounding(item):
+            item.add_marker(pytest.mark.rounding)
+
+
+def depends_on_rounding(item):
+    """The trials, and the tests of the solvers and their certificates in float32."""
+    if not any(part in item.nodeid for part in ("_certificates/", "_solvers/", "test_composed")):
+        return False
+    if "dtype" in item.fixturenames:
+        return item.callspec.params["dtype"] is np.float32 or "test_trials" in item.nodeid
+    return any(sign in inspect.getsource(item.function) for sign in ("float32", "enable_x64(False)"))

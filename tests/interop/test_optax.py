@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose, assert_array_equal
 from support import METHODS, TESTS, Lasso, every_method, squares, states
@@ -196,6 +195,7 @@ def test_an_orbax_checkpoint_in_format_1_opens():
 
 
 def test_an_nnx_optimizer(rng):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails on JAX 0.12.2.
     model = nnx.Linear(10, 1, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, rw.as_optax(g=p.g), wrt=nnx.Param)
     graph = nnx.graphdef(model)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
@@ -162,6 +161,7 @@ def test_a_gradient_that_is_not_finite():
 
 
 def test_equinox_and_nnx_lose_their_useless_inputs(rng):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails on JAX 0.12.2.
     inputs = jnp.asarray(rng.normal(size=(100, 4)))
 
     def kernels(params):

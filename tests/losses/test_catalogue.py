@@ -108,7 +108,8 @@ def test_a_step_has_one_product_each_way(method):
     kept = [
         eqn for eqn in call.params["jaxpr"].eqns if not (method is DEFAULT and eqn.primitive.name == "while")
     ]
-    assert str(kept).count("dot_general") == 2
+    # From JAX 0.12 on, a product has a form for the CPU beside the one for other devices.
+    assert str(kept).count("dot_general") - str(kept).count("Precision.DEFAULT, Precision.DEFAULT") == 2
 
 
 def test_label_codings_agree():
@@ -138,3 +139,8 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_the_value_of_the_residual_norm():
+    x = np.arange(8.0)
+    assert_allclose(losses.residual_norm(A, SIGNS)(x), np.linalg.norm(A @ x - SIGNS))

@@ -32,7 +32,6 @@ def run_code(blocks, folder):
     run(sys.executable, "page.py", cwd=folder)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_page(page, tmp_path):
     run_code(code_of(page), tmp_path)

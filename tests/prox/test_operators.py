@@ -43,6 +43,7 @@ def test_every_public_operator_is_listed():
         "Penalty",
         "separable",
         "moreau_envelope",
+        "denoiser",  # It is no prox, and tests/_derivatives has it.
         *ITERATIVE,
         *OWN_MODEL,
     }

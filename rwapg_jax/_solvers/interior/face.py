@@ -96,7 +96,9 @@ def finish(
     scaled: Equilibrated, x: Array, y: Array, piece: Array, size_floor: Array, tol: Scalar, most: Array
 ) -> Finish:
     """At `most` so many factorisations."""
-    K, limits = scaled.K, scaled.limits
+    K, (lower, upper, below, above) = scaled.K, scaled.limits
+    # A side of no weight is no kink. Holding a row there would hide what moving it could gain.
+    limits = Limits(jnp.where(below > 0, lower, -np.inf), jnp.where(above > 0, upper, np.inf), below, above)
 
     def improve(old: Finish) -> Finish:
         face = Face.of(limits, old.piece)

@@ -56,7 +56,6 @@ _RHO_TO_CLAIM = 1e-8  # A larger rho would hide a flat direction from the Newton
 # factor, or is thrown so far from the set when it was about to claim, begins again from the start, with sigma
 # so high that it keeps to the constraints before it heeds f.
 _TRAPPED = 1e4
-_STRAY = 10  # such steps, for which `_has_strayed` allows
 _RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 
 
@@ -122,7 +121,7 @@ def _has_strayed(fixed: Fixed, old: _Iterate, x: Tree) -> Array:
         image = terms.K(x)
         return norm(tree.times(tree.sqrt(fixed.scales.rows), tree.sub(image, terms.nearest_in_domain(image))))
 
-    return ~(outside(x) <= _STRAY * (outside(old.at.point.x) + seen.norm_x + seen.slopes))
+    return ~(outside(x) <= 2 * outside(old.at.point.x) + jnp.maximum(seen.norm_x, seen.slopes))
 
 
 def _iterate(fixed: Fixed, first: _Iterate, old: _Iterate) -> _Iterate:

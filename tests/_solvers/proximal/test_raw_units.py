@@ -42,14 +42,11 @@ def test_the_six_data_sets_as_losses(dtype):
 
 @quiet
 @pytest.mark.slow
-@pytest.mark.parametrize("as_loss", [False, True], ids=["plain", "loss"])
 @pytest.mark.parametrize("name", raw_data.RIDGE_OPTIMA)
-def test_each_data_set_as_it_comes(name, as_loss, dtype):
+def test_each_data_set_as_a_plain_f(name, dtype):
     A, y, kind = raw_data.load(name)
-    f, args = (
-        (getattr(rw.losses, kind)(A, y, intercept=True), ()) if as_loss else (raw_data.PLAIN[kind], (A, y))
-    )
-    excused = name == "longley" and dtype is np.float32 and not as_loss
+    f, args = raw_data.PLAIN[kind], (A, y)
+    excused = name == "longley" and dtype is np.float32
     for g, l1, l2 in [(prox.squared_l2(1.0), 0, 1), (prox.l1(1.0), 1, 0)]:
         solution = rw.minimize(f, (np.zeros(A.shape[1]), 0.0), prox.separable((g, None)), args=args)
         check(name, solution, dtype, l1, l2, excused)
