@@ -98,7 +98,7 @@ def qp_layer(library):
 CASES = {
     "lasso": ("A LASSO of 100 × 200, with a plain f", lasso),
     "short": ("The same with `max_steps=500`", lambda library: lasso(library, steps=500)),
-    "gradients": ("`vmap(grad)` through an L1-logistic fit, 30 lanes", gradients),
+    "gradients": ("`vmap(grad)` through an L1-logistic fit, for a batch of 30", gradients),
     "leaves": ("An L1 fit of a network with 24 small leaves", leaves),
     "working_sets": ("A loss with working sets", working_sets),
     "qp": ("A QP of 10 variables and 15 rows, beside `BoxOSQP`", qp),

@@ -303,12 +303,11 @@ def _with_derivatives(
     x = outcome.at.point.x
     # A batch over a NumPy array of float64 is not converted until it is used, and a custom rule refuses it.
     objective = jax.tree.map(lambda v: v if is_concrete(v) else v.copy(), objective)
-    findings = implicit.Findings(outcome.accurate, state.L, state.metric, result.curvatures, result.rows, x)
-    if unconverged.rule == "implicit":
-        cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED)
-        findings = findings._replace(
-            trusted=outcome.accurate | cut_short, unchecked=cut_short, step=unconverged.step
-        )
+    cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED) & (unconverged.rule == "implicit")
+    findings = implicit.Findings(
+        outcome.accurate | cut_short, state.L, state.metric, result.curvatures, result.rows, x, cut_short,
+        unconverged.step,
+    )  # fmt: skip
     unknowns = implicit.solution_point(objective, rows.unknowns(findings) if by_rows else unknowns, findings)
     value = implicit.solution_value(objective, unknowns, findings, outcome.value)
     if by_rows:

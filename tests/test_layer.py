@@ -183,3 +183,8 @@ def test_least_deviations_on_raw_columns(rng):
     A, b = rng.normal(size=(30, 6)) * 10 ** rng.uniform(-2, 2, 6), rng.normal(size=30)
     best = scipy.optimize.linprog(b, A_eq=A.T, b_eq=np.zeros(6), bounds=(-0.5, 0.5)).fun
     assert_allclose(rw.iterate(rw.losses.quantile(A, b), np.zeros(6), steps=2000).value, -best, rtol=1e-3)
+
+
+def test_a_start_outside_the_set_and_the_domain():
+    found = rw.iterate(lambda x: jnp.sum(x * jnp.log(x)), np.array([-3.0, 9.0]), prox.box(0.1, 5), steps=200)
+    assert_allclose(found.x, np.exp(-1), rtol=1e-6)

@@ -38,7 +38,7 @@ class Findings(NamedTuple):
     rows: Tree
     like: Tree  # x
     # Whether the run was cut short, and the user wants the derivative at its last point whatever its error.
-    unchecked: Scalar = False
+    unchecked: Array
     step: Scalar = None  # of the fixed-point equation there, if the caller prescribes one
 
 

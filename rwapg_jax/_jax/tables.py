@@ -136,8 +136,9 @@ def table_to_array(value: Any, name: str) -> np.ndarray:
 
 def refuse_gaps(frame: Any, name: str) -> None:
     """A data matrix may hold no NaN, which is how pandas reads an empty cell."""
-    for label, column in (columns_of(frame) or {}).items():
-        refuse_missing(column, f"column {label!r} of {name}")
+    if _wrapped(frame) is not None and np.isnan(table_to_array(frame, name)).any():
+        for label, column in (columns_of(frame) or {}).items():
+            refuse_missing(column, f"column {label!r} of {name}")
 
 
 def _is_missing(label: Any) -> bool:

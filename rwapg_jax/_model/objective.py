@@ -144,6 +144,12 @@ class Objective(Struct):
         """Whether one part alone is +inf everywhere."""
         return self.g._is_empty(x) | (self.terms is not None and self.terms.h._is_empty(self.terms.K(x)))
 
+    def inside(self, x: Tree) -> Tree:
+        """x, or a point of g's domain if x is outside it, where f may be undefined."""
+        if not (self.g._constrains and self.g.has_value):
+            return x
+        return tree.where(jnp.isfinite(self.g(x)), x, self.g.prox(x, 1.0))
+
     def point(self, x: Tree) -> Point:
         return Point(x, self.f.image(x))
 

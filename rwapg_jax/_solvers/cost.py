@@ -48,7 +48,6 @@ class Sizes(Struct):
     widest: int = static()  # the largest array that those products make
     width: float = static()  # of the band that joins neighbours in an image
     is_slow: bool = static()  # whether first-order steps may crawl: with constraints on Kx, or with no f
-    piecewise: bool = static()
     nonzeros: tuple[float, ...] = static()  # of the Hessian and K; inf where they cannot be read
     indexed: bool = static()  # whether the pattern of K depends on arrays of indices
     fills: bool = static()  # whether a sparse matrix is known to fill its factor
@@ -65,13 +64,13 @@ def _maps(objective: Objective, x: Tree) -> tuple[Callable[[Array], Array], Call
     return lambda u: ravel_pytree(hessian(restore(u)))[0], lambda u: ravel_pytree(K(restore(u)))[0], v
 
 
-def _measure(objective: Objective, x: Tree) -> Sizes:
+def _measure(objective: Objective, x: Tree, reads: bool) -> Sizes:
     objective = objective.with_loss_as_term(x)
     *maps, v = _maps(objective, x)
     H, K = (jax.make_jaxpr(function)(v).jaxpr for function in maps)
-    piecewise, terms, apart = pieces_of(objective, x) is not None, objective.terms, objective.apart()
+    terms, apart = objective.terms, objective.apart()
     # The reader of patterns does not follow the types of `shard_map`.
-    reads = piecewise and not varying_axes((objective, x))
+    reads = reads and not varying_axes((objective, x))
     parts = () if terms is None else terms.parts
     is_curved = degrees(opened(H), [0] * len(H.constvars) + [1])[0] > 0
     return Sizes(
@@ -82,7 +81,6 @@ def _measure(objective: Objective, x: Tree) -> Sizes:
         widest=largest_result(equations(H)),
         width=max(leaf.size // max(*leaf.shape, 1, 1) for leaf in jax.tree.leaves(x)),
         is_slow=any(part.h._constrains for part in parts) or not is_curved,
-        piecewise=piecewise,
         nonzeros=tuple(most_nonzeros(function, v) if reads else np.inf for function in maps),
         indexed=any(p.role.matrix_free for p in parts)
         and any(e.primitive.name.startswith(("gather", "scatter")) for e in equations(K)),
@@ -162,15 +160,29 @@ def _costs(objective: Objective, x: Tree, sizes: Sizes) -> Costs:
     )
 
 
-def _sizes(objective: Objective, x: Tree) -> Sizes:
-    return call_compiled(_measure, *lax.stop_gradient((objective, x)), brief=True)
+def _sizes(objective: Objective, x: Tree, reads: bool) -> Sizes:
+    """Sparsity is looked for only if it `reads`."""
+    return call_compiled(_measure, *lax.stop_gradient((objective, x)), brief=True, reads=reads)
+
+
+class _Answer(Struct):
+    holds: bool = static()
+
+
+def _has_pieces(objective: Objective, x: Tree) -> _Answer:
+    return _Answer(pieces_of(objective.with_loss_as_term(x), x) is not None)
+
+
+def _is_piecewise_linear(objective: Objective, x: Tree) -> bool:
+    """It is traced once for each kind of problem."""
+    return call_compiled(_has_pieces, *lax.stop_gradient((objective, x)), brief=True).holds
 
 
 def cheapest_route(objective: Objective, x: Tree) -> str:
     """The interior point with a "dense" or a "sparse" factor, or else "multipliers"."""
-    sizes = _sizes(objective, x)
-    if not sizes.piecewise:
+    if not _is_piecewise_linear(objective, x):
         return "multipliers"
+    sizes = _sizes(objective, x, reads=tree.size(x) > _ALWAYS_DENSE)
     costs = _costs(objective, x, sizes)
     if sizes.n <= _ALWAYS_DENSE and costs.dense_excess <= _FORCED:
         return "dense"
@@ -182,12 +194,12 @@ def cheapest_route(objective: Objective, x: Tree) -> str:
 
 def suited_factor(objective: Objective, x: Tree, sparse: bool | None) -> str:
     """The factor for a user who has asked for the interior point, or the reason why there is none."""
-    if pieces_of(objective.with_loss_as_term(x), x) is None:
+    if not _is_piecewise_linear(objective, x):
         raise ValueError(
             "method=interior_point() needs a real x, and a g made of bounds, polyhedra, simplices, "
             "L1 and hinge terms and ridges. Leave method out, and the default will solve this g."
         )
-    sizes = _sizes(objective, x)
+    sizes = _sizes(objective, x, reads=bool(sparse) or tree.size(x) > _ALWAYS_DENSE)
     costs, reasons = _costs(objective, x, sizes), {}
     if costs.dense_excess > _FORCED:
         size = sizes.n * (sizes.n + max(sizes.m, sizes.widest)) * objective.dtype.itemsize / 2**30
@@ -228,6 +240,6 @@ def can_factorise(objective: Objective, x: Tree) -> bool:
         and tree.size(jax.eval_shape(terms.K, x)) <= _MOST_ENTRIES / _ALWAYS_DENSE
     ):
         return True
-    sizes = _sizes(objective, x).replace(nonzeros=(np.inf, np.inf))
+    sizes = _sizes(objective, x, reads=False)
     costs = _costs(objective, x, sizes)
     return costs.dense_excess <= 1 and _NEWTON_STEPS * costs.dense <= costs.first_order + _FOR_EXACTNESS

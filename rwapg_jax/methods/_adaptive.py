@@ -116,9 +116,7 @@ class AdaptiveRwapg(Builtin):
         return self.weights is None
 
     def entry(self, objective: Objective, x0: Tree) -> Tree:
-        if not (objective.g._constrains and objective.g.has_value):
-            return x0
-        return tree.where(jnp.isfinite(objective.g(x0)), x0, objective.g.prox(x0, 1.0))
+        return objective.inside(x0)
 
     def start(self, objective: Objective, state: State) -> State:
         zero = jnp.zeros((), np.int32)

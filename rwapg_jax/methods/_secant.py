@@ -94,7 +94,9 @@ class Secant(Builtin):
 
     def first(self, objective: Objective, x: Tree, frame: Frame, old: State | None) -> State:
         """The state at x. An `old` one goes on as it was, unless the scales of f have clearly changed."""
-        state = self._measured(objective, objective.evaluate_at(x), frame)
+        state = self._measured(
+            objective, objective.evaluate_at(objective.inside(x) if self.estimates else x), frame
+        )
         if old is None or types_of(old.replace(aux=None)) != types_of(state):
             return state
         same = old.metric is None or is_level(tree.over(old.metric, state.metric))
