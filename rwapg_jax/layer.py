@@ -77,8 +77,8 @@ def iterate(
     >>> import jax, jax.numpy as jnp, rwapg_jax as rw
     >>> def shrunk(weight):
     ...     return rw.iterate(lambda x: (x - 3) ** 2 / 2, 0.0, rw.prox.l1(weight), steps=20).x
-    >>> [v.round(3).item() for v in jax.value_and_grad(shrunk)(1.0)]
-    [2.0, -1.0]
+    >>> tuple(v.round(3).item() for v in jax.value_and_grad(shrunk)(1.0))
+    (2.0, -1.0)
 
     Args:
         x0: the start, or the `state` of an earlier result. `steps=0` gives a first one for a `scan`.

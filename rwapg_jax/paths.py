@@ -22,6 +22,7 @@ from ._model.objective import Objective
 from ._solvers.interior.method import InteriorPoint
 from ._solvers.proximal.working_set.homotopy import Guesses, follow_path
 from ._solvers.request import Request, Start
+from ._solving import MAX_STEPS, deliver, solve
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
 from .methods._base import Method
@@ -31,7 +32,7 @@ from .prox._base import Zero
 from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .solution import Solution
-from .solve import MAX_STEPS, deliver, prepare, solve
+from .solve import prepare
 from .status import Status
 
 __all__ = ["path"]
@@ -140,14 +141,14 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
 
     inner, loss = Frame(layout=frame.layout), objective.apart().f
     # Folds need very different numbers of steps at one lambda, and on a CPU a batch gains too little to wait.
-    by_lanes = isinstance(loss, LinearLoss) and jax.default_backend() == "cpu"
+    one_by_one = isinstance(loss, LinearLoss) and jax.default_backend() == "cpu"
 
     def one(x: Tree, inputs: tuple[Array, Start | None, Array | None]) -> tuple[Tree, Solution]:
         (factor, guess, found), begin = inputs, Start(x, jnp.int32(0), objective.number(0))
         if guess is not None:
             x0, steps, curvature = where(found & (guess.steps <= request.max_steps), guess[:3], begin[:3])
             begin = guess._replace(x=x0, steps=steps, least_curvature=curvature)
-        solution = solve(request.replace(objective=_at(objective, family, factor)), begin, inner, by_lanes)
+        solution = solve(request.replace(objective=_at(objective, family, factor)), begin, inner, one_by_one)
         # A run that found no solution may have gone anywhere, and is no start for the next.
         following = where(
             solution.status <= Status.STALLED, join(frame.layout, lax.stop_gradient(solution.x)), x

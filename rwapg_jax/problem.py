@@ -111,17 +111,17 @@ class Problem:
         )
 
     def _bind(self, x: Tree, name: str = "x0", others: Tree = None) -> tuple[Objective, Tree, Frame]:
-        """F staged at x. Under `shard_map`, x comes to differ between lanes wherever F or `others` does."""
+        """F staged at x. Under `shard_map`, x comes to differ between shards wherever F or `others` does."""
         x, frame = self._variable(x if self._columns is None else jax.tree.map(self._in_order, x), name)
         f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x, frame.held)
         if isinstance(f, LinearLoss) and f.intercept:
             f = f.replace(free_intercept=on_coefficients(self.g, f) is not None)
         objective = Objective.of(f, self.g, x).replace(on_coefficients=getattr(f, "free_intercept", False))
-        # A user's f may sum over an axis, and the lanes along it then share one problem.
+        # A user's f may sum over an axis, and the shards along it then share one problem.
         value = f.staged.output[0] if isinstance(f, Function) else objective.f
-        lanes = varying_axes((value, objective.replace(f=None), others, x))
-        if any(lanes - varying_axes(leaf) for leaf in jax.tree.leaves(x)):
-            return self._bind(frame.to_user(varying(x, lanes)), name, others)
+        shards = varying_axes((value, objective.replace(f=None), others, x))
+        if any(shards - varying_axes(leaf) for leaf in jax.tree.leaves(x)):
+            return self._bind(frame.to_user(varying(x, shards)), name, others)
         return objective, x, frame
 
     @classmethod

@@ -19,6 +19,7 @@ from ._jax.struct import Struct, brief, is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
 from ._solvers.request import Request
+from ._solving import MAX_STEPS
 from .duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
 from .losses._linear import LinearLoss
 from .losses._padding import padded
@@ -31,7 +32,6 @@ from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .prox._sums import is_set
 from .solution import Solution
-from .solve import MAX_STEPS
 from .status import ConvergenceWarning, Status
 
 __all__ = ["CrossValidation", "cross_validate"]

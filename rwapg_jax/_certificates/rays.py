@@ -34,16 +34,16 @@ class _Rung(NamedTuple):
     going: Array
 
 
-def without_small(d: Tree, weights: Tree, level: Scalar) -> Tree:
+def without_small(d: Tree, weights: Tree, cut: Scalar) -> Tree:
     """d without the entries that are below this share of the largest, when each is weighed."""
     sizes = jax.tree.map(jnp.abs, tree.times(weights, d))
-    floor = level * tree.greatest(sizes)
+    floor = cut * tree.greatest(sizes)
     return jax.tree.map(lambda entry, size: jnp.where(size > floor, entry, 0), d, sizes)
 
 
-def for_some_part(holds: Callable[[Tree], Array], d: Tree, weights: Tree, levels: Array) -> Array:
+def for_some_part(holds: Callable[[Tree], Array], d: Tree, weights: Tree, cuts: Array) -> Array:
     """A run that diverges does so in some entries alone, and the rest are dropped. Several cuts are tried."""
-    return jnp.any(jax.lax.map(lambda level: holds(without_small(d, weights, level)), levels))
+    return jnp.any(jax.lax.map(lambda cut: holds(without_small(d, weights, cut)), cuts))
 
 
 def follow_ray(value: Callable[[Array], Array], length: Array, bend: Array, eps: float, wanted: Array) -> Ray:

@@ -69,10 +69,10 @@ def _normal_against(objective: Objective, scales: Scales, x: Tree, force: Tree) 
     is as long as x, or the rounding of the projection would pass for a normal."""
     steps = objective.g._usable(jax.tree.map(jnp.reciprocal, scales.columns))
     root = tree.sqrt(steps)
-    stretch = jnp.maximum(tree.safe_divide(norm(tree.over(x, root)), norm(tree.times(root, force))), 1)
-    ahead = tree.add(x, -stretch, tree.times(steps, force))
+    length = jnp.maximum(tree.safe_divide(norm(tree.over(x, root)), norm(tree.times(root, force))), 1)
+    ahead = tree.add(x, -length, tree.times(steps, force))
     inside = objective.g._prox_at(ahead, tree.scale(objective.eps**2, steps))
-    return tree.over(tree.sub(ahead, inside), tree.scale(stretch, steps)), inside
+    return tree.over(tree.sub(ahead, inside), tree.scale(length, steps)), inside
 
 
 def shows_empty(objective: Objective, scales: Scales, x: Tree) -> Array:

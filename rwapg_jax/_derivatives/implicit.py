@@ -61,7 +61,8 @@ def _given(objective: Objective, tangent: Objective) -> list[Any]:
 def _along(
     function: Callable[[Objective], Tree], objective: Objective, tangents: list[Any], trusted: Array
 ) -> Tree:
-    """The derivative of `function` along the tangents. A failed lane passes none of it back, NaN or not."""
+    """The derivative of `function` along the tangents. A failed batch member passes none of it back, NaN or
+    not."""
     structure: Any
     leaves, structure = jax.tree.flatten(objective)
     moving = {index: leaves[index] for index, tangent in enumerate(tangents) if tangent is not None}
@@ -74,7 +75,8 @@ def _along(
 
 
 def _spoiled(result: Tree, tangents: list[Any], trusted: Array) -> Tree:
-    """The result, made NaN in a failed lane. In reverse, that lane gives NaN unless its cotangent is zero."""
+    """The result, made NaN in a failed batch member. In reverse, that batch member gives NaN unless its
+    cotangent is zero."""
     dtype = tree.real_dtype(result)
     total = sum((jnp.sum(jnp.real(t)).astype(dtype) for t in tangents if t is not None), jnp.zeros((), dtype))
 

@@ -1,7 +1,7 @@
 """Linear solves for derivatives: right, or NaN."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._jax import tree
-from .._jax.loops import while_loop
 from .._jax.scalars import norms
 from .._jax.tree import Scalar, Tree
+from .._linalg.refinement import Refinement, corrected, refine
 
 Map = Callable[[Tree], Tree]
 
@@ -29,12 +29,12 @@ TOLERANCES = {
     np.dtype("float64"): Tolerances(aim=1e-11, error=1e-7, residual=1e-9),
 }
 _CORRECTION_AIM = 1e-3
-_MAX_CORRECTIONS = 4
+_MOST_SOLVES = 5
 _ROUNDINGS = 64  # A projection takes several passes, and the solve adds its own.
 
 
 def or_nan(result: Tree, rhs: Tree, trusted: Scalar) -> Tree:
-    """Zero in gives zero out, so that a lane which the user masks out spoils nothing."""
+    """Zero in gives zero out, so that a batch member which the user masks out spoils nothing."""
     silent = tree.total(jax.tree.map(lambda v: v != 0, rhs)) == 0
     return jax.tree.map(lambda v: jnp.where(silent, 0, jnp.where(trusted, v, np.nan)), result)
 
@@ -54,13 +54,6 @@ def projected(D: Map, rhs: Tree) -> tuple[Tree, Tree]:
     """D rhs, and the rounding left in it where D cancels a part of rhs, as a simplex does a constant."""
     b = D(rhs)
     return b, tree.scale(_ROUNDINGS * float(tree.coarsest(b).eps), tree.where_moved(tree.sub(rhs, b), b))
-
-
-class _Refinement(NamedTuple):
-    w: Tree
-    residual: Tree
-    solves: Array
-    verified: Array
 
 
 def refined_solve(
@@ -85,20 +78,20 @@ def refined_solve(
         weights: brings a residual to those units.
     """
 
-    def correct(old: _Refinement) -> _Refinement:
+    def correct(old: Refinement) -> Refinement:
         change = solve(old.residual, jnp.where(old.solves == 0, wanted.aim, _CORRECTION_AIM))
-        w = tree.add(old.w, 1, change)
-        residual = tree.sub(b, matvec(w))
-        effects = norms(change=effect(change), w=effect(w))
+        new = corrected(old, change, matvec, b)
+        effects = norms(change=effect(change), w=effect(new.solution))
         sizes = norms(
-            residual=tree.times(weights, residual), b=tree.times(weights, b), noise=tree.times(weights, noise)
+            residual=tree.times(weights, new.residual),
+            b=tree.times(weights, b),
+            noise=tree.times(weights, noise),
         )
         consistent = sizes.residual <= wanted.residual * (sizes.b + effects.w) + sizes.noise
         settled = (effects.change <= wanted.error * effects.w) | (
             sizes.residual <= sizes.noise + wanted.aim * sizes.b
         )
-        return _Refinement(w, residual, old.solves + 1, consistent & settled)
+        return new._replace(going=~(consistent & settled), notes=consistent & settled)
 
-    start: Any = _Refinement(tree.zeros_like(b), b, np.int32(0), np.False_)  # type: ignore[arg-type]
-    end = while_loop(lambda now: go & ~now.verified & (now.solves <= _MAX_CORRECTIONS), correct, start)
-    return end.w, end.verified
+    end = refine(correct, b, _MOST_SOLVES, go, notes=np.False_)
+    return end.solution, end.notes

@@ -141,9 +141,9 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
     is_prox = _is_prox(fixed, at, own, scaling.steps)
     steps = scaling.steps if is_prox is True else tree.where(is_prox, scaling.steps, own)
     system = linearise(fixed, at, hessian, scaling)
-    root, unit = tree.sqrt(system.boost), system.unit
+    root, unit = tree.sqrt(system.preconditioner), system.unit
     # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
-    lost = 0 if root is None else objective.eps * tree.greatest(tree.where_moved(system.boost, x))
+    lost = 0 if root is None else objective.eps * tree.greatest(tree.where_moved(system.preconditioner, x))
     trusted, budget = findings.trusted & is_prox & ((lost <= wanted.error) | findings.unchecked), _budget(x)
 
     def image(objective: Objective) -> Tree:
@@ -153,7 +153,7 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
         """D w, where (D - D B D) w = D rhs."""
 
         def solve(b: Tree, tol: Any) -> Tree:
-            return conjugate_gradients(system.symmetric, b, tol, budget, system.boost)[0]
+            return conjugate_gradients(system.symmetric, b, tol, budget, system.preconditioner)[0]
 
         def effect(w: Tree) -> Tree:
             return tree.over(system.D(w), root)

@@ -17,11 +17,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
-from .._jax.loops import while_loop
 from .._jax.scalars import norm
 from .._jax.tree import Tree
 from .._linalg.factors import cholesky_solver
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.refinement import Refinement, corrected, refine
 from .._model.fixed_point import in_scaled_variables, prox_jacobian
 from .._model.objective import Objective
 from .._solvers.cost import can_factorise
@@ -32,7 +32,7 @@ from .optimality import Equation, tangent_map
 
 
 class _Limits(NamedTuple):
-    level: float  # sigma, over the problem's own stiffness. Each sweep gains about this factor.
+    penalty: float  # sigma, over the problem's own stiffness. Each sweep gains about this factor.
     aim: float  # for the last correction, relative to the result
     accepted: float  # where the corrections stop shrinking
     sweeps: int
@@ -63,11 +63,11 @@ def _h(objective: Any) -> Separable:
     return Separable((objective.g, objective.terms.h))
 
 
-def _geometry(objective: Objective, pair: Tree, findings: Any, level: float) -> tuple[Tree, Tree, Tree]:
+def _geometry(objective: Objective, pair: Tree, findings: Any, penalty: float) -> tuple[Tree, Tree, Tree]:
     """The scales of x; the steps 1 / sigma; and what takes Kx to s, which lies exactly on its face of h."""
     fixed, x, rows = *lax.stop_gradient((objective, pair[0])), findings.rows
     columns, sigma = tree.scale(jnp.maximum(rows.stiffness, 1), (rows.scales.columns, rows.scales.rows))
-    steps = _h(fixed)._usable(jax.tree.map(lambda w: 1 / (level * w), (columns, sigma)))
+    steps = _h(fixed)._usable(jax.tree.map(lambda w: 1 / (penalty * w), (columns, sigma)))
     return columns, steps, tree.sub((x, rows.s), _K(fixed, x))
 
 
@@ -86,15 +86,11 @@ def _solver(M: Map, x: Tree, factorised: bool, floor: float) -> Map:
     return lambda b: restore(unit * solve(unit * ravel_pytree(b)[0]))
 
 
-class _Sweep(NamedTuple):
-    dx: Tree
-    du: Tree
-    unmet: Tree  # what was left of the rows' equations
-    error: Array
+class _Corrections(NamedTuple):
+    error: Array  # the size of the last
     least: Array
-    size: Array
+    size: Array  # of the result
     idle: Array
-    sweeps: Array
 
 
 def _same(v: Tree) -> Tree:
@@ -110,7 +106,7 @@ class _Linearisation:
         factorised = can_factorise(fixed, x)
         self.limits = _LIMITS[objective.precision, factorised]
         self.trusted, self.unchecked = findings.trusted, findings.unchecked
-        columns, self.steps, self.offset = _geometry(objective, pair, findings, self.limits.level)
+        columns, self.steps, self.offset = _geometry(objective, pair, findings, self.limits.penalty)
         unit, root = self.units = jax.tree.map(lax.rsqrt, (columns, self.steps))
         terms: Any = fixed.terms
         jacobian, hessian = terms.jacobian(x), fixed.f.expand(fixed.point(x))[2]
@@ -133,35 +129,34 @@ class _Linearisation:
             _K(objective, x), s
         )
 
-    def sweeps(self, before: Map, after: Map, rhs: Tree, is_short: Callable[[_Sweep], Array]) -> _Sweep:
+    def sweeps(
+        self, before: Map, after: Map, rhs: Tree, is_short: Callable[[Refinement], Array]
+    ) -> Refinement:
         """For [[H, K' before], [after K, -D]] (dx, du) = rhs. One of the two maps is I - D."""
-        H, K, Kt, D, limits, (a, b) = self.H, self.K, self.Kt, self.D, self.limits, rhs
+        H, K, Kt, D, limits = self.H, self.K, self.Kt, self.D, self.limits
 
-        def sweep(old: _Sweep) -> _Sweep:
-            first = tree.sub(a, tree.add(H(old.dx), 1, Kt(before(old.du))))
-            second = tree.add(tree.sub(b, after(K(old.dx))), 1, D(old.du))
+        def matvec(pair: Tree) -> Tree:
+            dx, du = pair
+            return tree.add(H(dx), 1, Kt(before(du))), tree.sub(after(K(dx)), D(du))
+
+        def correct(old: Refinement) -> Refinement:
+            (first, second), seen = old.residual, old.notes
             move = self.inverse(tree.add(first, 1, Kt(before(second))))
-            dx, du = tree.add(old.dx, 1, move), tree.add(old.du, 1, tree.sub(after(K(move)), second))
-            unmet = norm(before(second)) / limits.level**0.5
-            error, size = norm(move) + unmet, jnp.maximum(old.size, norm(dx) + unmet)
-            idle = jnp.where(error < 0.99 * old.least, 0, old.idle + 1)
-            return _Sweep(dx, du, second, error, jnp.fmin(error, old.least), size, idle, old.sweeps + 1)
+            new = corrected(old, (move, tree.sub(after(K(move)), second)), matvec, rhs)
+            unmet = norm(before(second)) / limits.penalty**0.5
+            error, size = norm(move) + unmet, jnp.maximum(seen.size, norm(new.solution[0]) + unmet)
+            idle = jnp.where(error < 0.99 * seen.least, 0, seen.idle + 1)
+            new = new._replace(notes=_Corrections(error, jnp.fmin(error, seen.least), size, idle))
+            return new._replace(going=is_short(new) & (idle < _PATIENCE))
 
-        def going(now: _Sweep) -> Array:
-            return self.trusted & is_short(now) & (now.idle < _PATIENCE) & (now.sweeps < limits.sweeps)
-
-        inf, count = self.number(np.inf), jnp.int32(0)
-        start = _Sweep(tree.zeros_like(a), tree.zeros_like(b), b, inf, inf, self.number(0), count, count)
-        return while_loop(going, sweep, start)
+        none = _Corrections(self.number(np.inf), self.number(np.inf), self.number(0), jnp.int32(0))
+        return refine(correct, rhs, limits.sweeps, self.trusted, none)
 
     def solve(self, before: Map, after: Map, rhs: Tree) -> Tree:
         limits, scaled = self.limits, tree.times(self.units, rhs)
-        end = self.sweeps(before, after, scaled, lambda now: now.error > limits.aim * now.size)
-        return or_nan(
-            tree.times(self.units, (end.dx, end.du)),
-            rhs,
-            self.unchecked | (end.error <= limits.accepted * end.size),
-        )
+        end = self.sweeps(before, after, scaled, lambda now: now.notes.error > limits.aim * now.notes.size)
+        verified = end.notes.error <= limits.accepted * end.notes.size
+        return or_nan(tree.times(self.units, end.solution), rhs, self.unchecked | verified)
 
 
 def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equation:
@@ -188,12 +183,12 @@ def has_sure_prices(objective: Objective, pair: Tree, findings: Any) -> Array:
         parts = zip((fixed.g, *(part.h for part in fixed.terms.parts)), (v[0], *v[1]), strict=True)
         return norm([rows for h, rows in parts if h._constrains])
 
-    def is_short(now: _Sweep) -> Array:
-        return ~(of_constraints(now.unmet) <= rounding)
+    def is_short(now: Refinement) -> Array:
+        return ~(of_constraints(now.residual[1]) <= rounding)
 
     violation = system.active(tree.times(system.units[1], system.offset))
     end = system.sweeps(_same, system.active, (tree.zeros_like(x), violation), is_short)
-    return ~is_short(end) & (of_constraints(end.du) <= _PRICE_ERROR * prices + end.sweeps * rounding)
+    return ~is_short(end) & (of_constraints(end.solution[1]) <= _PRICE_ERROR * prices + end.solves * rounding)
 
 
 def lagrangian(objective: Objective, pair: Tree, findings: Any) -> Callable[[Objective], Array]:

@@ -82,8 +82,8 @@ def in_place(function: Callable[[T], T], carry: T) -> T:
 def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds. It carries no derivative in reverse mode.
 
-    It is a loop of no or one turn, because under `vmap` that is skipped when no lane needs it, and a `cond`
-    is not.
+    It is a loop of no or one turn, because under `vmap` that is skipped when no batch member needs it, and a
+    `cond` is not.
     """
     if isinstance(condition, bool):
         return compute() if condition else otherwise

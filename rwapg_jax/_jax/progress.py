@@ -43,7 +43,7 @@ def _summary(steps: Array, total: Array, residual: Array, running: Array) -> tup
 def _summarise_lanes(
     size: int, batched: list[bool], *values: Array
 ) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
-    """A batch gets one bar, which follows its slowest lane."""
+    """A batch gets one bar, which follows its slowest batch member."""
     return _summary(*(value.max() for value in values)), (False,) * len(values)
 
 

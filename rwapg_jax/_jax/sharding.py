@@ -1,4 +1,4 @@
-"""Accept arrays on meshes with explicit axes, and the lanes of a `shard_map`."""
+"""Accept arrays on meshes with explicit axes, and the shards of a `shard_map`."""
 
 import contextlib
 import functools

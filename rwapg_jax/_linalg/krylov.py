@@ -34,32 +34,33 @@ def conjugate_gradients(
     b: Tree,
     tol: Scalar,
     max_steps: Scalar,
-    boost: Tree = None,
+    preconditioner: Tree = None,
     *,
     radius: Scalar = None,
     unit: Scalar = None,
     deadline: Scalar = None,
 ) -> tuple[Tree, Array]:
-    """Solve a symmetric system, with the diagonal preconditioner `boost`. Also returns the steps taken.
+    """Solve a symmetric system, with the diagonal preconditioner `preconditioner`. Also returns the steps
+    taken.
 
     Args:
-        radius: of a trust region, in the norm of 1 / boost. The quadratic is then minimised within it
-            (Steihaug, 1983); if it is infinite, as far as the curvature is positive. With `None`, the iterate
-            of least residual is returned.
+        radius: of a trust region, in the norm of 1 / preconditioner. The quadratic is then minimised within
+            it (Steihaug, 1983); if it is infinite, as far as the curvature is positive. With `None`, the
+            iterate of least residual is returned.
         unit: about the size of b, which keeps its square in range.
     """
     flat = float(tree.coarsest(b).eps) / 16  # Curvature below this is rounding.
     if unit is None:
-        unit = tree.greatest(jax.tree.map(jnp.abs, tree.times(tree.sqrt(boost), b)))
+        unit = tree.greatest(jax.tree.map(jnp.abs, tree.times(tree.sqrt(preconditioner), b)))
     unit = jnp.where(unit > 0, unit, 1)
     b = tree.scale(1 / unit, b)
-    first, descent = dots(square=(b, tree.times(boost, b))).square, radius is not None
+    first, descent = dots(square=(b, tree.times(preconditioner, b))).square, radius is not None
     limit = (radius / unit) ** 2 if descent else None
 
     def step(old: _Iterate) -> _Iterate:
-        p = tree.add(tree.times(boost, old.residual), old.beta, old.direction)
-        product, weighted = matvec(p), tree.over(p, boost)
-        region = {"xp": (old.x, weighted), "xx": (old.x, tree.over(old.x, boost))} if descent else {}
+        p = tree.add(tree.times(preconditioner, old.residual), old.beta, old.direction)
+        product, weighted = matvec(p), tree.over(p, preconditioner)
+        region = {"xp": (old.x, weighted), "xx": (old.x, tree.over(old.x, preconditioner))} if descent else {}
         sums = dots(curvature=(p, product), pp=(p, weighted), **region)
         inside = (sums.curvature if descent else jnp.abs(sums.curvature)) > flat * sums.pp
         length = jnp.where(inside, old.square / sums.curvature, 0)
@@ -68,7 +69,7 @@ def conjugate_gradients(
             inside &= ~(length > edge)
             length = jnp.where(inside | ~jnp.isfinite(edge), length, edge)
         x, residual = tree.add(old.x, length, p), tree.add(old.residual, -length, product)
-        square = dots(square=(residual, tree.times(boost, residual))).square
+        square = dots(square=(residual, tree.times(preconditioner, residual))).square
         best = None if descent else tree.where(square < old.least, x, old.best)
         stopped = (
             ~inside | ~(square > tol**2 * first) | (old.steps + 1 >= max_steps) | is_past(deadline, old.steps)

@@ -1,11 +1,7 @@
-"""Iterative refinement, sped up by conjugate residuals (Eisenstat, Elman and Schultz, 1983).
-
-A regularised factor is a poor inverse along a few weak directions, where plain refinement crawls. Each of
-those costs this about one more solve.
-"""
+"""Iterative refinement: correct a solution by an approximate solve with its residual, again and again."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
 from .._jax.loops import while_loop
-from .._jax.scalars import dots
+from .._jax.scalars import dots, ratios
 from .._jax.tree import Scalar, Tree
 
-Map = Callable[[Array], Array]
+Map = Callable[[Tree], Tree]
 
 _MEMORY = 4  # directions
 # A step that takes less of the residual's square is fitting what a singular system cannot, and is not taken.
@@ -26,16 +22,34 @@ _LEAST_GAIN = 0.01
 _PLAIN_MEMORY, _PLAIN_GAIN = 12, 1e-6
 
 
-class _Iterate(NamedTuple):
-    solution: Array
-    residual: Array
-    directions: Array
-    images: Array  # orthonormal
+class Refinement(NamedTuple):
+    solution: Tree
+    residual: Tree
     solves: Array
     going: Array
+    notes: Any  # what the caller keeps from one correction to the next
 
 
 def refine(
+    correct: Callable[[Refinement], Refinement], b: Tree, most: Scalar, due: Scalar = True, notes: Any = None
+) -> Refinement:
+    """From 0, until a correction says that it is no longer `going`, or after at `most` so many."""
+
+    def step(old: Refinement) -> Refinement:
+        new = correct(old)
+        return new._replace(solves=old.solves + 1, going=new.going & (old.solves + 1 < most))
+
+    start = Refinement(tree.zeros_like(b), b, jnp.int32(0), due & (jnp.asarray(most) > 0), notes)
+    return while_loop(lambda now: now.going, step, start)
+
+
+def corrected(old: Refinement, change: Tree, matvec: Map, b: Tree) -> Refinement:
+    """Add the change, and take the true residual."""
+    solution = tree.add(old.solution, 1, change)
+    return old._replace(solution=solution, residual=tree.sub(b, matvec(solution)))
+
+
+def accelerated(
     matvec: Map,
     solve: Map,
     b: Array,
@@ -45,7 +59,10 @@ def refine(
     memory: int = _MEMORY,
     least_gain: float = _LEAST_GAIN,
 ) -> tuple[Array, Array]:
-    """A solution and its residual, after at least one solve and at `most` so many.
+    """A solution and its residual, by conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+
+    A regularised factor is a poor inverse along a few weak directions, where plain refinement crawls. Each of
+    those costs this about one more solve.
 
     Args:
         solve: about the inverse of `matvec`.
@@ -55,31 +72,27 @@ def refine(
     unit = tree.greatest(jnp.abs(weights * b))
     weights = weights / jnp.where(unit > 0, unit, 1)
 
-    def step(old: _Iterate) -> _Iterate:
+    def correct(old: Refinement) -> Refinement:
+        directions, images = old.notes  # The images are orthonormal.
         direction, left = solve(old.residual), weights * old.residual
         image = weights * matvec(direction)
-        overlaps = jnp.sum(old.images * image[None], axis=1, keepdims=True)
-        direction -= jnp.sum(overlaps * old.directions, axis=0)
-        image -= jnp.sum(overlaps * old.images, axis=0)
+        for k, overlap in enumerate(tree.dots(*((earlier, image) for earlier in images))):
+            direction, image = direction - overlap * directions[k], image - overlap * images[k]
         sums = dots(image=(image, image), along=(image, left), left=(left, left))
         size = jnp.sqrt(sums.image)
-        direction, image, length = direction / size, image / size, sums.along / size
+        over_size = ratios(unit=(1, size), length=(sums.along, size))
+        direction, image, length = over_size.unit * direction, over_size.unit * image, over_size.length
         gains = length**2 > least_gain * sums.left
         residual = jnp.where(gains, old.residual - length * image / weights, old.residual)
-        return _Iterate(
-            jnp.where(gains, old.solution + length * direction, old.solution),
-            residual,
-            jnp.concatenate([direction[None], old.directions[:-1]]),
-            jnp.concatenate([image[None], old.images[:-1]]),
-            old.solves + 1,
-            gains & (tree.greatest(jnp.abs(residual) - allowed) > 0) & (old.solves + 1 < most),
+        return old._replace(
+            solution=jnp.where(gains, old.solution + length * direction, old.solution),
+            residual=residual,
+            going=gains & (tree.greatest(jnp.abs(residual) - allowed) > 0),
+            notes=([direction, *directions[:-1]], [image, *images[:-1]]),
         )
 
-    blank = jnp.zeros((memory, len(b)), b.dtype)
-    end = while_loop(
-        lambda now: now.going, step, _Iterate(blank[0], b, blank, blank, jnp.int32(0), jnp.asarray(most) > 0)
-    )
-    return end.solution, end.residual
+    blank = [jnp.zeros_like(b)] * memory
+    return refine(correct, b, most, notes=(blank, blank))[:2]
 
 
 def conjugate_residuals(
@@ -96,7 +109,7 @@ def conjugate_residuals(
         return ravel_pytree(_as_real(matvec(join(restore(v))))[0])[0]
 
     size, ones = tree.greatest(jnp.abs(vector)), jnp.ones_like(vector)
-    found, left = refine(
+    found, left = accelerated(
         product, lambda r: r, vector, ones, tol * size * ones, most, _PLAIN_MEMORY, _PLAIN_GAIN
     )
     return join(restore(found)), tree.safe_divide(tree.greatest(jnp.abs(left)), size)

@@ -13,9 +13,10 @@ from .._jax import tree
 from .._jax.scalars import coarsen, norm
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Tree
+from .._linalg.equilibration import is_even
 from ..losses._smooth import Evaluation
 from ..prox._base import spread
-from .metric import inverse, is_level, known_curvatures
+from .metric import inverse, known_curvatures
 from .objective import DualSteps, Objective
 
 Map = Callable[[Tree], Tree]
@@ -91,9 +92,9 @@ def dual_steps(objective: Objective, x: Tree, metric: Tree) -> DualSteps:
         top = jnp.where(tree.greatest(sizes) > 0, tree.greatest(sizes), 1)
         if not h._takes_steps:
             return top**-2
-        level = is_level(sizes)
+        even = is_even(sizes)
         return h._usable(
-            jax.tree.map(lambda s: jnp.where(level | (s == 0), tree.like(top, s), s) ** -2, sizes)
+            jax.tree.map(lambda s: jnp.where(even | (s == 0), tree.like(top, s), s) ** -2, sizes)
         )
 
     if len(terms.parts) == 1 and not terms.parts[0].h._takes_steps:

@@ -70,13 +70,13 @@ def gradient_mapping(objective: Objective, at: Evaluation, steps: Tree, natural:
 
 
 class Linearisation(NamedTuple):
-    """D and H in the scaled variables. `unit` is sqrt(t), and `boost` makes up for steps that a prox has
-    forced below their natural length, and is `None` if it has not."""
+    """D and H in the scaled variables. `unit` is sqrt(t), and `preconditioner` makes up for steps that a prox
+    has forced below their natural length, and is `None` if it has not."""
 
     D: Map
     H: Map
     unit: Tree
-    boost: Tree
+    preconditioner: Tree
 
     def matvec(self, u: Tree) -> Tree:
         """(I - D B) u. The order keeps a small H from being lost beside I."""
@@ -156,11 +156,11 @@ def linearise(
     objective: Objective, at: Evaluation, hessian: Map, scaling: Scaling, damping: float = 0
 ) -> Linearisation:
     """`damping` is added to the curvature, in the variables that the natural steps would make."""
-    unit, boost = tree.sqrt(scaling.steps), shortfall(scaling.steps, scaling.natural)
+    unit, preconditioner = tree.sqrt(scaling.steps), shortfall(scaling.steps, scaling.natural)
     H = in_scaled_variables(hessian, unit, unit)
 
     def damped(v: Tree) -> Tree:
-        return tree.add(H(v), damping, tree.over(v, boost))
+        return tree.add(H(v), damping, tree.over(v, preconditioner))
 
     D = prox_jacobian(objective.g, gradient_step(at, scaling.steps), scaling.steps)
-    return Linearisation(D, damped if damping else H, unit, boost)
+    return Linearisation(D, damped if damping else H, unit, preconditioner)

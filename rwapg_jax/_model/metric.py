@@ -7,7 +7,7 @@ the Euclidean metric.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,75 +15,30 @@ import numpy as np
 from jax import Array
 
 from .._jax import tree
-from .._jax.loops import while_loop
 from .._jax.scalars import coarsen
 from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Scalar, Tree
+from .._linalg.equilibration import PROBES, equilibrate, is_even, row_maxima
 from ..losses._smooth import Evaluation, Point
 from .objective import Objective
 
-PROBES = 8  # products in a round. Up to this many variables, each has a probe to itself.
-_MAX_ROUNDS = 12  # A round halves the spread of the logarithms, and float64 can hold a spread of 2^11.
-# Scales count as level within the noise of the probes. Evening them out would gain under a factor of two.
-_LEVEL_DEVIATION = 0.6  # the standard deviation of their logarithms
-_LEVEL_RANGE = 64.0
+_MOST_SWEEPS = 12  # A sweep halves the spread of the logarithms, and float64 can hold a spread of 2^11.
 _ABSURD = 1e3  # A sum of squares or a likelihood can fall by about its own size.
 
 
-def is_level(ratios: Tree) -> Array:
-    """Whether the positive entries are all about the same."""
-    known = jax.tree.map(lambda r: (r > 0).astype(r.dtype), ratios)
-    logs = jax.tree.map(lambda r: jnp.log(jnp.where(r > 0, r, 1)), ratios)
-    lowered = jax.tree.map(lambda r: jnp.where(r > 0, -r, -np.inf), ratios)
-    count, first, second, top, bottom = tree.summary((known, logs, tree.times(logs, logs)), (ratios, lowered))
-    return ~(second * count - first**2 > (_LEVEL_DEVIATION * count) ** 2) & ~(top > -bottom * _LEVEL_RANGE)
-
-
-def _row_sizes(apply: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """About the largest entry in each row of a symmetric operator.
-
-    Each probe holds every eighth variable, with a random sign and size. The diagonal's own size is undone, so
-    a diagonal or banded operator is measured exactly.
-    """
-    count = min(PROBES, tree.size(x))
-
-    def probe(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        # All is derived from k, or XLA would store it for the length of the run.
-        k, sizes = carry
-        held = jax.tree.map(lambda place: place % count == 0, tree.positions(x, count - k))
-        noise = tree.noise(x, k) if count < tree.size(x) else tree.filled(x, 1)
-
-        def entry(leaf: Array, held: Array, z: Array) -> Array:
-            phase = 0.6 + 0.8j if jnp.iscomplexobj(leaf) else 1
-            return (jnp.where(held, z, 0) * phase).astype(leaf.dtype)
-
-        def larger(size: Array, product: Array, held: Array, z: Array) -> Array:
-            return jnp.maximum(size, jnp.abs(product) / jnp.where(held, jnp.abs(z), 1))
-
-        return k + 1, jax.tree.map(larger, sizes, apply(jax.tree.map(entry, x, held, noise)), held, noise)
-
-    start: Any = np.int32(0), jax.tree.map(lambda leaf: 0 * jnp.abs(leaf), x)
-    return while_loop(lambda carry: carry[0] < count, probe, start)[1]
-
-
-def equilibrate(
+def probed_curvatures(
     hessian: Callable[[Tree], Tree], x: Tree, guess: Tree, due: Scalar = True
 ) -> tuple[Tree, Array]:
-    """Ruiz's (2001) iteration, from products alone, and their number. For a convex f it tends to the
-    Hessian's diagonal. Unless it is `due`, the guess stands."""
+    """The scales that equilibrate the Hessian, and the products that they took. For a convex f they tend to
+    its diagonal."""
 
-    def round_(carry: tuple[Array, Array, Tree, Tree]) -> tuple[Array, Array, Tree, Tree]:
-        rounds, _, scales, _ = carry
+    def sizes_under(scales: Tree) -> Tree:
         units = jax.tree.map(jax.lax.rsqrt, scales)
-        sizes = _row_sizes(lambda z: tree.times(units, hessian(tree.times(units, z))), x)
-        found = jax.tree.map(lambda c, size: jnp.where(jnp.isfinite(c * size), c * size, 0), scales, sizes)
-        scales = jax.tree.map(lambda new, old: jnp.where(new > 0, new, old), found, scales)
-        return rounds + 1, is_level(sizes), scales, found
+        return row_maxima(lambda z: tree.times(units, hessian(tree.times(units, z))), x)
 
-    scales = varying(tree.filled(x, 1) if guess is None else guess, varying_axes(x))
-    start: Any = np.int32(0), ~jnp.asarray(due), scales, scales
-    rounds, *_, found = while_loop(lambda carry: ~carry[1] & (carry[0] < _MAX_ROUNDS), round_, start)
-    return found, rounds * min(PROBES, tree.size(x))
+    guess = varying(tree.filled(x, 1) if guess is None else guess, varying_axes(x))
+    found, sweeps = equilibrate(sizes_under, guess, _MOST_SWEEPS, due)
+    return found, sweeps * min(PROBES, tree.size(x))
 
 
 def gives_diagonal(objective: Objective, at: Evaluation) -> bool:
@@ -102,7 +57,7 @@ def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tr
     """The curvature of f in each variable, or 0 where it has none. `metric` is a first guess."""
     objective, at, metric = jax.lax.stop_gradient((objective, at, metric))
     known = known_curvatures(objective, at.point)
-    return equilibrate(objective.f.hessian(at), at.point.x, metric)[0] if known is None else known
+    return probed_curvatures(objective.f.hessian(at), at.point.x, metric)[0] if known is None else known
 
 
 def credible(curvatures: Tree, at: Evaluation) -> Tree:
@@ -164,7 +119,7 @@ def renewed_metric(
     """The metric for these curvatures, and whether it is new. The old one stays unless it is clearly off."""
     top = jnp.where(known.stiffest > 0, known.stiffest, 1)
     found = jax.tree.map(coarsen, usable_metric(objective, _with_flat_filled(curvatures, known, 1), top))
-    changed = due & ~is_level(
+    changed = due & ~is_even(
         jax.tree.map(lambda new, old, c: jnp.where(c > 0, new / old, 0), found, metric, curvatures)
     )
     return tree.where(changed, found, metric), changed

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -16,13 +15,14 @@ from .._jax.scalars import first_of, norms
 from .._jax.sharding import varying, varying_axes
 from .._jax.struct import Struct
 from .._jax.tree import Tree
+from .._linalg.equilibration import equilibrate, is_even, mean, or_else
 from ..losses._smooth import Evaluation
-from .metric import is_level, measure_curvatures
+from .metric import measure_curvatures
 from .objective import Objective
 from .terms import Terms
 
-_PROBES = 24  # With so many, half a million equal rows still look level.
-_PASSES = 4
+_PROBES = 24  # With so many, half a million equal rows still look even.
+_SWEEPS = 3  # Where K has no exact balance, more would only drive the scales apart.
 _RUNG = 1e3  # between the steps at which the slope of h is tried
 # Where f is all but flat, its curvature says little of a variable's scale. K's then bounds it.
 _SOFTEST = 1e-2
@@ -30,7 +30,7 @@ _SOFTEST = 1e-2
 
 class Squares(Struct):
     """Products with the squares of K's entries: exact if K is small enough to form, and otherwise from random
-    probes, after which scales that are level within the noise are made equal."""
+    probes, after which scales that are even within the noise are made equal."""
 
     terms: Terms
     x: Tree
@@ -54,7 +54,7 @@ class Squares(Struct):
             return _product(weights, self.matrix, image)
         return tuple(
             map(
-                _levelled,
+                _evened,
                 _probed(lambda v: self.terms.jacobian(self.x)(tree.cast_like(v, self.x)), weights, image),
             )
         )
@@ -64,7 +64,7 @@ class Squares(Struct):
         if self.matrix is not None:
             return _product(weights, self.matrix.T, self.x)
         image = jax.eval_shape(self.terms.K, self.x)
-        return _levelled(
+        return _evened(
             _probed(lambda u: self.terms.adjoint(tree.cast_like(u, image), self.x), weights, self.x)
         )
 
@@ -82,21 +82,9 @@ def _probed(K: Callable[[Tree], Tree], weights: Tree, like: Tree) -> Tree:
     return lax.fori_loop(0, _PROBES, add_probe, jax.tree.map(lambda z: 0 * jnp.abs(z), K(weights)))
 
 
-def _levelled(squares: Tree) -> Tree:
-    mean, level = _mean(squares), is_level(squares)
-    return jax.tree.map(lambda s: jnp.where(level, tree.like(mean, s), s), squares)
-
-
-def _mean(values: Tree, forward: Any = lambda v: v, backward: Any = lambda v: v) -> Array:
-    """Of the positive entries; 0 if there are none."""
-    used = jax.tree.map(lambda v: (v > 0) & (v < np.inf), values)
-    total = tree.total(jax.tree.map(lambda v, on: jnp.where(on, forward(v), 0), values, used))
-    count = tree.total(used).astype(total.dtype)
-    return jnp.where(count > 0, backward(total / count), 0)
-
-
-def _or_else(values: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda v, other: jnp.where(v > 0, v, other), values, otherwise)
+def _evened(squares: Tree) -> Tree:
+    common, even = mean(squares), is_even(squares)
+    return jax.tree.map(lambda s: jnp.where(even, tree.like(common, s), s), squares)
 
 
 class Scales(NamedTuple):
@@ -114,13 +102,13 @@ def _row_weights(squares: Squares, columns: Tree, otherwise: Tree = None) -> Tre
     steps = tuple(
         tree.scale(
             max(1, tree.size(part) / tree.size(columns)),
-            _or_else(part, tree.filled(part, jnp.where(tree.greatest(part) > 0, tree.greatest(part), 1))),
+            or_else(part, tree.filled(part, jnp.where(tree.greatest(part) > 0, tree.greatest(part), 1))),
         )
         for part in sizes
     )
     weights = jax.tree.map(jnp.reciprocal, steps)
     if otherwise is not None:
-        weights = _or_else(tree.where_moved(weights, sizes), otherwise)
+        weights = or_else(tree.where_moved(weights, sizes), otherwise)
     # A prox that takes one step for all of its rows gets the weight of the longest.
     return squares.terms.h._usable(weights)
 
@@ -157,7 +145,7 @@ def _energy_scale(objective: Objective, at: Evaluation, rows: Tree, columns: Tre
     return tree.safe_divide(slopes, distance + length(tree.times(tree.sqrt(columns), x)))
 
 
-def _with_level_rows_tilted(
+def _with_flat_rows_tilted(
     objective: Objective, at: Evaluation, curvatures: Tree, squares: Squares
 ) -> Squares:
     """A nonlinear row with no slope at x, as x'x has none at 0, shows its units one step of f away."""
@@ -170,10 +158,10 @@ def _with_level_rows_tilted(
     step = tree.times(jax.tree.map(length, x, at.grad, curvatures), tree.cast_like(tree.noise(x), x))
     nearby = Squares.of(objective, tree.add(x, 1, step), squares.matrix is not None)
     if squares.matrix is None or nearby.matrix is None:
-        level = tree.least(squares.rows(tree.filled(x, 1))) == 0
-        return squares.replace(x=tree.where(level, nearby.x, x))
-    level = jnp.all(squares.matrix == 0, axis=0, keepdims=True)
-    return squares.replace(matrix=jnp.where(level, jnp.nan_to_num(nearby.matrix, posinf=0), squares.matrix))
+        flat = tree.least(squares.rows(tree.filled(x, 1))) == 0
+        return squares.replace(x=tree.where(flat, nearby.x, x))
+    flat = jnp.all(squares.matrix == 0, axis=0, keepdims=True)
+    return squares.replace(matrix=jnp.where(flat, jnp.nan_to_num(nearby.matrix, posinf=0), squares.matrix))
 
 
 def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> Scales:
@@ -181,26 +169,26 @@ def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> S
     ones = tree.filled(at.point.x, 1)
     of_f = measure_curvatures(objective, at, None)
     if squares.matrix is None:  # The noise of the probes would shorten first-order steps.
-        of_f = tree.where_moved(_levelled(of_f), of_f)
+        of_f = tree.where_moved(_evened(of_f), of_f)
 
     if not squares.terms.linear:
-        squares = _with_level_rows_tilted(objective, at, of_f, squares)
+        squares = _with_flat_rows_tilted(objective, at, of_f, squares)
     image = jax.eval_shape(squares.terms.K, at.point.x)
 
-    def balance(_: Any, scales: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-        columns = _or_else(squares.columns(scales[0]), ones)
-        return _row_weights(squares, columns), columns
+    def sizes_under(columns: Tree) -> Tree:
+        return tree.over(squares.columns(_row_weights(squares, columns)), columns)
 
-    first = varying((tree.filled(image, 1), ones), varying_axes(at.point.x))
-    rows, columns = lax.fori_loop(0, _PASSES, balance, first)
+    first = varying(or_else(squares.columns(tree.filled(image, 1)), ones), varying_axes(at.point.x))
+    columns = or_else(equilibrate(sizes_under, first, _SWEEPS)[0], ones)
+    rows = _row_weights(squares, columns)
     if squares.matrix is not None:
-        columns = _or_else(squares.columns(tree.scale(1 / _mean(rows, jnp.log, jnp.exp), rows)), ones)
+        columns = or_else(squares.columns(tree.scale(1 / mean(rows, geometric=True), rows)), ones)
         rows = _row_weights(squares, columns)
-    curved = objective.number(_mean(tree.over(of_f, columns), jnp.log, jnp.exp))
+    curved = objective.number(mean(tree.over(of_f, columns), geometric=True))
     sloped = _energy_scale(objective, at, rows, columns, curved == 0)
     size = first_of((curved > 0, curved), (sloped > 0, sloped), otherwise=1)
     of_terms = tree.scale(size, columns)
-    columns = _or_else(
+    columns = or_else(
         tree.where_moved(jax.tree.map(jnp.maximum, of_f, tree.scale(_SOFTEST, of_terms)), of_f), of_terms
     )
     return Scales(_row_weights(squares, columns), columns, of_f)

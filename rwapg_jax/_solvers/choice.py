@@ -19,7 +19,7 @@ from .diagnosis import diagnosed
 from .driver import drive, record
 from .fixed_point import FixedPointSolver
 from .interior.method import InteriorPoint, InteriorSolver, WatchedPath
-from .multipliers.outer import MultiplierSolver
+from .multipliers.solver import MultiplierSolver
 from .multipliers.stepping import OwnSteps
 from .proximal.presolved import run_to_end
 from .proximal.rounds import WatchedSteps

@@ -18,12 +18,13 @@ from .._model.accuracy import meets
 from .._model.frame import Frame
 from .._model.objective import Objective
 from .._solvers.request import Request, Start
+from .._solving import solve
 from ..methods._algorithm import Algorithm
 from ..methods._history import Measures, Recorder
 from ..methods._start import fresh_state, metric_cost, step_once
 from ..methods._state import State
 from ..problem import Problem
-from ..solve import MAX_HISTORY_BYTES, check_history, minimize, prepare, solve
+from ..solve import MAX_HISTORY_BYTES, check_history, minimize, prepare
 from ..status import Status
 from ._comparison import Comparison, Runs
 from ._optimisers import as_compared
@@ -85,7 +86,7 @@ def _step_batch(
 
         def written() -> Tree:
             new = rows_of(states, spent)
-            if recorder.every > 1:  # A run that ended earlier in this stretch keeps its row.
+            if recorder.every > 1:  # A run that ended earlier in this block keeps its row.
                 new = jax.vmap(tree.where)(running, new, jax.tree.map(lambda old: old[place], rows))
             return jax.tree.map(lambda old, new: old.at[place].set(new), rows, new)
 
@@ -289,8 +290,8 @@ def compare(
             for key, each in problem.items()
         }
     starts, steps = checks.variable(starts, "starts"), checks.count(steps, "steps", 1)
-    lanes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
-    if len(lanes) != 1 or lanes == {()}:
+    batch_sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(batch_sizes) != 1 or batch_sizes == {()}:
         raise ValueError(f"starts needs one leading batch axis on every leaf; got {checks.shapes(starts)}")
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError(f'methods must be a dict such as {{"FISTA": rw.fista()}}; got {methods!r}')
@@ -301,7 +302,7 @@ def compare(
     width = sum(
         _COLUMNS * job.request.objective.dtype.itemsize + job.recorders[-1].row_bytes for job in jobs.values()
     )
-    check_history(width * (-(-steps // every) + 1) * lanes.pop()[0], max_bytes, f"steps={steps:,}")
+    check_history(width * (-(-steps // every) + 1) * batch_sizes.pop()[0], max_bytes, f"steps={steps:,}")
 
     def lowered(job: _Job, recorder: Recorder) -> Any:
         function = _JITTED[_solve_batch if job.is_whole else _step_batch]

@@ -85,11 +85,11 @@ class Recorder(Struct):
         def if_left(carry: T, k: Array) -> tuple[T, None]:
             return lax.cond(k < steps, turn, lambda carry, _: carry, carry, k), None
 
-        def stretch(carry: T, ks: Array) -> tuple[T, Info]:
+        def block(carry: T, ks: Array) -> tuple[T, Info]:
             carry = turn(carry, ks[0]) if self.every == 1 else lax.scan(if_left, carry, ks)[0]
             state, row = report(carry)
             return carry, row.replace(measures=self.measured(state))
 
         return lax.scan(
-            stretch, start, jnp.arange(self.rows(steps) * self.every, dtype=np.int32).reshape(-1, self.every)
+            block, start, jnp.arange(self.rows(steps) * self.every, dtype=np.int32).reshape(-1, self.every)
         )

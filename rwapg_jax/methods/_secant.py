@@ -15,9 +15,10 @@ from .._jax.scalars import coarsen, dots, first_of
 from .._jax.staging import call_with_rule
 from .._jax.struct import exportable, static
 from .._jax.tree import Tree
+from .._linalg.equilibration import is_even
 from .._model import estimates
 from .._model.frame import Frame
-from .._model.metric import extremes, inverse, is_level, renewed_metric, steps_in
+from .._model.metric import extremes, inverse, renewed_metric, steps_in
 from .._model.objective import Objective, evaluate_trial, gradient_step
 from .._model.probe import CLEAR_ROUNDINGS, Probe, from_curvatures
 from ..losses._smooth import Evaluation, Point
@@ -99,7 +100,7 @@ class Secant(Builtin):
         )
         if old is None or types_of(old.replace(aux=None)) != types_of(state):
             return state
-        same = old.metric is None or is_level(tree.over(old.metric, state.metric))
+        same = old.metric is None or is_even(tree.over(old.metric, state.metric))
         same &= (state.L < _RISE * old.own.stiffest) & (old.own.stiffest < _RISE**2 * state.L)
         y = objective.point(tree.where(same, frame.adopt(old.at.point.x, old.frame), x))
         at = _evaluate(objective, y, state.point)

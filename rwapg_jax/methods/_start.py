@@ -17,10 +17,10 @@ from .._jax.sharding import on_any_mesh, varying, varying_axes
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame, centre
 from .._model.metric import (
-    equilibrate,
     extremes,
     gives_diagonal,
     measure_curvatures,
+    probed_curvatures,
     renewed_metric,
     usable_metric,
 )
@@ -199,7 +199,7 @@ def metric_cost(method: Algorithm, objective: Objective, state: State, first: bo
 
     def count() -> Array:
         at = objective.evaluate(state.point)
-        return equilibrate(objective.f.hessian(at), at.point.x, None if first else state.metric)[1] + (
+        return probed_curvatures(objective.f.hessian(at), at.point.x, None if first else state.metric)[1] + (
             not first
         )
 

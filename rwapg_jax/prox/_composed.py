@@ -37,7 +37,7 @@ _ROW_SAMPLES = 4
 
 def solver() -> Any:
     """The one import that goes upward: a prox with no closed form is itself a problem for the solver."""
-    return importlib.import_module("..solve", __package__)
+    return importlib.import_module(".._prox_of_sum", __package__)
 
 
 def nearest_in_domain(g: Penalty, x: Tree) -> Tree:

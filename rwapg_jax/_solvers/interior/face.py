@@ -106,7 +106,7 @@ def finish(
         system = RowSystem.at(scaled, x, y, old.grad, size_floor)
         a, c = -old.grad - K.transposed_times(y), jnp.where(face.held, face.s_low - K.times(x), 0)
         rounding = rounding_in(scaled.problem, system.H, x, y, old.grad)
-        most_solves = jnp.where(old.going, _SOLVES, 0)  # A finished lane holds up no other.
+        most_solves = jnp.where(old.going, _SOLVES, 0)  # A finished batch member holds up no other.
         dx, dy, left, _ = system.refined(
             jnp.where(face.held, 0, np.inf).astype(x.dtype), a, c, rounding, most_solves
         )

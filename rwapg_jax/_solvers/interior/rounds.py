@@ -1,5 +1,6 @@
 """A run is a loop of rounds: follow the path until it shows a face, finish on that, and give a verdict."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from ..._jax.scalars import first_of
 from ..._jax.struct import exportable
 from ..._jax.tree import Scalar
 from ...status import Status
-from .face import finish, likely_pieces
+from .face import Finish, finish, likely_pieces
 from .steps import Interior, Sides, centred, newton_step
 from .system import Equilibrated
 
@@ -25,6 +26,14 @@ _FEASIBILITY_ROUNDS = 3
 _NEAR = 1e2  # The path of a quadratic f begins within so many of each variable's size.
 _CLEAR = 2.0  # A trend this large, in every pair, shows the face.
 _NARROWER = 1e-3  # the spread of a new start beside the last, which led to a local minimum above the start
+
+
+class Goal(enum.IntEnum):
+    """What a run seeks. The last two set f aside."""
+
+    MINIMUM = 0
+    FEASIBLE_POINT = 1  # A ray was found, and F is unbounded if it can begin anywhere.
+    FARKAS_VECTOR = 2  # The rounds are used up, and the answer is still outside the constraints.
 
 
 class Answer(NamedTuple):
@@ -43,7 +52,7 @@ class Run(NamedTuple):
     start: Array
     ceiling: Array  # F at the start, if that is feasible
     spread: Array
-    has_ray: Array  # One was found, so f is set aside, and only a feasible point is sought.
+    goal: Array
     gap: Array  # when the round began
     due: Array  # the step at which it ends
     rounds: Array
@@ -52,7 +61,7 @@ class Run(NamedTuple):
 
     @property
     def ignores_f(self) -> Array:
-        return self.has_ray | (self.rounds >= _ROUNDS)
+        return self.goal != Goal.MINIMUM
 
 
 class Task(NamedTuple):
@@ -94,7 +103,9 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
     feasible, errors = violation == 0, Errors.unknown(x.dtype)._replace(value=value, violation=violation)
     answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
     ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
-    return Run(path, answer, x, ceiling, one, zero > 0, path.gap, zero + _STEPS, zero, zero, status)
+    return Run(
+        path, answer, x, ceiling, one, zero + Goal.MINIMUM, path.gap, zero + _STEPS, zero, zero, status
+    )
 
 
 def take_step(task: Task, run: Run) -> Run:
@@ -115,53 +126,76 @@ def take_step(task: Task, run: Run) -> Run:
     return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
 
 
+def _finished(task: Task, run: Run) -> Finish:
+    """On the face that the path shows, or on that of a warm start."""
+    now, warm = run.path, run.answer.on_face
+    x, y, piece = tree.where(
+        warm, run.answer[:3], (now.x, task.sides.multipliers(now), likely_pieces(task.sides, now))
+    )
+    wanted = (run.status == Status.RUNNING) & ~(run.ignores_f | is_past(task.deadline, run.steps))
+    size_floor = jnp.where(warm, task.scaled.eps**0.5, now.size_floor)
+    return finish(
+        task.scaled, x, y, piece, size_floor, task.tol, jnp.where(wanted, task.max_steps - run.steps, 0)
+    )
+
+
+def _off_the_face(task: Task, run: Run) -> tuple[Answer, Array, Array]:
+    """The point of the path; and whether it shows an empty set, or a ray."""
+    scaled, now = task.scaled, run.path
+    return (
+        _on_path(task, now),
+        shows_empty(scaled.problem, task.sides.multipliers(now)),
+        shows_ray(scaled.problem, scaled.hessian(now.x), _origin(scaled, run.start), now.x),
+    )
+
+
+def _is_above_the_start(scaled: Equilibrated, run: Run, answer: Answer) -> Array:
+    close = scaled.eps**0.5
+    return answer.errors.value > run.ceiling + close * (jnp.abs(run.ceiling) + close * scaled.energy)
+
+
+def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
+    """A new goal begins a new path: far out on a ray, rounding would hide a constraint that cannot be met. So
+    does a local minimum above a feasible start, and that path `narrows`, to keep nearer to the start."""
+    used_up = (run.rounds == _ROUNDS) & (run.status == Status.RUNNING)
+    goal = first_of(
+        (ray | (run.goal == Goal.FEASIBLE_POINT), Goal.FEASIBLE_POINT),
+        (used_up, Goal.FARKAS_VECTOR),
+        otherwise=run.goal,
+    ).astype(np.int32)
+    spread = jnp.where(narrows, _NARROWER, 1) * run.spread
+    start = jnp.where(spread < 1, run.start, _origin(task.scaled, run.start))
+    anew = (goal != run.goal) | narrows | used_up
+    path = once_if(anew, lambda: centred(task.scaled, task.sides, start, spread), run.path)
+    return run._replace(path=path, spread=spread, goal=goal, gap=path.gap, due=run.steps + _STEPS)
+
+
 def end_round(task: Task, run: Run) -> Run:
-    """The end of a round. A point of the path is claimed only if a second finish has failed too."""
-    scaled, sides, now, tol = task.scaled, task.sides, run.path, task.tol
-    origin = _origin(scaled, run.start)
-    warm, running = run.answer.on_face, run.status == Status.RUNNING
-    x, y, piece = tree.where(warm, run.answer[:3], (now.x, sides.multipliers(now), likely_pieces(sides, now)))
-    most = jnp.where(
-        running & ~(run.ignores_f | is_past(task.deadline, run.steps)), task.max_steps - run.steps, 0
-    )
-    end = finish(scaled, x, y, piece, jnp.where(warm, scaled.eps**0.5, now.size_floor), tol, most)
-    on_face, steps = end.errors.are_small(tol), run.steps + end.passes
-
-    def look_further() -> tuple[Answer, Array, Array]:
-        return (
-            _on_path(task, now),
-            shows_empty(scaled.problem, sides.multipliers(now)),
-            shows_ray(scaled.problem, scaled.hessian(now.x), origin, now.x),
-        )
-
+    """A point of the path is claimed only if a second finish has failed too."""
+    end, running = _finished(task, run), run.status == Status.RUNNING
+    on_face, steps = end.errors.are_small(task.tol), run.steps + end.passes
     found = Answer(end.x, end.y, end.piece, on_face, end.errors)
-    answer, empty, ray = once_if(running & ~on_face, look_further, (found, ~running, ~running))
-    answer = tree.where((run.rounds >= _ROUNDS) & ~run.has_ray, run.answer, answer)
-    solved = on_face | (answer.errors.are_small(tol) & (run.rounds > 0) & ~run.ignores_f)
-    higher = answer.errors.value > run.ceiling + scaled.eps**0.5 * (
-        jnp.abs(run.ceiling) + scaled.eps**0.5 * scaled.energy
+    answer, empty, ray = once_if(
+        running & ~on_face, lambda: _off_the_face(task, run), (found, ~running, ~running)
     )
+    answer = tree.where(run.goal == Goal.FARKAS_VECTOR, run.answer, answer)
+    solved = on_face | (answer.errors.are_small(task.tol) & (run.rounds > 0) & ~run.ignores_f)
+    higher, outside = _is_above_the_start(task.scaled, run, answer), answer.errors.violation > 0
     status = first_of(
         (solved & ~higher, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
-        (run.has_ray & (answer.errors.violation == 0), Status.UNBOUNDED),
+        ((run.goal == Goal.FEASIBLE_POINT) & (answer.errors.violation == 0), Status.UNBOUNDED),
         ((steps >= task.max_steps) | is_past(task.deadline, steps), Status.MAX_STEPS),
-        (run.rounds + 1 >= _ROUNDS + _FEASIBILITY_ROUNDS * (answer.errors.violation > 0), Status.STALLED),
+        (run.rounds + 1 >= _ROUNDS + _FEASIBILITY_ROUNDS * outside, Status.STALLED),
         otherwise=Status.RUNNING,
     ).astype(np.int32)
-    # Far out on a ray, rounding would hide a constraint that cannot be met. So feasibility is sought afresh.
-    anew, spread = (
-        (ray & ~run.has_ray) | (solved & higher) | ((run.rounds + 1 == _ROUNDS) & (status == Status.RUNNING)),
-        jnp.where(solved & higher, _NARROWER, 1) * run.spread,
+    answer, rounds = (
+        answer._replace(on_face=on_face & (status == Status.CONVERGED)),
+        run.rounds + ~run.answer.on_face,
     )
-    path = once_if(
-        anew, lambda: centred(scaled, sides, jnp.where(spread < 1, run.start, origin), spread), now
+    return _next_path(
+        task, run._replace(answer=answer, rounds=rounds, steps=steps, status=status), ray, solved & higher
     )
-    answer = answer._replace(on_face=on_face & (status == Status.CONVERGED))
-    return run._replace(
-        path=path, answer=answer, spread=spread, has_ray=run.has_ray | ray, gap=path.gap,
-        due=steps + _STEPS, rounds=run.rounds + ~warm, steps=steps, status=status,
-    )  # fmt: skip
 
 
 def one_round(task: Task, run: Run) -> Run:

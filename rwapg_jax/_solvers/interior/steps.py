@@ -113,7 +113,7 @@ def centred(scaled: Equilibrated, sides: Sides, x: Array, spread: Scalar) -> Int
     )
 
 
-class _Direction(NamedTuple):
+class _Move(NamedTuple):
     x: Array
     y: Array
     primal: Array
@@ -122,7 +122,7 @@ class _Direction(NamedTuple):
     shift: Array
 
 
-def _lifted(sides: Sides, old: Interior, along: _Direction) -> Interior:
+def _lifted(sides: Sides, old: Interior, along: _Move) -> Interior:
     """A path jams if it began far below the solution's slacks or multipliers. The step that could not be
     taken shows their size, so each pair grows towards it, and all are centred again."""
     soft = (sides.weight < np.inf)[None]
@@ -168,7 +168,7 @@ def newton_step(
     D = jnp.where(sides.equal, 1 / system.compliance, stiffness[0] + stiffness[1])
     solve, turn = system.solver(D), np.array([1, -1], x.dtype)[: len(sides.on), None, None]
 
-    def towards(products: Array) -> _Direction:
+    def towards(products: Array) -> _Move:
         aim = jnp.where(sides.on, products / old.dual, 0)
         miss = excess + jnp.sum(turn * aim, axis=0)
         c = jnp.where(
@@ -181,9 +181,9 @@ def newton_step(
         nearest = jnp.maximum(
             tree.greatest(jnp.maximum(-primal / old.primal, -dual / old.dual)), _TO_BOUNDARY
         )
-        return _Direction(dx, jnp.where(sides.equal, dy, 0), primal, dual, _TO_BOUNDARY / nearest, shift)
+        return _Move(dx, jnp.where(sides.equal, dy, 0), primal, dual, _TO_BOUNDARY / nearest, shift)
 
-    def moved(along: _Direction, t: Array) -> Interior:
+    def moved(along: _Move, t: Array) -> Interior:
         return old._replace(
             **{name: getattr(old, name) + t * getattr(along, name) for name in Interior._fields[:4]}
         )

@@ -8,22 +8,17 @@ from jax import Array, lax
 
 from ..._certificates.rows import RowProblem
 from ..._jax import tree
-from ..._jax.scalars import totals
 from ..._jax.sharding import varying, varying_axes
 from ..._jax.tree import Scalar
 from ..._linalg.entries import Entries
+from ..._linalg.equilibration import mean, or_else
 from ..._linalg.factors import Solver, factorise
-from ..._linalg.refinement import refine
+from ..._linalg.refinement import accelerated
 from ..._model.programme import Limits, Programme, RowMatrix, entries_of
 
 _SWEEPS = 3  # that carry sizes from the variables that have one to their neighbours
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
 _DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
-
-
-def _geometric_mean(logs: Array, counted: Array, otherwise: float) -> Array:
-    sums = totals(logs=jnp.where(counted, logs, 0), count=counted)
-    return jnp.where(sums.count > 0, jnp.exp(sums.logs / sums.count), otherwise)
 
 
 def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
@@ -58,7 +53,8 @@ def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
     size, trust = lax.fori_loop(
         0, _SWEEPS, sweep, varying((log_own, of_own), varying_axes((K.general[0], limits, x)))
     )
-    return jnp.where(trust > 0, jnp.exp(size), _geometric_mean(size, trust > 0, 1))
+    sizes = jnp.where(trust > 0, jnp.exp(size), 0)
+    return or_else(sizes, mean(sizes, otherwise=1, geometric=True))
 
 
 class Equilibrated(NamedTuple):
@@ -83,7 +79,7 @@ class Equilibrated(NamedTuple):
         sizes = variable_sizes(K, limits, x, jnp.abs(x) + quadratic * tree.safe_divide(slope, bend))
         weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
         row_sizes = K.mapped(jnp.abs).times(sizes)
-        of_rows = _geometric_mean(jnp.log(weight * row_sizes), weight * row_sizes > 0, 0)
+        of_rows = mean(weight * row_sizes, geometric=True)
         energy = jnp.maximum(tree.dots((slope + bend * sizes, sizes))[0] / len(x), of_rows)
         return Equilibrated(
             programme, K, H if quadratic else None, sparse, sizes, row_sizes, jnp.where(energy > 0, energy, 1)
@@ -171,7 +167,7 @@ class RowSystem(NamedTuple):
             rows = jnp.where(on, K.times(v[:n]) - jnp.where(on, compliance, 0) * v[n:], 0)
             return jnp.concatenate([self.H.times(v[:n]) + K.transposed_times(v[n:]), rows])
 
-        found, left = refine(
+        found, left = accelerated(
             matvec,
             lambda r: jnp.concatenate(solve(r[:n], r[n:])[:2]),
             jnp.concatenate([a, jnp.where(on, c, 0)]),

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._certificates.residuals import Allowances, Residuals, allowances_for
+from ..._certificates.residuals import Allowances, OverLimits, Residuals, allowances_for, allowed_gap
 from ..._jax import tree
 from ..._jax.tree import Scalar, Tree
+from ..._model.accuracy import STALL_ROUNDINGS
 from ..._model.metric import inverse
 from ..._model.scaling import Scales, Squares
-from ..request import Request
+from ...losses._smooth import Evaluation
+from ...status import Status
+from ..request import Outcome, Request
+from .lagrangian import Lagrangian
 
 
 class Policy(NamedTuple):
@@ -31,13 +35,19 @@ _MATRIX_FREE = Policy(
     growth=2.0, contraction=0.4, forcing=0.2, rho=1e-2, inner_steps=10_000, newton_from=1000
 )
 _NEAR_WORST = 0.1  # A row whose residual is at least this share of the worst gets the whole rise in sigma.
+_RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
+_IMPROVEMENT = 0.8  # The worst error must fall by this factor to count as progress.
+_STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
+IDLE_TO_SETTLE = 2  # iterations with no progress, after which the promise will do in place of the aim
 
 
 class Fixed(NamedTuple):
+    """What all outer iterations share."""
+
     request: Request
     scales: Scales
     squares: Squares
-    spread: Tree  # the curvature that the terms add to each variable, at level 1
+    spread: Tree  # the curvature that the terms add to each variable, at a penalty of 1
     allows_zero: Array  # whether x = 0 is in the domains of f and g
 
     @property
@@ -56,36 +66,123 @@ class Fixed(NamedTuple):
 class Controls(NamedTuple):
     """What sets the next inner problem."""
 
-    level: Tree  # sigma over the scales of the rows: one for each row if it factorises, or else one for all
-    ceiling: Array  # on the level, from where rounding was last seen to spoil u
+    penalty: Tree  # sigma over the scales of the rows: one for each row if it factorises, or else one for all
+    ceiling: Array  # on the penalty, from where rounding was last seen to spoil u
     rho: Array  # over the scales of the columns
     goal: Array
     strict: Array  # whether Newton's direction must back the inner solve, so that a claim can rest on it
 
 
-def natural_level(errors: Residuals) -> Array:
-    """The level at which u / sigma is as long as Kx."""
+class Progress(NamedTuple):
+    stiffest: Array  # the greatest total of the penalties' logarithms so far
+    least_error: Array
+    idle: Array  # iterations since either changed
+    futile_rise: Array  # of sigma, since Kx last came nearer to s; -inf after a new start
+
+
+class Iterate(NamedTuple):
+    at: Evaluation  # of f
+    s: Tree
+    u: Tree
+    errors: Residuals
+    controls: Controls
+    progress: Progress
+    reach: Array  # the greatest length of x or of the slopes, since 0 was last tried
+    has_ray: Array  # One was found, so only a feasible point is sought.
+    steps: Array
+    status: Array
+
+
+class Inner(NamedTuple):
+    """An inner problem, and its solution."""
+
+    lagrangian: Lagrangian
+    outcome: Outcome
+    escaped: Array  # f is not convex, and sigma too small to hold it.
+
+
+class Assessment(NamedTuple):
+    error: Array  # the worst
+    promise: OverLimits
+    accurate: Array  # The point keeps the default rule's promise.
+    reached: Array  # The run may stop, converged.
+    is_slow: Array  # Kx has come little nearer to s.
+    dual_is_worst: Array
+
+
+def natural_penalty(errors: Residuals) -> Array:
+    """The penalty at which u / sigma is as long as Kx."""
     ratio = errors.slopes / errors.extent
     return jnp.where((ratio > 0) & (ratio < np.inf), ratio, 1)
 
 
-def next_level(
-    fixed: Fixed, level: Tree, errors: Residuals, residual: Tree, u: Tree, rises: Array, ceiling: Array
+def _next_penalty(
+    fixed: Fixed, penalty: Tree, errors: Residuals, residual: Tree, u: Tree, rises: Array, ceiling: Array
 ) -> Tree:
     """Only the rows that are far from s need a stiffer penalty, and the rest would make Newton's method slow.
     Sigma may not magnify the rounding of Kx beyond about half the digits of u."""
     objective, growth = fixed.request.objective, fixed.policy.growth
-    stiffness = natural_level(errors)
+    stiffness = natural_penalty(errors)
     cap = jnp.minimum(jnp.maximum(stiffness, jnp.sqrt(stiffness)) / objective.eps**0.5, objective.huge**0.4)
 
-    def renewed(level: Array, need: Scalar) -> Array:
-        wanted = level * jnp.where(rises, jnp.clip(growth * need, 1, growth), 1)
-        return jnp.maximum(jnp.minimum(wanted, jnp.minimum(ceiling, cap)), level / growth).astype(level.dtype)
+    def renewed(penalty: Array, need: Scalar) -> Array:
+        wanted = penalty * jnp.where(rises, jnp.clip(growth * need, 1, growth), 1)
+        return jnp.maximum(jnp.minimum(wanted, jnp.minimum(ceiling, cap)), penalty / growth).astype(
+            penalty.dtype
+        )
 
     if not fixed.factorises:
-        return renewed(level, 1)
+        return renewed(penalty, 1)
     sizes = jax.tree.map(jnp.abs, tree.times(tree.sqrt(fixed.scales.rows), residual))
     worth = jax.tree.map(lambda r, u: jnp.abs(r * u), residual, u)
     need = [tree.scale(tree.safe_divide(1, _NEAR_WORST * tree.greatest(a)), a) for a in (sizes, worth)]
-    level = jax.tree.map(lambda level, a, b: renewed(level, jnp.maximum(a, b)), level, *need)
-    return inverse(fixed.squares.terms.h._usable(inverse(level)))
+    penalty = jax.tree.map(lambda penalty, a, b: renewed(penalty, jnp.maximum(a, b)), penalty, *need)
+    return inverse(fixed.squares.terms.h._usable(inverse(penalty)))
+
+
+def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> Array:
+    rho, growth = old.controls.rho, fixed.policy.growth
+    falls = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
+    lower = jnp.maximum(jnp.where(falls, rho / growth, rho), fixed.request.objective.eps / 8)
+    # With nonlinear constraints no sigma need bound the inner problem, so the proximal term holds x back.
+    holding = rho if fixed.squares.terms.linear else jnp.maximum(growth * rho, 1)
+    return jnp.where(escaped, holding, jnp.where(old.has_ray, rho, lower))
+
+
+def _progress(old: Iterate, penalty: Tree, rho: Array, seen: Assessment) -> Progress:
+    """An iteration that tries a new sigma or rho is not idle, unless the point is already accurate."""
+    before = old.progress
+    stiffness = tree.total(jax.tree.map(jnp.log, penalty)).astype(rho.dtype)
+    improved = seen.error < _IMPROVEMENT * before.least_error
+    tries_anew = (stiffness > before.stiffest + 0.5) | (rho < old.controls.rho / 1.5)
+    return before._replace(
+        stiffest=jnp.maximum(stiffness, before.stiffest),
+        least_error=jnp.where(improved, seen.error, before.least_error),
+        idle=jnp.where(improved, 0, before.idle + (seen.accurate | ~tries_anew)),
+    )
+
+
+def next_controls(
+    fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, seen: Assessment
+) -> tuple[Controls, Progress]:
+    """Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is the worst
+    error. After an inner problem that was not solved it stays, since a lower one would magnify the error in
+    u."""
+    objective, policy, was, errors = fixed.request.objective, fixed.policy, old.controls, new.errors
+    greatest = objective.number(tree.greatest(was.penalty))
+    too_stiff = seen.dual_is_worst & (
+        errors.dual <= STALL_ROUNDINGS * objective.eps * greatest * errors.extent
+    )
+    ceiling = jnp.where(too_stiff, greatest / policy.growth, _RECOVERY * was.ceiling)
+    rises = seen.is_slow & ~too_stiff & (inner.outcome.status != Status.MAX_STEPS)
+    residual = tree.sub(fixed.squares.terms.K(new.at.point.x), new.s)
+    penalty = _next_penalty(fixed, was.penalty, errors, residual, new.u, rises, ceiling)
+    penalty = tree.where(inner.escaped, tree.scale(policy.growth, was.penalty), penalty)
+    rho = _next_rho(fixed, old, errors, inner.escaped)
+
+    progress = _progress(old, penalty, rho, seen)
+    near = (seen.promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (progress.idle > IDLE_TO_SETTLE)
+    strict = near & (fixed.request.tol is None)
+    energy = tree.dot(residual, tree.times(inner.lagrangian.sigma, residual)) + errors.pull**2 / was.rho
+    goal = jnp.where(strict, allowed_gap(objective, errors, fixed.allowances[0]) / 4, np.inf)
+    return Controls(penalty, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict), progress

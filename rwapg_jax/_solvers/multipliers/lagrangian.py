@@ -16,7 +16,9 @@ from ..._model.metric import inverse
 from ..._model.objective import Objective
 from ..._model.terms import Terms
 from ...losses._smooth import Evaluation, Point, Smooth
-from ...prox._base import OF_LOSS, Role
+from ...prox._base import OF_LOSS, Penalty, Role, Zero
+from ...prox._combine import Scaled, Separable
+from ...prox._entrywise import SquaredL2
 
 OF_G = Role(OF_LOSS, on_x=True, selects=True)  # the exact part, where it is taken for a term
 
@@ -140,3 +142,9 @@ class Distance(Smooth):
 
     def diagonal(self, point: Point) -> Tree:
         return jax.tree.map(jnp.reciprocal, self.steps)
+
+
+def has_kinks(g: Penalty) -> bool:
+    if isinstance(g, Separable):
+        return any(map(has_kinks, g._members))
+    return has_kinks(g.g) if isinstance(g, Scaled) else not isinstance(g, Zero | SquaredL2)

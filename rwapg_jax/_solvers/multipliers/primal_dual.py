@@ -30,9 +30,9 @@ from .lagrangian import dual_pair, snapped
 _POWER_STEPS, _MARGIN = 12, 1.1  # So many products come within the margin of a dense spectrum's edge.
 _LONGEST = 1.8  # t L. The iteration converges below 2, and for a relaxation below 2 - t L / 2.
 _RELAXATION = 0.9  # of the way from 1 to that bound
-_STRETCH, _PART = 24, 5  # A stretch has at least so many steps, and this part of those so far.
+_BLOCK, _PART = 24, 5  # A block has at least so many steps, and this part of those so far.
 _GRACE = 256  # The error must halve before the steps have doubled and grown by so many more.
-_SETBACK = 100  # A stretch that multiplies the error by more had steps too long for f.
+_SETBACK = 100  # A block that multiplies the error by more had steps too long for f.
 _STEPS_PER_VARIABLE, _MOST_STEPS = 10, 50_000  # The first is about what Newton's method would cost.
 
 
@@ -43,9 +43,9 @@ class Opening(NamedTuple):
     s: Tree
     u: Tree
     errors: Residuals
-    level: Array  # sigma, over the scales of the rows
+    penalty: Array  # sigma, over the scales of the rows
     near: Array  # whether a claim lacks only Newton's estimate of what F could still gain
-    steps: Array  # Each stretch counts as one.
+    steps: Array  # Each block counts as one.
     status: Array
 
 
@@ -133,24 +133,24 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
     units = objective.g._usable(inverse(scales.columns))
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS
 
-    def going(stretches: _Stretches) -> Array:
+    def going(blocks: _Stretches) -> Array:
         now, patient = (
-            stretches.now,
-            stretches.taken < jnp.minimum(2 * stretches.improved_at + _GRACE, budget),
+            blocks.now,
+            blocks.taken < jnp.minimum(2 * blocks.improved_at + _GRACE, budget),
         )
         return (now.status == Status.RUNNING) & patient & (factorises | ~now.near)
 
     def advance(old: _Stretches) -> _Stretches:
-        count = jnp.where(going(old), jnp.maximum(_STRETCH, old.taken // _PART), 0)
-        level = 1 / (old.t * old.square)
-        sigma = tree.scale(level, scales.rows)
+        count = jnp.where(going(old), jnp.maximum(_BLOCK, old.taken // _PART), 0)
+        penalty = 1 / (old.t * old.square)
+        sigma = tree.scale(penalty, scales.rows)
         x, u = _stretch(request, old, tree.scale(old.t, units), sigma, count)
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
         errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x))
         error, reached, near = _judge(request, errors, factorises)
         kept, steps, taken = error / _SETBACK < old.error, old.now.steps + 1, old.taken + count
-        now = tree.where(kept, Opening(at, s, u, errors, level, near, steps, old.now.status), old.now)
+        now = tree.where(kept, Opening(at, s, u, errors, penalty, near, steps, old.now.status), old.now)
         status = first_of(
             (reached & kept, Status.CONVERGED),
             (request.is_late(steps), Status.MAX_STEPS),

@@ -42,11 +42,11 @@ _SHIFTS = 96  # tried at once, to find the one that meets the radius
 
 
 class System(NamedTuple):
-    """M y = b, for ||y|| within `radius` in the norm of 1 / `boost`."""
+    """M y = b, for ||y|| within `radius` in the norm of 1 / `preconditioner`."""
 
     M: Map
     b: Tree
-    boost: Tree
+    preconditioner: Tree
     size: Array  # about that of b
     radius: Array
     damping: float
@@ -68,7 +68,7 @@ def by_conjugate_gradients(system: System) -> Solved:
         system.b,
         jnp.where(system.closely, _CLOSELY, _ROUGHLY),
         system.budget,
-        system.boost,
+        system.preconditioner,
         radius=jnp.where(system.closely, np.inf, system.radius),
         unit=system.size,
         deadline=system.deadline,
@@ -83,8 +83,8 @@ def _densely(solve: Callable[[System, Array, Array], tuple[Array, ...]]) -> Call
         b, restore = ravel_pytree(system.b)
         root = (
             jnp.ones_like(b)
-            if system.boost is None
-            else jnp.sqrt(ravel_pytree(system.boost)[0]).astype(b.dtype)
+            if system.preconditioner is None
+            else jnp.sqrt(ravel_pytree(system.preconditioner)[0]).astype(b.dtype)
         )
 
         def compute() -> Solved:
@@ -205,10 +205,10 @@ def _off_idle_bounds(objective: Objective, model: Model, wanted: Array) -> Tree:
 
 
 def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely: Array) -> Direction:
-    """Under `vmap` every lane comes here, and one that has not `wanted` it holds up no other."""
+    """Under `vmap` every batch member comes here, and one that has not `wanted` it holds up no other."""
     objective, x, scaling = loop.objective, model.at.point.x, model.scaling
     linear = linearise(objective, model.at, model.hessian, scaling, damping(objective))
-    r, boost = tree.scale(-1, tree.times(linear.unit, model.mapping)), linear.boost
+    r, preconditioner = tree.scale(-1, tree.times(linear.unit, model.mapping)), linear.preconditioner
     M: Map = linear.symmetric
     if objective.is_smooth:
         held, b, target, M = tree.zeros_like(r), r, r, linear.H
@@ -217,7 +217,9 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
         diagonal = linear.D(tree.filled(x, 1))
         b, free = tree.where_moved(r, diagonal), jax.tree.map(lambda d: jnp.where(d != 0, d, 1), diagonal)
         held, target = tree.sub(r, b), tree.over(b, free)
-        boost = tree.over(tree.filled(x, 1) if boost is None else boost, jax.tree.map(jnp.abs, free))
+        preconditioner = tree.over(
+            tree.filled(x, 1) if preconditioner is None else preconditioner, jax.tree.map(jnp.abs, free)
+        )
 
         def on_free(y: Tree) -> Tree:
             return jax.tree.map(lambda d, y, My: jnp.where(d != 0, My, y), diagonal, y, linear.symmetric(y))
@@ -231,7 +233,7 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     size = jnp.where(model.residual > 0, model.residual, 1)
     budget = jnp.where(wanted, _budget(loop, run, n, closely), 0)
     y, products, *notes = loop.solver.solve(
-        System(M, b, boost, size, radius, damping(objective), closely, budget, loop.deadline)
+        System(M, b, preconditioner, size, radius, damping(objective), closely, budget, loop.deadline)
     )
 
     u = tree.add(held, 1, linear.D(y))
@@ -239,7 +241,7 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     # As u = r + D (y - target), this argument of the prox gives x + u, as far as the prox is linear.
     change = tree.sub(tree.times(linear.unit, tree.sub(y, target)), tree.times(scaling.steps, model.at.grad))
     u, r = tree.scale(1 / size, (u, r))
-    sums = dots(square=(u, tree.over(u, linear.boost)), fall=(r, u))
+    sums = dots(square=(u, tree.over(u, linear.preconditioner)), fall=(r, u))
     distance, decrement = size * jnp.sqrt(sums.square), size**2 * jnp.abs(sums.fall)
     if forms_hessian(loop, model.at):  # Products with that cost no evaluation.
         products = 0 * products

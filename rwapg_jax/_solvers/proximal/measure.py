@@ -15,11 +15,11 @@ from ..._model.local import Model
 from ..._model.metric import (
     Extremes,
     credible,
-    equilibrate,
     extremes,
     gives_diagonal,
     inverse,
     known_curvatures,
+    probed_curvatures,
     renewed_metric,
     steps_in,
 )
@@ -110,7 +110,7 @@ def _curvatures(loop: Loop, run: Run, at: Evaluation, hessian: Map, known: bool)
         return *_as_matrix(hessian, x), jnp.where(
             due, tree.size(x), 0
         )  # XLA moves a constant one out of the loop.
-    found, products = equilibrate(hessian, x, run.state.metric, due)
+    found, products = probed_curvatures(hessian, x, run.state.metric, due)
     return hessian, tree.where(due, found, run.curvatures), products
 
 

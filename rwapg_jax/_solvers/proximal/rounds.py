@@ -21,7 +21,7 @@ from .directions import Direction, newton_direction
 from .measure import is_giving_up, measure
 from .pivoting import first_try, has_l1_kinks, take_steps_or_pivots
 from .roles import observing, solving
-from .run import Loop, Run, open_run
+from .run import Loop, Run, first_run
 from .safeguard import keep_best
 from .steps import after_step, is_round_over, plan_round, take_steps
 from .stopping import Needs, certify, what_is_needed
@@ -77,7 +77,7 @@ class ProximalSolver:
         return ProximalSolver(loop, start, frame)
 
     def init(self) -> Run:
-        return open_run(self.request, self.start, self.frame)
+        return first_run(self.request, self.start, self.frame)
 
     def step(self, run: Run) -> Run:
         return one_round(self.request, run, self.start)

@@ -102,7 +102,7 @@ class Run(NamedTuple):
     unevaluated: Array  # whether the state holds a point, and no gradient there
 
 
-def open_run(loop: Loop, start: Start, frame: Frame) -> Run:
+def first_run(loop: Loop, start: Start, frame: Frame) -> Run:
     """The default method gets its first state from the first round, which measures all that it needs."""
     method, objective = loop.method, loop.objective
     blank = loop.renews_metric and not isinstance(start.x, State)

@@ -47,7 +47,7 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
             )
         else:
             # A step that was cut short does no more than the momentum that it ended would have. Short rounds
-            # after it would only put the lanes of a `vmap` out of step.
+            # after it would only put the members of a batch out of step.
             pays &= pace.whole
         longer = jnp.clip(2 * pace.length, least, jnp.maximum(least, 2 * run.steps))
         length = jnp.where(cost == 0, length, jnp.where(pays, pace.length // 4, longer))
@@ -56,7 +56,7 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
     if loop.shows:
         length = jnp.minimum(length, PROGRESS_EVERY)
     if run.safeguard is not None:
-        # A round is not cut where a phase falls due: lanes under `vmap` would then be out of step for good.
+        # A round is not cut where a phase falls due: batch members would then be out of step for good.
         length = jnp.minimum(length, run.safeguard.allowance)
     patience = jnp.where(was_near, jnp.maximum(cost, run.steps // _PAUSE), run.steps // _PAUSE)
     return run._replace(

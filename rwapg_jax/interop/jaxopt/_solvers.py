@@ -18,6 +18,7 @@ from ..._jax.struct import is_concrete, unwrap, wrap
 from ..._jax.tree import Scalar, Tree
 from ..._model.frame import Frame
 from ..._model.objective import Objective
+from ..._solving import Unconverged
 from ...methods._adaptive import AdaptiveRwapg
 from ...methods._algorithm import Algorithm
 from ...methods._base import Method, follow, set_up, with_aux
@@ -26,7 +27,7 @@ from ...methods._start import step_once
 from ...methods._state import State
 from ...problem import Problem
 from ...prox._base import length
-from ...solve import Unconverged, solve_problem, trace
+from ...solve import solve_problem, trace
 from ._adapters import Call, Scheduled, as_penalty
 from .prox import make_prox_from_projection, prox_none
 

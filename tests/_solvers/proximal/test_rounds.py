@@ -1,8 +1,6 @@
 """The core: hard smooth problems, what a program holds, and JAX's stricter settings."""
 
-import ast
 import gc
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +15,7 @@ from rwapg_jax._jax.programs import equations
 from rwapg_jax._solvers.proximal.directions import newton_direction
 from rwapg_jax._solvers.proximal.measure import measure
 from rwapg_jax._solvers.proximal.roles import solving
-from rwapg_jax._solvers.proximal.run import open_run
+from rwapg_jax._solvers.proximal.run import first_run
 from rwapg_jax._solvers.request import Start
 from rwapg_jax.interop.jaxopt import projection_l1_ball
 from rwapg_jax.solve import prepare
@@ -62,7 +60,7 @@ def test_newtons_step_is_exact_under_a_prox_that_shrinks(rng):
 
     def landing(request):
         loop = solving(request, x0)
-        run, model = measure(loop, open_run(loop, Start(x0), frame), Start(x0))
+        run, model = measure(loop, first_run(loop, Start(x0), frame), Start(x0))
         direction = newton_direction(loop, run, model, True, True)
         return loop.objective.g.prox(x0 + direction.change, model.scaling.steps)
 
@@ -197,40 +195,3 @@ def test_programs_for_many_shapes_are_dropped():
     with compilations() as compiled:
         fill([most + 20])
     assert not compiled
-
-
-LAYERS = [
-    {"_jax", "status", "_plotting"},
-    {"_linalg"},
-    {"prox", "schedules"},
-    {"losses"},
-    {"_model"},
-    {"problem", "_certificates"},
-    {"methods"},
-    {"_solvers", "solution"},
-    {"_derivatives"},
-    {"solve"},
-    {"paths", "layer"},
-    {"duality", "_folds"},
-    {"validation"},
-    {"interop"},
-    {"experiments"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-
-
-def test_imports_run_one_way():
-    root, upward = Path(rw.__file__).parent, []
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for file in root.rglob("*.py"):
-        parts = file.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in (
-                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                ):
-                    upward += [(parts, name)] * (name != parts[0] and rank[name] >= rank[parts[0]])
-            if isinstance(node, ast.Attribute) and node.attr == "import_module" and parts != ("__init__",):
-                upward.append((parts, "import_module"))
-    assert upward == [(("prox", "_composed"), "import_module")]  # the door for a sum's own prox

@@ -10,7 +10,7 @@ import rwapg_jax as rw
 from rwapg_jax._solvers.driver import drive
 from rwapg_jax._solvers.proximal import rounds, safeguard
 from rwapg_jax._solvers.proximal.roles import solving
-from rwapg_jax._solvers.proximal.run import ALLOWANCE, FIRST_PHASE, open_run
+from rwapg_jax._solvers.proximal.run import ALLOWANCE, FIRST_PHASE, first_run
 from rwapg_jax._solvers.request import FIRST_WAIT, Start
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
 from rwapg_jax.solve import prepare
@@ -57,7 +57,7 @@ def phases(p, method, count):
     """For each phase: a, z, n, L at its start and end, and the evaluations up to its end."""
     loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, method, 0.0, 10**7)
     loop = solving(loop, x0)
-    run, one_round, found = open_run(loop, Start(x0), frame), jax.jit(rounds.one_round), []
+    run, one_round, found = first_run(loop, Start(x0), frame), jax.jit(rounds.one_round), []
     while len(found) < count and run.outcome.status == rw.Status.RUNNING:
         before, run = run.safeguard, one_round(loop, run)
         if run.safeguard.due != before.due:
@@ -120,7 +120,7 @@ def test_a_phase_cuts_no_round_short(newton):
     p = Valley(1e-7, n=200)
     loop, x0, frame = prepare(rw.Problem(p.f, p.g), p.x0, AdaptiveRwapg(newton=newton), 0.0, 10**7)
     loops = solving(loop, x0), solving(loop, x0).replace(guarded=False)
-    guarded, bare = (open_run(loop, Start(x0), frame) for loop in loops)
+    guarded, bare = (first_run(loop, Start(x0), frame) for loop in loops)
     one_round = jax.jit(rounds.one_round)
     while bare.steps < FIRST_WAIT:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))

@@ -199,9 +199,9 @@ def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | N
             return solve(request.objective.f, g, x0, factors)
         return _in_blocks(request.objective.f, g, x0, factors, sizes, solve)
 
-    # A CPU does best with one lane of a vmap at a time: its tableau stays in cache, and none waits.
-    by_lanes = jax.default_backend() == "cpu" and not has_effects(objective)
-    guesses = (jax.custom_batching.sequential_vmap(follow) if by_lanes else follow)(request, g, x0, factors)
+    # A CPU does best with one batch member at a time: its tableau stays in cache, and none waits.
+    one_by_one = jax.default_backend() == "cpu" and not has_effects(objective)
+    guesses = (jax.custom_batching.sequential_vmap(follow) if one_by_one else follow)(request, g, x0, factors)
     finite = jax.vmap(lambda x: jnp.isfinite(tree.dot(x, x)))(guesses.xs)
     # In float32 pivots can fail where a loss is flat on most samples. They then need the last true solution.
     sure = complete and (loss.quadratic or objective.precision == np.float64)

@@ -245,7 +245,8 @@ def _round(request: Request, screening: Screening, tier: Tier, task: int) -> Scr
     (loss, penalty), point = _parts(request, screening.point.x), screening.point
     assert penalty is not None
     (w, intercept), (weights, intercept_weight) = loss.split(point.x), loss.split(screening.metric)
-    # Under vmap every lane comes here. One that is due elsewhere has no steps left, and holds up no other.
+    # Under vmap every batch member comes here. One that is due elsewhere has no steps left, and holds up no
+    # other.
     steps = jnp.where(screening.task == task, screening.steps, request.max_steps).astype(np.int32)
     screening = screening._replace(
         task=0 * screening.task + _SURVEY, rounds=screening.rounds + 1, steps=steps

@@ -1,0 +1,75 @@
+"""What the method of multipliers does when an iteration goes astray, or there is no solution."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._certificates.terms import shows_empty, shows_ray
+from ..._jax import tree
+from ..._jax.loops import once_if
+from ..._jax.scalars import norm
+from ..._jax.tree import Tree
+from ...status import Status
+from .controls import Fixed, Iterate
+
+# A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this
+# factor, or is thrown so far from the set when it was about to claim, begins again from the start, with sigma
+# so high that it keeps to the constraints before it heeds f.
+_TRAPPED = 1e4
+
+
+def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
+    """Whether x is further from the constraints than any step of the last point's own size could take it.
+    Off its constraints, f may fall faster than the penalty rises: Birgin and Martínez (2014) call that
+    greediness."""
+    terms, seen = fixed.squares.terms, old.errors
+
+    def outside(x: Tree) -> Array:
+        image = terms.K(x)
+        return norm(tree.times(tree.sqrt(fixed.scales.rows), tree.sub(image, terms.nearest_in_domain(image))))
+
+    return ~(outside(x) <= 2 * outside(old.at.point.x) + jnp.maximum(seen.norm_x, seen.slopes))
+
+
+def finds_empty_set(fixed: Fixed, old: Iterate, sigma: Tree, x: Tree, suspected: Array) -> Array:
+    """Where the constraints cannot be met, x tends to the point that is nearest to them in the weights
+    sigma."""
+    terms = fixed.squares.terms
+    scales = fixed.scales._replace(rows=tree.scale(1 / tree.greatest(old.controls.penalty), sigma))
+    return once_if(
+        terms.h._constrains and terms.linear and suspected,
+        lambda: shows_empty(fixed.request.objective, scales, x),
+        jnp.bool_(False),
+    )
+
+
+def finds_ray(fixed: Fixed, first: Iterate, old: Iterate, move: Tree, suspected: Array) -> Array:
+    base = (first if fixed.squares.terms.linear else old).at.point.x
+    return once_if(
+        suspected & ~old.has_ray,
+        lambda: shows_ray(fixed.request.objective, fixed.scales, base, move),
+        jnp.bool_(False),
+    )
+
+
+def out_of_a_trap(first: Iterate, old: Iterate, new: Iterate, violation: Array) -> Iterate:
+    """For nonlinear constraints. `violation` is over what is allowed."""
+    rise = tree.greatest(new.controls.penalty) / tree.greatest(old.controls.penalty)
+    is_held, before = (new.errors.primal > old.errors.primal / 2) & (violation > 1), old.progress.futile_rise
+    futile = jnp.where(is_held | (before < 0), before * rise.astype(before.dtype), 1)
+    thrown = old.controls.strict & (violation > _TRAPPED) & (futile >= 0)
+    again = first._replace(
+        controls=first.controls._replace(penalty=tree.scale(_TRAPPED, first.controls.penalty)),
+        progress=first.progress._replace(futile_rise=first.progress.futile_rise - np.inf),
+        steps=new.steps,
+    )
+    trapped = ((futile > _TRAPPED) | thrown) & ~old.has_ray & (new.status == Status.RUNNING)
+    return tree.where(trapped, again, new._replace(progress=new.progress._replace(futile_rise=futile)))
+
+
+def seeking_feasibility(first: Iterate, new: Iterate, ray: Array) -> Iterate:
+    """Far out on a ray, rounding would hide a constraint that cannot be met. So once one is found, a feasible
+    point is sought afresh, with rho holding x near the start."""
+    controls = first.controls._replace(rho=jnp.ones_like(first.controls.rho))
+    anew = first._replace(controls=controls, has_ray=ray, steps=new.steps)
+    return tree.where(ray & (new.status == Status.RUNNING), anew, new)

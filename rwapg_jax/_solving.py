@@ -1,0 +1,180 @@
+"""From a checked request to a `Solution` with its derivatives."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from ._jax import checks, tree
+from ._jax.compiling import call_compiled, is_eager
+from ._jax.layout import split
+from ._jax.staging import has_effects
+from ._jax.struct import is_concrete
+from ._jax.tree import Scalar, Tree
+from ._model.frame import Frame
+from ._model.objective import Objective
+from ._model.written import written_multipliers
+from ._solvers.choice import run, run_recorded, runs_one_by_one, solver_name
+from ._solvers.interior.method import FaceRows
+from ._solvers.request import Request, Result, Start
+from .losses._linear import LinearLoss
+from .methods._history import Recorder
+from .methods._state import Info
+from .solution import NON_FINITE_CONSTRAINT, Solution, describe
+from .status import ConvergenceWarning, Status
+
+MAX_STEPS = 100_000
+
+
+class Unconverged(NamedTuple):
+    """The derivative of a run that did not converge."""
+
+    rule: str = "nan"
+    step: float | None = None  # in the fixed-point equation, for "implicit"; by default the solver's
+
+
+_NAN = Unconverged()
+
+
+def deliver(
+    solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = (), depth: int = 0
+) -> Solution:
+    """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
+    if is_concrete(solution.status):
+        codes, f = np.asarray(solution.status), objective.apart().f
+        if np.any(codes == Status.NO_MINIMISER) and isinstance(f, LinearLoss):
+            solution = solution.replace(cause=f.why_no_minimiser() or solution.cause)
+        for code in np.unique(codes):
+            if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
+                objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
+            if code != Status.CONVERGED and code not in expected:
+                message = describe(
+                    code,
+                    np.asarray(solution.violation)[codes == code].max(),
+                    solution.single,
+                    solution.has_terms,
+                    solution.cause,
+                )
+                warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=5 + depth)
+    return solution.replace(x=Frame(frame.held).to_user(solution.x))
+
+
+def _run_one_by_one(request: Request, start: Start, frame: Frame) -> Result:
+    return jax.custom_batching.sequential_vmap(run)(request, start, frame)
+
+
+def _run_without_derivative(request: Request, start: Start, frame: Frame, one_by_one: bool) -> Result:
+    """Under `grad` alone the numbers are at hand, so the run need not be traced."""
+    given = request, start, frame
+    fixed = lax.stop_gradient(given)
+    if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
+        one_by_one = (one_by_one or runs_one_by_one(request, start)) and not has_effects(fixed)
+        return call_compiled(_run_one_by_one if one_by_one else run, *fixed)
+    with jax.core.eval_context():
+        return run(*fixed)
+
+
+def _unknowns(objective: Objective, result: Result) -> Tree:
+    """x; and with terms, the pair of x and the multipliers of g and of those."""
+    at, u = result.outcome.at, result.state.dual
+    if objective.terms is None:
+        return at.point.x
+    return at.point.x, (tree.scale(-1, tree.add(at.grad, 1, objective.terms.adjoint(u, at.point.x))), u)
+
+
+def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last: Tree) -> tuple[Tree, ...]:
+    """x in the user's variables; the multipliers; and f's second output at x and at the state's own point.
+    `grad` is f's gradient at x. It is taken again only where a derivative needs that."""
+    if objective.exact:
+        x, u = unknowns, None
+        subgradient = tree.scale(-1, _with_derivative_of(grad, objective.evaluate_at(x).grad))
+    else:
+        x, (subgradient, u) = unknowns
+    multipliers = written_multipliers(
+        objective.apart(), split(frame.layout, x), split(frame.layout, subgradient), u
+    )
+    return frame.plain(x), multipliers, objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
+
+
+def _cause(objective: Objective) -> str:
+    return "" if objective.terms is None or objective.terms.linear else NON_FINITE_CONSTRAINT
+
+
+def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
+    objective, outcome, state = request.objective, result.outcome, result.state
+    x, multipliers, aux, state_aux = call_compiled(
+        _exits, objective, frame, unknowns, outcome.at.grad, state.point.x, brief=True
+    )
+    violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
+    return Solution(
+        x, value, outcome.status, result.steps, outcome.residual, state.replace(aux=state_aux), aux,
+        multipliers, violation, objective.precision == np.float32, not objective.exact, _cause(objective),
+        solver_name(request),
+    )  # fmt: skip
+
+
+def solve(
+    request: Request, start: Start, frame: Frame, one_by_one: bool = False, unconverged: Unconverged = _NAN
+) -> Solution:
+    """Run to the end. Under a transformation, the result has implicit derivatives. Under `vmap` the members
+    run together, or `one_by_one` one after another."""
+    result = (
+        run(request, start, frame)
+        if is_eager()
+        else _run_without_derivative(request, start, frame, one_by_one)
+    )
+    return with_derivatives(request, frame, result, unconverged)
+
+
+def with_derivatives(
+    request: Request, frame: Frame, result: Result, unconverged: Unconverged = _NAN
+) -> Solution:
+    objective = request.objective
+    outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, FaceRows)
+    unknowns = outcome.at.point.x
+    if not objective.exact and (is_eager() or not by_rows):
+        unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
+    if is_eager():
+        return _solution(request, frame, result, unknowns, outcome.value)
+    from ._derivatives import implicit, rows  # A first answer need not wait.
+
+    x = outcome.at.point.x
+    # A batch over a NumPy array of float64 is not converted until it is used, and a custom rule refuses it.
+    objective = jax.tree.map(lambda v: v if is_concrete(v) else v.copy(), objective)
+    cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED) & (unconverged.rule == "implicit")
+    findings = implicit.Findings(
+        outcome.accurate | cut_short, state.L, state.metric, result.curvatures, result.rows, x, cut_short,
+        unconverged.step,
+    )  # fmt: skip
+    unknowns = implicit.solution_point(objective, rows.unknowns(findings) if by_rows else unknowns, findings)
+    value = implicit.solution_value(objective, unknowns, findings, outcome.value)
+    if by_rows:
+        unknowns = call_compiled(rows.solution_from, objective, unknowns, findings)
+        unknowns = unknowns[0] if objective.exact else unknowns
+    solution = _solution(request, frame, result, unknowns, value)
+    if unconverged.rule != "zero":
+        return solution
+    outputs = {name: getattr(solution, name) for name in ("x", "value", "aux", "multipliers")}
+    return solution.replace(**tree.where(outcome.accurate, outputs, lax.stop_gradient(outputs)))
+
+
+def unrolled(
+    request: Request, start: Tree, frame: Frame, recorder: Recorder, steps: int
+) -> tuple[Solution, Info]:
+    objective = request.objective
+    result, source, history = run_recorded(request, Start(start), frame, recorder, steps)
+    # The point was judged outside the derivative, and takes its own from the steps.
+    x = _with_derivative_of(result.outcome.at.point.x, source)
+    value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))
+    unknowns = x if objective.exact else (x, lax.stop_gradient(_unknowns(objective, result)[1]))
+    return _solution(request, frame, result, unknowns, value).replace(solver="proximal_gradient"), history
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Tree, source: Tree) -> Tree:
+    return value
+
+
+_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), tangents[1]))
