@@ -50,13 +50,14 @@ class Solution(Struct):
         value: f + g at x. NaN if g has no value.
         status: a `Status` code.
         steps: the steps that this call took.
-        residual: the norm of the gradient mapping at x; with terms h(Kx), the larger of the primal and
-            dual residuals.
+        residual: the norm of the gradient mapping at x; where g has a part h(Kx) with no closed-form prox,
+            the larger of the primal and dual residuals.
         state: pass it as x0 to resume, or to warm-start a nearby problem.
         aux: f's second output at x, with `has_aux`.
         multipliers: a tuple with a subgradient for each term of g, in the order written and shaped like that
             term's Kx. On an upper bound it is positive.
-        violation: if the run ended outside its constraints, the most by which a row of Kx is; otherwise 0.
+        violation: if the run ended outside its constraints, the largest violation of one of them; otherwise
+            0.
         solver: which one ran: `"proximal_gradient"`, `"interior_point"` or `"multipliers"`.
     """
 

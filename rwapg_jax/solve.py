@@ -48,6 +48,9 @@ def minimize(
 ) -> Solution:
     """Minimise `f(x, *args) + g(x)`. It compiles itself, and composes with `jit`, `vmap` and `grad`.
 
+    It runs until a test of optimality holds, so check `solution.converged`. For a fixed number of steps
+    inside a network use `iterate`, and for a history of the run use `trace`.
+
     >>> import jax.numpy as jnp, rwapg_jax as rw
     >>> solution = rw.minimize(lambda x: jnp.sum((x - 3) ** 2) / 2, jnp.zeros(2), rw.prox.l1(1.0))
     >>> bool(solution.converged), solution.x.round(4).tolist()
@@ -59,15 +62,18 @@ def minimize(
         g: a penalty or set from `rw.prox`, or any object with `g(x)` and `g.prox(x, step)`.
         args: further arguments of f.
         method: by default `adaptive_rwapg()`.
-        tol: a bound on the norm of the gradient mapping. `None` suits the problem's scale and dtype.
-        max_steps: the most steps that this call may take.
+        tol: stop when L ||x - T(x)|| is below this, where T is a proximal gradient step of length 1 / L. With
+            `None`, the run goes on until x is about as accurate as its dtype allows, in any units.
+        max_steps: the most steps that this call may take. A gradient counts as one, and so does a
+            Hessian-vector product, except in the final convergence check.
         has_aux: whether f returns `(value, aux)`.
         progress: whether to show a bar.
         unconverged: the derivative of a run that did not converge. It is `"nan"`, `"zero"`, or `"implicit"`
             for that of the optimality conditions at the point reached, whose error is not checked.
 
     Returns:
-        A `Solution`. Its `x`, `value` and `aux` have implicit derivatives.
+        A `Solution`. The derivatives of its `x`, `value` and `aux` come from the optimality conditions, so
+        their cost does not grow with the number of steps.
         Outside `jit`, a run that does not converge also raises a `ConvergenceWarning`.
     """
     if not (isinstance(unconverged, str) and unconverged in ("nan", "zero", "implicit")):
@@ -115,14 +121,17 @@ def trace(
 ) -> tuple[Solution, Info]:
     """Like `minimize`, but under `lax.scan`: it also returns a history with one row for each of `steps`.
 
-    A finished run holds its last row. Derivatives are those of the steps taken, unrolled. With `tol=0`
-    it takes steps until rounding stalls it, and does not warn of either ending.
+    If the run ends early, its last row is repeated. Derivatives pass through the steps that were taken. With
+    `tol=0` it goes on until the steps run out or rounding stops its progress, and warns of neither.
 
     Args:
         max_bytes: the largest history allowed, for each member of a batch.
         measures: functions of x, or of x and the state, by name, whose results the history holds in
             `measures`.
-        every: keep a row only after so many steps, and after the last.
+        every: keep one row for this many steps. The last step always has a row.
+
+    Returns:
+        A `Solution`, and an `Info` whose fields have a leading axis over the rows.
     """
     steps = checks.count(steps, "steps")
     problem = Problem(f, g, args, has_aux=has_aux)

@@ -257,14 +257,14 @@ def compare(
     Args:
         problem: a `Problem`; or a dict of them, with `starts` and `optimum` as dicts of the same keys.
         starts: x0 with a leading batch axis on every leaf.
-        methods: by name, any of our methods, an optax optimiser, or `rw.minimize` for the default as that
-            runs it.
+        methods: by name, any of our methods, an optax optimiser, or the function `rw.minimize`, which stands
+            for the default method with its Newton steps.
         optimum: F*, if known; with `problem_axis`, one for each problem. By default it is the least value
             that any run saw.
         progress: whether to show a bar, or the bar's label.
         max_bytes: the most memory that the histories may take.
         measures: functions of x, or of x and the method's state, to record by name.
-        every: record only after so many steps, and at the end.
+        every: record once for this many steps, and at the end.
         problem_axis: with 0, each start has a problem of its own. Those arrays of `problem` whose first axis
             is as long as the batch are split along it, and the rest are shared.
 

@@ -13,7 +13,7 @@ AXES = ("steps", "evaluations", "gradients", "seconds")
 
 
 class Runs(NamedTuple):
-    """One method's runs, a row for each start. A finished run holds its last entry."""
+    """One method's runs, a row for each start. A run that ends early repeats its last entry."""
 
     value: np.ndarray  # F(x_0), F(x_1), ...
     mu: np.ndarray  # NaN for a method that has none

@@ -89,7 +89,7 @@ def _update(
 
 
 def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTransformationExtraArgs:
-    """A method as an optax transformation, with the solver's iterates.
+    """A method as an optax transformation. It takes the same steps as it would under `trace`.
 
     Call `update(grads, state, params, value=, grad=, value_fn=, **extra)`, as for optax's line searches.
     `value_fn(params, **extra)` is f alone, without g. A method with a fixed L that compares no values

@@ -87,8 +87,8 @@ def custom(
     intercept: bool = False,
     offset: Any = None,
 ) -> LinearLoss:
-    r"""A loss of your own. It is centred and scaled, and has working sets, paths and `lambda_max`, like the
-    rest.
+    r"""A loss of your own on a linear model. It is as fast as the built-in ones, copes with raw columns as
+    they do, and works with `path`, `cross_validate` and `lambda_max`.
 
     $$\sum_i \ell(z_i, y_i)$$
 

@@ -208,14 +208,15 @@ def adaptive_rwapg(*, working_set: bool = True, metric: Any = True, newton: bool
 
     Source: Li and Wang (2025), for the step; the rules for L and mu are this package's.
 
-    One step is one trial: a rejected trial raises L and leaves x where it was. `minimize` adds Newton steps,
-    and a safeguard under which the rate is proved.
+    If a step finds that L was too small, it raises L and leaves x where it was. `minimize` adds Newton steps,
+    and now and then a short run of plain FISTA, on which the proof of the rate rests.
 
     Args:
-        working_set: let `minimize` solve a loss from `rw.losses` on a few columns at a time, or by pivoting.
+        working_set: let `minimize` solve a loss from `rw.losses` on a few columns at a time, with the other
+            coefficients held at 0.
         metric: `True` measures the curvature of f in each variable, and `False` takes one step size for all.
             Or give those curvatures, as positive numbers in a tree like x. Only their ratios matter.
-        newton: let `minimize` take Newton steps, as often as they pay.
+        newton: let `minimize` take Newton steps, while they lower f + g faster than these steps do.
     """
     flag = isinstance(metric, bool | np.bool_)
     weights = None if flag else checks.parameter(metric, "metric")

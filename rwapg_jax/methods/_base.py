@@ -24,7 +24,12 @@ Choice = Callable[[Algorithm, Objective, Tree], Algorithm]
 
 
 class Method(Checked):
-    """A proximal gradient method. Calling it on a problem and a start gives the `(state, step)` pair."""
+    """A proximal gradient method. Calling it on a problem and a start gives the `(state, step)` pair.
+
+    `step(state)` returns the next `State` and an `Info`. In each method's formulas, T_L(y) is the prox of g /
+    L at y - grad f(y) / L, and a plus sign marks the next value. To backtrack is to raise L until f lies
+    below its quadratic model at the new point.
+    """
 
     @own_rules()
     @full_precision()

@@ -65,7 +65,7 @@ def free_rwapg(L: Scalar = 1.0, mu: Scalar = None) -> Method:
 
     Source: Li and Wang (2025), Algorithm 1.
 
-    A step costs one gradient and two values while the line search is quiet. No rate is proved.
+    A step costs one gradient and two values unless L has to double. No rate is proved.
 
     Args:
         L: the first guess, which can only grow.

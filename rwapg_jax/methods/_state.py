@@ -14,15 +14,25 @@ from ..losses._smooth import Evaluation, Point
 
 
 class Info(Struct):
-    """One row of history: the numbers after a step. `trace` stacks these."""
+    """One row of history: the numbers after a step. `trace` stacks these.
 
-    value: Array  # F at the new iterate
-    residual: Array  # the norm of the gradient mapping at the point the step left from
+    Attributes:
+        value: f + g at the new iterate.
+        residual: the norm of the gradient mapping at the point that the step left from.
+        L: the Lipschitz constant of the gradient that the step assumed.
+        mu: the strong convexity constant that it assumed.
+        alpha: the paper's alpha_k.
+        theta: the momentum that made the next extrapolated point.
+        measures: your own, by name.
+    """
+
+    value: Array
+    residual: Array
     L: Array
     mu: Array
     alpha: Array
-    theta: Array  # the momentum that made the next extrapolated point
-    measures: Any = None  # the user's own, by name
+    theta: Array
+    measures: Any = None
 
 
 class Gauges(NamedTuple):
@@ -43,7 +53,9 @@ class Gauges(NamedTuple):
 class State(Struct):
     """What a method carries between steps. Pass it as `x0` to resume or to warm-start.
 
-    Public: `x`, `y`, `v`, `inner`, `steps`, `L`, `mu`, `alpha`, `status` and `aux`.
+    `x` is the iterate, `y` the extrapolated point at which the next gradient is taken, and `v` the paper's
+    auxiliary point. `L`, `mu` and `alpha` are as in `Info`, and `steps`, `status` and `aux` as in `Solution`.
+    `inner` is the state of a `custom_method`. The other fields are private.
     """
 
     point: Point

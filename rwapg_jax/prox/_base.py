@@ -365,7 +365,8 @@ def custom(
 
     Args:
         entrywise: promises that the prox acts on each entry alone. `step` then has an entry for each of x, so
-            the variables may be in any units, and a loss gets working sets.
+            the variables may be in any units, and a sparse fit of a loss is solved on a few columns at a
+            time.
     """
     if not callable(prox):
         raise TypeError(f"prox must be a function of (x, step); got {prox!r}")

@@ -163,7 +163,7 @@ def _progress(old: Iterate, penalty: Tree, rho: Array, seen: Assessment) -> Prog
 
 
 def next_controls(
-    fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, seen: Assessment
+    fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, seen: Assessment, x: Tree
 ) -> tuple[Controls, Progress]:
     """Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is the worst
     error. After an inner problem that was not solved it stays, since a lower one would magnify the error in
@@ -175,7 +175,7 @@ def next_controls(
     )
     ceiling = jnp.where(too_stiff, greatest / policy.growth, _RECOVERY * was.ceiling)
     rises = seen.is_slow & ~too_stiff & (inner.outcome.status != Status.MAX_STEPS)
-    residual = tree.sub(fixed.squares.terms.K(new.at.point.x), new.s)
+    residual = tree.sub(fixed.squares.terms.K(x), new.s)
     penalty = _next_penalty(fixed, was.penalty, errors, residual, new.u, rises, ceiling)
     penalty = tree.where(inner.escaped, tree.scale(policy.growth, was.penalty), penalty)
     rho = _next_rho(fixed, old, errors, inner.escaped)

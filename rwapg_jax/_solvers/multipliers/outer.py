@@ -10,6 +10,7 @@ from jax import Array
 from ..._certificates.residuals import measure_residuals, over_limits
 from ..._jax import tree
 from ..._jax.scalars import first_of, norm, norms
+from ..._jax.tree import Tree
 from ..._model.accuracy import STALL_ROUNDINGS
 from ..._model.frame import Frame
 from ..._model.metric import inverse
@@ -64,8 +65,9 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
     return Inner(lagrangian, outcome, escaped)
 
 
-def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Array]:
-    """The next x, s and u with their residuals; and the fall in F that a kink about to let go may hide."""
+def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, Array]:
+    """The next point and multipliers, with their residuals. Also x before it was put on its kinks, and the
+    fall in F that a kink about to let go may hide."""
     objective, scales, terms, lagrangian = (
         fixed.request.objective,
         fixed.scales,
@@ -93,7 +95,7 @@ def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Array]:
     errors = measure_residuals(objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)))
     reach = jnp.maximum(jnp.where(no_u, 0, old.reach), errors.norm_x)
     new = old._replace(at=at, s=s, u=u, errors=errors, reach=reach, steps=old.steps + 1)
-    return new, objective.number(norm(tree.over(left, root))) * errors.norm_x
+    return new, x, objective.number(norm(tree.over(left, root))) * errors.norm_x
 
 
 def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Array) -> Assessment:
@@ -128,18 +130,16 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
         fixed = fixed._replace(scales=following(fixed.scales, squares), squares=squares)
 
     inner = _minimise(fixed, old)
-    new, hidden = _updated(fixed, old, inner)
+    new, x, hidden = _updated(fixed, old, inner)
     seen = _assess(fixed, old, new, inner, hidden)
-    controls, progress = next_controls(fixed, old, new, inner, seen)
+    controls, progress = next_controls(fixed, old, new, inner, seen, x)
 
     violation, move = seen.promise.violation, tree.sub(inner.outcome.at.point.x, last)
     went_far = inner.escaped | (
         2 * norm(tree.times(tree.sqrt(fixed.scales.columns), move)) > new.errors.norm_x
     )
     ray = finds_ray(fixed, first, old, move, went_far & ~seen.reached)
-    empty = finds_empty_set(
-        fixed, old, inner.lagrangian.sigma, new.at.point.x, seen.is_slow & (violation > 1)
-    )
+    empty = finds_empty_set(fixed, old, inner.lagrangian.sigma, x, seen.is_slow & (violation > 1))
     status = first_of(
         ((inner.outcome.status > Status.STALLED) & ~inner.escaped, inner.outcome.status),
         (old.has_ray & (violation <= 1) if linear else ray, Status.UNBOUNDED),

@@ -1,5 +1,7 @@
 """The interior-point method, against CVXPY, HiGHS, qpax and differences."""
 
+import signal
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -167,8 +169,12 @@ def test_ctrl_c_inside_a_sparse_factorisation_is_a_keyboard_interrupt(monkeypatc
         raise KeyboardInterrupt
 
     monkeypatch.setattr(factors._last, "_factorise", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        qp(*draw(rng), rw.interior_point(sparse=True))
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores Ctrl-C.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            qp(*draw(rng), rw.interior_point(sparse=True))
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 def test_a_banded_programme_whose_rows_leave_no_interior(rng):
