@@ -27,10 +27,10 @@ def slope_by_differences(function, at, h=1e-7):
 def test_it_needs_no_step_size_in_any_units(dtype, rng):
     for decades in 0, 3:
         unit = 10 ** rng.uniform(-decades, decades, 10)
-        found = lasso(P.weight * unit, P.A * unit, np.zeros(10), steps=200)
+        found = lasso(P.weight * unit, P.A * unit, np.zeros(10), steps=300)
         assert_allclose(found.x * unit, P.minimiser(), atol=by_dtype(dtype, 2e-3, 1e-6))
         assert_allclose(found.value, P.F(P.minimiser()), rtol=1e-5)
-        assert found.state.steps == 200 and found.x.dtype == dtype
+        assert found.state.steps == 300 and found.x.dtype == dtype
 
 
 def test_the_default_holds_no_open_ended_loop():

@@ -51,7 +51,12 @@ def test_scikit_learns_checks(estimator):
 def test_a_weighted_lasso(form, rng):
     weights = rng.uniform(0, 3, 442)
     ours = Regressor().fit(form(X), Y, weights)
-    peer = linear_model.LassoCV(tol=1e-13, max_iter=100_000).fit(X, Y, weights)
+    shallow = linear_model.LassoCV(tol=1e-13, max_iter=100_000).fit(X, Y, weights)
+    peer = linear_model.LassoCV(alphas=ours.alphas_, tol=1e-13, max_iter=100_000).fit(X, Y, weights)
+    assert_allclose(ours.alphas_[0], shallow.alphas_[0])
+    assert (
+        shallow.alpha_ == shallow.alphas_[-1] > ours.alpha_
+    )  # On these raw columns its own grid is too short.
     assert_allclose(ours.alpha_, peer.alpha_)
     assert_allclose(np.r_[ours.coef_, ours.intercept_], np.r_[peer.coef_, peer.intercept_], rtol=1e-6)
 
@@ -64,6 +69,12 @@ def test_a_classifier_with_words_for_labels(classes):
     peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(A, y)
     assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-7)
     assert np.array_equal(ours.predict(A), peer.predict(A))
+
+
+def test_separable_classes_do_not_deepen_the_grid(rng):
+    y = np.arange(150) % 2
+    found = Classifier().fit(rng.normal(size=(150, 10)) + 4 * y[:, None], y)
+    assert_allclose(found.alphas_[-1] / found.alphas_[0], 1e-3)
 
 
 def test_a_poisson_model_predicts_its_mean():

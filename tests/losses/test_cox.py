@@ -48,11 +48,10 @@ def test_a_skewed_marker_against_statsmodels(dtype):
     A, time, event = liver_disease()
     solution = rw.minimize(losses.cox(A, time, event), np.zeros(4))
     assert solution.converged
-    assert_allclose(
-        solution.x * A.std().values,
-        PHReg(time, (A - A.mean()) / A.std(), event, ties="efron").fit().params,
-        rtol=by_dtype(dtype, 1e-3, 1e-7),
-    )
+    # Its Newton steps overflow from 0 on so skewed a marker, so they only polish what BFGS finds.
+    peer = PHReg(time, (A - A.mean()) / A.std(), event, ties="efron")
+    expected = peer.fit(start_params=peer.fit(method="bfgs").params).params
+    assert_allclose(solution.x * A.std().values, expected, rtol=by_dtype(dtype, 1e-3, 1e-7))
 
 
 @quiet

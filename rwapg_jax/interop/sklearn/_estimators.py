@@ -132,7 +132,9 @@ class _Estimator(BaseEstimator):
                 folds = fold_counts(
                     splits, weights, y if is_classifier(self) and loss.saturates and loss.intercept else None
                 )
-                found = tuned(loss, self.alpha, g, folds, (spreads / scales)[spreads > 0])
+                found = tuned(
+                    loss, self.alpha, g, folds, (spreads / scales)[spreads > 0], is_classifier(self)
+                )
                 self.alpha_, self.alpha_1se_, solution = (
                     float(found.best_lambda),
                     float(found.lambda_1se),

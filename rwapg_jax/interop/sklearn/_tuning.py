@@ -12,6 +12,9 @@ _DECADES = 3  # of the default grid, which so suits columns whose scales differ 
 _SPREAD = 100
 _DEEPENINGS = 2
 _FALLING = 0.01  # A score that fell by this share of itself over the grid's last quarter may fall further.
+# On separable classes the score falls for ever, and each fit is slower than the last. Below this share of the
+# empty model's score, no held-out row is left to gain.
+_SEPARATED = 0.05
 
 
 def fold_counts(
@@ -40,7 +43,9 @@ def fold_counts(
     return counts[:, 0], counts[:, 1]
 
 
-def tuned(loss: LinearLoss, alphas: Any, g: Any, folds: Any, scales: np.ndarray) -> CrossValidation:
+def tuned(
+    loss: LinearLoss, alphas: Any, g: Any, folds: Any, scales: np.ndarray, classifies: bool
+) -> CrossValidation:
     """A column enters the model at a weight in proportion to its scale, so the default grid spans those
     too."""
     if alphas is not None:
@@ -52,7 +57,9 @@ def tuned(loss: LinearLoss, alphas: Any, g: Any, folds: Any, scales: np.ndarray)
         )
         scores, errors = np.asarray(found.mean_score), np.asarray(found.standard_error)
         fall = scores[-len(scores) // 4] - scores[-1]
-        is_perfect = fall < _FALLING**4 * (scores[0] - scores[-1])
+        is_perfect = fall < _FALLING**4 * (scores[0] - scores[-1]) or (
+            classifies and scores[-1] < _SEPARATED * scores[0]
+        )
         if found.best_lambda > found.lambdas[-1] or is_perfect or not fall > _FALLING * abs(scores[-1]):
             return found
         if not fall > errors[-1]:  # A deeper grid would only follow the noise of the folds.

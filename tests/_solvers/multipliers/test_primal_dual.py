@@ -11,7 +11,7 @@ from support import by_dtype, quiet, slow
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
-from rwapg_jax._solvers.multipliers import outer
+from rwapg_jax._solvers.multipliers import solver
 
 N = 50
 SECTORS = np.eye(5)[np.arange(N) % 5].T
@@ -21,7 +21,7 @@ def test_portfolios_need_no_newton_step_and_have_prices_and_slopes(rng, monkeypa
     factors, own, held = 0.08 * rng.normal(size=(3, N)), rng.uniform(0.1, 0.4, N), np.full(N, 1 / N)
     Q, returns = factors.T @ factors + np.diag(own**2), 0.05 + 0.03 * rng.normal(size=N)
     monkeypatch.setattr(
-        outer, "_iterate", lambda _, first, old: old._replace(status=old.steps * 0 + Status.STALLED)
+        solver, "outer_iteration", lambda _, first, old: old._replace(status=old.steps * 0 + Status.STALLED)
     )
 
     def solve(cap):
