@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 # The tests compile far more than they compute, so by default XLA does not optimise. With RWAPG_OPTIMISED=1 it
-# does, as it does for users. CI runs the tests that depend on rounding that way.
+# does, as it does for users. CI runs the tests marked `optimised` that way.
 if not os.environ.get("RWAPG_OPTIMISED"):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
@@ -64,7 +64,7 @@ def pytest_collection_modifyitems(items):
         if not any(line in item.nodeid for line in quick):
             item.add_marker(pytest.mark.slow)
         if depends_on_rounding(item):
-            item.add_marker(pytest.mark.rounding)
+            item.add_marker(pytest.mark.optimised)
 
 
 def depends_on_rounding(item):

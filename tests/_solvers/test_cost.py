@@ -80,6 +80,7 @@ def test_a_forced_route_that_is_too_large_is_refused(sparse, reason):
 
 
 @slow
+@pytest.mark.optimised
 def test_poisson_deconvolution_with_a_fused_penalty(rng):
     kernel = np.exp(-(np.linspace(-3, 3, 25) ** 2)) / 7
     counts = rng.poisson(np.convolve(np.repeat(rng.uniform(0, 50, 30), 50), kernel, "same") + 1.0)

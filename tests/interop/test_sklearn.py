@@ -40,7 +40,7 @@ def single_precision():
 
 
 @quiet
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("estimator", [Regressor(), Classifier()], ids=repr)
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, on_fail=None)

@@ -37,7 +37,7 @@ def test_page(page, tmp_path):
     run_code(code_of(page), tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.name)
 def test_notebook(notebook, tmp_path):
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]

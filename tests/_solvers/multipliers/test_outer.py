@@ -304,6 +304,7 @@ def drawn(rng, m, n):
 
 @slow
 @pytest.mark.parametrize("m, n, count", [(14, 6, 150), (70, 44, 60)], ids=["small", "with a first phase"])
+@pytest.mark.optimised
 def test_no_false_claim_on_random_sums(m, n, count, dtype, rng):
     lanes = [[v.astype(dtype).astype(float) for v in drawn(rng, m, n)] for _ in range(count)]
 
