@@ -48,7 +48,7 @@ class Fixed(NamedTuple):
     scales: Scales
     squares: Squares
     spread: Tree  # the curvature that the terms add to each variable, at a penalty of 1
-    allows_zero: Array  # whether x = 0 is in the domains of f and g
+    allows_zero: Array  # whether x = 0 is feasible
 
     @property
     def factorises(self) -> bool:

@@ -10,10 +10,12 @@ from jax import Array
 from ..._jax import tree
 from ..._jax.layout import join, split
 from ..._jax.matrices import adjoint
+from ..._jax.scalars import norm
 from ..._jax.tree import Tree
 from ..._model.fixed_point import prox_jacobian
 from ..._model.metric import inverse
 from ..._model.objective import Objective
+from ..._model.scaling import Scales
 from ..._model.terms import Terms
 from ...losses._smooth import Evaluation, Point, Smooth
 from ...prox._base import OF_LOSS, Penalty, Role, Zero
@@ -28,6 +30,12 @@ def dual_pair(terms: Any, x: Tree, u: Tree, sigma: Tree) -> tuple[Tree, Tree]:
     argument = tree.add(terms.K(x), 1, tree.over(u, sigma))
     s = terms.h._prox_at(argument, inverse(sigma))
     return s, tree.times(sigma, tree.sub(argument, s))
+
+
+def distance_from_domain(terms: Any, scales: Scales, x: Tree) -> Array:
+    """How far Kx is from dom h, in the scales of the rows."""
+    image = terms.K(x)
+    return norm(tree.times(tree.sqrt(scales.rows), tree.sub(image, terms.nearest_in_domain(image))))
 
 
 def snapped(objective: Objective, sigma: Tree, x: Tree, s: Tree, u: Tree) -> Tree:

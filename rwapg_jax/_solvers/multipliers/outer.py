@@ -93,7 +93,9 @@ def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, A
 
     at = objective.evaluate_at(snapped(objective, lagrangian.sigma, x, s, u))
     errors = measure_residuals(objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)))
-    reach = jnp.maximum(jnp.where(no_u, 0, old.reach), errors.norm_x)
+    # Once 0 has been tried, only the present slopes count, or a far start would hold a small x at 0 for ever.
+    reach = jnp.maximum(jnp.where(no_x, jnp.minimum(errors.slopes, old.reach), old.reach), errors.norm_x)
+    reach = jnp.where(no_u, 0, reach)
     new = old._replace(at=at, s=s, u=u, errors=errors, reach=reach, steps=old.steps + 1)
     return new, x, objective.number(norm(tree.over(left, root))) * errors.norm_x
 

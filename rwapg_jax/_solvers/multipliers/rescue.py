@@ -7,10 +7,10 @@ from jax import Array
 from ..._certificates.terms import shows_empty, shows_ray
 from ..._jax import tree
 from ..._jax.loops import once_if
-from ..._jax.scalars import norm
 from ..._jax.tree import Tree
 from ...status import Status
 from .controls import Fixed, Iterate
+from .lagrangian import distance_from_domain
 
 # A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this
 # factor, or is thrown so far from the set when it was about to claim, begins again from the start, with sigma
@@ -22,13 +22,8 @@ def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
     """Whether x is further from the constraints than any step of the last point's own size could take it.
     Off its constraints, f may fall faster than the penalty rises: Birgin and Martínez (2014) call that
     greediness."""
-    terms, seen = fixed.squares.terms, old.errors
-
-    def outside(x: Tree) -> Array:
-        image = terms.K(x)
-        return norm(tree.times(tree.sqrt(fixed.scales.rows), tree.sub(image, terms.nearest_in_domain(image))))
-
-    return ~(outside(x) <= 2 * outside(old.at.point.x) + jnp.maximum(seen.norm_x, seen.slopes))
+    now, before = (distance_from_domain(fixed.squares.terms, fixed.scales, z) for z in (x, old.at.point.x))
+    return ~(now <= 2 * before + jnp.maximum(old.errors.norm_x, old.errors.slopes))
 
 
 def finds_empty_set(fixed: Fixed, old: Iterate, sigma: Tree, x: Tree, suspected: Array) -> Array:

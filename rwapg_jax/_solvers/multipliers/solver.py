@@ -35,7 +35,7 @@ from ..cost import can_factorise
 from ..driver import Summary
 from ..request import Outcome, Request, Result, Start
 from .controls import Controls, Fixed, Iterate, Progress, natural_penalty
-from .lagrangian import OF_G, dual_pair, has_kinks
+from .lagrangian import OF_G, distance_from_domain, dual_pair, has_kinks
 from .outer import outer_iteration
 from .primal_dual import Opening, first_phase
 
@@ -64,6 +64,14 @@ def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> 
     s, _ = dual_pair(objective.terms, x, u, scales.rows)
     errors, steps = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x)), jnp.int32(start.steps)
     return Opening(at, s, u, errors, objective.number(1), jnp.bool_(False), steps, status.astype(np.int32))
+
+
+def _allows_zero(objective: Objective, scales: Scales, x: Tree) -> Array:
+    """Whether 0 is feasible, and so may be tried as the solution."""
+    zero = tree.zeros_like(x)
+    outside = distance_from_domain(objective.terms, scales, zero)
+    inside = (peak(nearest_in_domain(objective.g, zero)) == 0) & (outside <= objective.eps**2)
+    return inside & jnp.isfinite(objective.smooth(objective.point(zero)))
 
 
 def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
@@ -163,10 +171,7 @@ class MultiplierSolver:
         self.cold = _opening(request, own, at, _with_dual(objective, start, x))
         opening = first_phase(request, own, self.cold, factorises)
         stiffness = None if factorises else squares.columns(scales.rows)
-        zero = tree.zeros_like(x)
-        allows_zero = jnp.isfinite(objective.smooth(objective.point(zero))) & (
-            peak(nearest_in_domain(objective.g, zero)) == 0
-        )
+        allows_zero = _allows_zero(objective, own, x)
         self.fixed = Fixed(request.replace(objective=inner), scales, squares, stiffness, allows_zero)
         self.first = _first_iterate(self.fixed, _with_slope_of_g(terms, opening) if softens else opening)
 

@@ -354,3 +354,17 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+def test_a_far_start_does_not_hold_a_small_solution_at_zero(single_precision):
+    """Beside the start, the solution is as small as rounding, while a multiplier is not."""
+
+    def solve(far, press):
+        g = prox.polyhedron(np.eye(1, 3), lower=0) + prox.compose(prox.l2_norm(1e-4), lambda x: x[1:])
+        target = jnp.array([-press, 0.01, 0.01])
+        return rw.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, jnp.full(3, far), g)
+
+    far, press = np.meshgrid([1, 1e4, 1e5, 1e8], [1, 1e3])
+    batch = jax.jit(jax.vmap(solve))(far.ravel(), press.ravel())
+    assert batch.converged.all()
+    assert_allclose(batch.x, np.tile([0, *2 * [0.01 - 1e-4 / np.sqrt(2)]], (8, 1)), atol=2e-6)
