@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ import rwapg_jax as rw
 
 DRAWS, SEED = 8, 32
 ACCURACY = 1e-4  # of F, in the timed problems
+MOST_STEPS = 2**15
 wrong = []
 
 
@@ -139,11 +141,16 @@ def checks():
     row(f"{total.total()} trials", f"{total['right']} right, {total['false']} false claims")
 
 
-def fewest_steps(solve, is_right, steps=25, most=2**15):
-    """`solve`, with the first budget that is enough, on a grid of factor 1.4."""
-    while steps < most and not is_right(solve(steps)):
+def exact_products():
+    """What the baselines need on a GPU. A CPU's products are exact already, and asking slows them."""
+    return jax.default_matmul_precision(None if jax.default_backend() == "cpu" else "highest")
+
+
+def fewest_steps(solve, is_right, steps):
+    """The first budget that is enough, on a grid of factor 1.4."""
+    while steps < MOST_STEPS and not is_right(solve(steps)):
         steps = int(1.4 * steps)
-    return (lambda: solve(steps)), steps < most
+    return steps
 
 
 def timed(name, ours, baselines):
@@ -156,8 +163,8 @@ def timed(name, ours, baselines):
 
 
 def experiment():
-    """The paper's LASSO of 64 × 128, from a batch of random starts. The baselines get the least budget that
-    brings every start within ACCURACY, and we stop by our own default rule."""
+    """The paper's LASSO of 64 × 128, from a batch of random starts. Each solver gets the least budget of
+    steps that brings every start within ACCURACY."""
     rng = np.random.default_rng(128)
     A = rng.normal(size=(64, 128))
     b, L, jaxopt = A @ (-1.0) ** np.arange(128), np.linalg.norm(A, 2) ** 2, peer("jaxopt")
@@ -187,19 +194,22 @@ def experiment():
     def is_right(X):
         return worst(X) <= best * (1 + ACCURACY)
 
-    ours = jax.jit(jax.vmap(lambda x0: rw.minimize(squares, x0, rw.prox.l1(0.3), args=data).x))
-    others = {"FISTA by hand, given L": by_hand} | ({"JAXopt": by_jaxopt} if jaxopt else {})
-    others = {label: jax.jit(jax.vmap(solve, (0, None))) for label, solve in others.items()}
+    def ours(x0, steps):
+        return rw.minimize(squares, x0, rw.prox.l1(0.3), args=data, max_steps=steps).x
+
+    solvers = {"ours": ours, "FISTA by hand, given L": by_hand} | ({"JAXopt": by_jaxopt} if jaxopt else {})
+    solvers = {label: jax.jit(jax.vmap(solve, (0, None))) for label, solve in solvers.items()}
+    budgets = dict.fromkeys(solvers, 100)  # More starts need no fewer steps.
     for count in 30, 300, 3000:
         starts, name = jnp.asarray(rng.normal(size=(count, 128))), f"The paper's LASSO, {count:,} starts"
-        expect(is_right(ours(starts)), name)
-        with jax.default_matmul_precision("highest"):
-            baselines = {
-                label: fewest_steps(lambda k, solve=solve, starts=starts: solve(starts, k), is_right, 1000)
-                for label, solve in others.items()
-                if count < 3000 or label != "JAXopt" or jax.default_backend() != "cpu"  # It takes minutes.
-            }
-            timed(name, lambda starts=starts: ours(starts), baselines)
+        calls = {}
+        with exact_products():
+            for label, solve in solvers.items():
+                budgets[label] = fewest_steps(partial(solve, starts), is_right, budgets[label])
+                calls[label] = partial(solve, starts, budgets[label]), budgets[label] < MOST_STEPS
+            own, reached = calls.pop("ours")
+            expect(reached, name)
+            timed(name, own, calls)
 
 
 def layer():
@@ -260,7 +270,7 @@ def programmes():
 
     own = with_gradient(ours)
     expect(is_right(own()), name := "1,024 QPs, with the gradient")
-    with jax.default_matmul_precision("highest"):
+    with exact_products():
         baselines = {"300 steps of ADMM by hand": with_gradient(lambda *data: admm(*data, 300))}
         baselines |= {"qpax": with_gradient(by_qpax)} if qpax else {}
         timed(name, own, {label: (call, is_right(call())) for label, call in baselines.items()})

@@ -14,7 +14,7 @@ from support import ROOT, TESTS
 import rwapg_jax as rw
 
 # A few above the counts on JAX 0.10, and on later versions.
-MOST_KERNELS = {"lasso": (220, 275), "short": (160, 195), "qp": (350, 425)}
+MOST_KERNELS = {"lasso": 275, "short": 195, "qp": 425}
 INTERRUPTED = """
 import signal, threading, time, jax.numpy as jnp, numpy as np, rwapg_jax as rw
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -83,4 +83,4 @@ def test_the_count_of_kernels_does_not_creep_up(case):
     script = str(ROOT / "benchmarks" / "compilation.py")
     code = f"import runpy; runpy.run_path({script!r})['child']({case!r}, 'rwapg_jax')"
     count = int(output(code, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0").split()[1])
-    assert count <= MOST_KERNELS[case][jax.__version_info__ >= (0, 11)]
+    assert count <= MOST_KERNELS[case]

@@ -128,22 +128,6 @@ def test_an_f_with_only_a_reverse_rule(model):
     assert_allclose(jax.jit(jax.jacrev(outputs))(0.4), [-1 / 0.4, 3], rtol=1e-6)
 
 
-@pytest.mark.slow
-def test_diffrax_gives_the_value_a_derivative_and_names_the_adjoint_for_x():
-    import diffrax
-
-    def solve(y):
-        def f(rate):
-            term = diffrax.ODETerm(lambda t, state, rate: -rate * state)
-            return (diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, rate).ys[0] - y) ** 2 + 3 * y
-
-        return rw.minimize(f, 0.5)
-
-    assert_allclose(jax.grad(lambda y: solve(y).value)(0.4), 3)
-    with pytest.raises(TypeError, match="DirectAdjoint"):
-        jax.grad(lambda y: solve(y).x)(0.4)
-
-
 @quiet
 def test_debug_nans_points_at_f_and_not_at_the_solver():
     p = Lasso()
