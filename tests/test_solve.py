@@ -101,7 +101,7 @@ def test_a_state_resumes_exactly_and_warm_starts(method):
     assert_allclose(warm.x, nearby.minimiser(), atol=1e-8)
 
 
-def test_one_bad_lane_neither_spoils_nor_holds_up_the_others():
+def test_one_bad_batch_member_neither_spoils_nor_holds_up_the_others():
     p = Lasso()
     targets, weights = np.stack([p.b, p.b * np.nan, p.b, p.b]), jnp.array([0.5, 0.5, -1.0, 1e3])
     solve = jax.jit(jax.vmap(lambda b, w: rw.minimize(squares, p.x0, rw.prox.l1(w), args=(p.A, b))))

@@ -21,7 +21,7 @@ def agree(*argument_lists):
             process.kill()
 
 
-def test_rows_and_lanes_on_four_devices():
+def test_rows_and_batch_members_on_four_devices():
     agree([])
 
 

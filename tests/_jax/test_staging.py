@@ -41,7 +41,7 @@ def test_f_is_seen_as_it_is_now():
         assert_allclose([rw.minimize(f, 0.0).x for f in readers], level)
 
 
-def test_a_sum_over_lanes_follows_their_number():
+def test_a_sum_over_batch_members_follows_their_number():
     def solve(c):
         return rw.minimize(lambda x: distance(x, jax.lax.psum(1.0, "lanes") + 0 * c), 0.0).x
 
@@ -86,7 +86,7 @@ def test_an_array_inside_a_jitted_f_is_freed():
     assert not any(reference() is not None for reference in references)
 
 
-def test_a_failed_lane_stays_out_of_a_shared_gradient():
+def test_a_failed_batch_member_stays_out_of_a_shared_gradient():
     def total(weight, cs):
         def lane(c):
             solution = rw.minimize(lambda x: distance(x, c) / 2, 0.0, rw.prox.l1(weight))
@@ -188,7 +188,7 @@ def heavy_ball(problem, x0):
     return (x0, x0), step
 
 
-def test_a_custom_method_gets_the_stopping_rule_statuses_lanes_and_derivatives():
+def test_a_custom_method_gets_the_stopping_rule_statuses_batch_members_and_derivatives():
     p, method = Lasso(), rw.custom_method(heavy_ball)
 
     def solve(weight, b):

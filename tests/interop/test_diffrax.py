@@ -1,6 +1,5 @@
 """An f that solves a differential equation."""
 
-import diffrax
 import jax
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +8,8 @@ import rwapg_jax as rw
 
 
 def test_diffrax_gives_the_value_a_derivative_and_names_the_adjoint_for_x():
+    import diffrax  # It takes seconds, which collecting the tests should not.
+
     def solve(y):
         def f(rate):
             term = diffrax.ODETerm(lambda t, state, rate: -rate * state)

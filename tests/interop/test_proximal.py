@@ -87,7 +87,7 @@ def test_a_frozen_leaf_stays_as_it_is():
     assert_array_equal(train(rw.proximal(inner, L1), {"w": jnp.ones(3), "c": jnp.ones(3)}, 50)[0]["c"], 1)
 
 
-def test_lanes_each_with_a_weight():
+def test_batch_members_each_with_a_weight():
     weights = jnp.array([0.01, 1.0, 2.5])
     x = jax.vmap(lambda w: train(rw.proximal(optax.sgd(0.1), prox.l1(w)), jnp.ones(3), 400)[0])(weights)
     assert_allclose(x, soft(TARGET[None], np.asarray(weights)[:, None]), atol=1e-4)

@@ -49,7 +49,7 @@ class Opening(NamedTuple):
     status: Array
 
 
-class _Stretches(NamedTuple):
+class _Blocks(NamedTuple):
     now: Opening
     t: Array  # over the inverse scales of the columns
     L: Array  # the greatest eigenvalue of the Hessian, in those scales
@@ -79,7 +79,7 @@ def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tr
     return _MARGIN * jnp.nan_to_num(L, posinf=1), _MARGIN * jnp.where(square > 0, square, 1)
 
 
-def _stretch(request: Request, old: _Stretches, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
+def _block(request: Request, old: _Blocks, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
     """x and u after so many relaxed steps."""
     objective = request.objective
     terms: Any = objective.terms
@@ -116,7 +116,7 @@ def _judge(request: Request, errors: Residuals, factorises: bool) -> tuple[Array
     return bounded if factorises else plain, bounded <= 1, plain <= 0.5
 
 
-def _balanced(old: _Stretches, scales: Scales, x: Tree, u: Tree) -> Array:
+def _balanced(old: _Blocks, scales: Scales, x: Tree, u: Tree) -> Array:
     """Half way, in the logarithm, to the t at which x and u move alike (Applegate and others, 2021)."""
     of_x = norm(tree.times(tree.sqrt(scales.columns), tree.sub(x, old.now.at.point.x)))
     of_u = norm(tree.over(tree.sub(u, old.now.u), tree.sqrt(scales.rows)))
@@ -133,18 +133,18 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
     units = objective.g._usable(inverse(scales.columns))
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS
 
-    def going(blocks: _Stretches) -> Array:
+    def going(blocks: _Blocks) -> Array:
         now, patient = (
             blocks.now,
             blocks.taken < jnp.minimum(2 * blocks.improved_at + _GRACE, budget),
         )
         return (now.status == Status.RUNNING) & patient & (factorises | ~now.near)
 
-    def advance(old: _Stretches) -> _Stretches:
+    def advance(old: _Blocks) -> _Blocks:
         count = jnp.where(going(old), jnp.maximum(_BLOCK, old.taken // _PART), 0)
         penalty = 1 / (old.t * old.square)
         sigma = tree.scale(penalty, scales.rows)
-        x, u = _stretch(request, old, tree.scale(old.t, units), sigma, count)
+        x, u = _block(request, old, tree.scale(old.t, units), sigma, count)
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
         errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x))
@@ -162,9 +162,9 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         t = jnp.minimum(jnp.where(kept, _balanced(old, scales, x, u), old.t / 4), _LONGEST / L)
         square = jnp.where(kept, 1, _MARGIN) * old.square
         best = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
-        return _Stretches(now._replace(steps=steps, status=status), t, L, square, taken, *best)
+        return _Blocks(now._replace(steps=steps, status=status), t, L, square, taken, *best)
 
     L, square = _spectral_bounds(objective, opening.at, units, scales.rows)
     t, zero = 1 / jnp.maximum(L, jnp.sqrt(square)), jnp.int32(0)
-    start = _Stretches(opening, t, L, square, zero, objective.number(np.inf), zero)
+    start = _Blocks(opening, t, L, square, zero, objective.number(np.inf), zero)
     return while_loop(going, advance, start).now

@@ -37,7 +37,7 @@ def reference(Q, q, G, h):
 
 
 @BOTH
-def test_a_batch_in_any_units_with_an_empty_lane(sparse, dtype, rng):
+def test_a_batch_in_any_units_with_an_empty_batch_member(sparse, dtype, rng):
     problems = [draw(rng) for _ in range(5)]
     Q, q, G, h = map(np.stack, zip(*problems, strict=True))
     G[0, 1], h[0, 1] = -G[0, 0], -h[0, 0] - 1
@@ -51,7 +51,7 @@ def test_a_batch_in_any_units_with_an_empty_lane(sparse, dtype, rng):
 
 
 @pytest.mark.slow
-def test_lanes_that_run_one_after_another_keep_their_limits_and_gradients(rng):
+def test_batch_members_that_run_one_after_another_keep_their_limits_and_gradients(rng):
     Q, q, G, h = map(np.stack, zip(*(draw(rng, 35, 40) for _ in range(3)), strict=True))
 
     def value(q, Q, G, h, max_steps):

@@ -244,7 +244,7 @@ def test_derivatives_in_everything_against_differences(rng):
 
 
 @quiet
-def test_empty_sets_rays_bad_lanes_and_runs_cut_short(dtype):
+def test_empty_sets_rays_bad_batch_members_and_runs_cut_short(dtype):
     def solve(upper, c, steps):
         g = prox.polyhedron(np.array([[1.0, 1e3], [-1, -1e3], [0, -1]]), upper=upper) + prox.l1(0.5)
         return rw.minimize(lambda x: c @ x, jnp.zeros(2), g, max_steps=steps)

@@ -55,7 +55,7 @@ def test_deblurring_without_a_matrix(dtype, rng):
 
 @slow
 @quiet
-def test_lanes_that_the_first_phase_cannot_end(dtype):
+def test_batch_members_that_the_first_phase_cannot_end(dtype):
     """An empty set, a ray, NaN, a run cut short, and a curvature that grows far beyond the start's."""
 
     def solve(cap, tilt, target, steps):
