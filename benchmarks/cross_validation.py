@@ -3,6 +3,7 @@
 python benchmarks/cross_validation.py [warm] [first]
 
 adelie asks for NumPy 1, which JAX does not allow, but runs with NumPy 2: `pip install --no-deps adelie`.
+It also imports IPython.
 
 Each solver has the loosest tolerance at which all 500 fits are within 1e-6 in F of those on our default
 settings. We also fit the path on all the data, and the peers do not. Such fits can misplace the least

@@ -222,8 +222,8 @@ def layer():
     def ours(D, y):
         return rw.iterate(squares, x0, rw.prox.l1(0.1), steps=30, args=(D, y)).x
 
-    def by_hand(D, y):
-        return fista(lambda x: jax.grad(squares)(x, D, y), lambda v: soft_threshold(v, 0.1 / L), x0, L, 30)
+    def by_hand(D, y, steps=30):
+        return fista(lambda x: jax.grad(squares)(x, D, y), lambda v: soft_threshold(v, 0.1 / L), x0, L, steps)
 
     def trained(code):
         def loss(D):
@@ -234,9 +234,11 @@ def layer():
         return lambda: program(D)
 
     own, theirs = trained(ours), trained(by_hand)
-    (value, slope), (other, other_slope) = own(), theirs()
-    error = np.linalg.norm(slope - other_slope) / np.linalg.norm(other_slope)
-    expect(value <= 1.01 * other and error < 0.2, name := "A layer of 1,024 sparse codes, with the gradient")
+    with exact_products():  # At the solution the codes may be held fixed, by the envelope theorem.
+        least, exact = trained(lambda D, y: jax.lax.stop_gradient(by_hand(D, y, 500)))()
+    value, slope = own()
+    error = np.linalg.norm(slope - exact) / np.linalg.norm(exact)
+    expect(value <= 1.01 * least and error < 0.2, name := "A layer of 1,024 sparse codes, with the gradient")
     timed(name, own, {"FISTA by hand, given L": (theirs, True)})
 
 
