@@ -307,6 +307,19 @@ def straight_starts(rng):
     return fit(LOG_COSH, lambda r: np.logaddexp(r, -r), np.tanh, A, b, 0.1, units(rng, 5, 2))
 
 
+@jax.jit
+def tails_in_a_ball(u, target, radius):
+    f = lambda x: jnp.sum(jnp.logaddexp(u * x - target, target - u * x))  # noqa: E731
+    return rw.minimize(f, 0 * u, prox.compose(prox.l2_ball(radius), lambda x: u * x), max_steps=STEPS)
+
+
+def straight_starts_in_a_ball(rng):
+    """The curvature at the start is all but 0, and so says nothing of the scale of the constraint."""
+    u, target = units(rng, N, 2), 10 ** rng.uniform(1, 2.5) * rng.normal(size=N)
+    length = np.linalg.norm(target)
+    return Draw(tails_in_a_ball, (u, target, 2 * length), lambda x: np.abs(u * x - target).max() / length)
+
+
 def wide_tables(rng):
     A = rng.normal(size=(15, 50)) + rng.uniform(0, 10)
     b = A[:, :5] @ rng.normal(size=5) + rng.normal(size=15)
@@ -386,7 +399,7 @@ FAMILIES = [
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
     *(too_low_a_cap, a_box_beyond_a_ball, cold_transport, large_targets, heavy_tails),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
-    *(exponential_tails, endless_slopes, tilted_valleys),
+    *(exponential_tails, endless_slopes, tilted_valleys, straight_starts_in_a_ball),
 ]
 
 

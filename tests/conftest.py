@@ -73,4 +73,7 @@ def depends_on_rounding(item):
         return False
     if "dtype" in item.fixturenames:
         return item.callspec.params["dtype"] is np.float32 or "test_trials" in item.nodeid
-    return any(sign in inspect.getsource(item.function) for sign in ("float32", "enable_x64(False)"))
+    return any(
+        sign in inspect.getsource(item.function)
+        for sign in ("float32", "enable_x64(False)", "single_precision")
+    )

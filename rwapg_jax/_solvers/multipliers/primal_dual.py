@@ -57,6 +57,7 @@ class _Blocks(NamedTuple):
     taken: Array
     error: Array  # at the last clear improvement
     improved_at: Array
+    settled: Array  # whether the last block changed u by less than half of its length
 
 
 def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tree) -> tuple[Array, Array]:
@@ -76,6 +77,8 @@ def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tr
     first, one = tree.cast_like(tree.noise(x), x), objective.number(1)
     start = varying((jnp.int32(0), (first, first), (one, one)), varying_axes(x))
     L, square = while_loop(lambda carry: carry[0] < _POWER_STEPS, multiply, start)[2]
+    if not objective.f.quadratic:  # It may be straight here and bend further on, as its scales allow for.
+        L = jnp.maximum(L, 1)
     return _MARGIN * jnp.nan_to_num(L, posinf=1), _MARGIN * jnp.where(square > 0, square, 1)
 
 
@@ -130,7 +133,7 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
     objective, n = request.objective, tree.size(opening.at.point.x)
     if (factorises and n <= SMALL) or request.horizon == 0 or not objective.terms.linear:  # type: ignore[union-attr]
         return opening
-    units = objective.g._usable(inverse(scales.columns))
+    units, root = objective.g._usable(inverse(scales.columns)), tree.sqrt(scales.rows)
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS
 
     def going(blocks: _Blocks) -> Array:
@@ -162,9 +165,14 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         t = jnp.minimum(jnp.where(kept, _balanced(old, scales, x, u), old.t / 4), _LONGEST / L)
         square = jnp.where(kept, 1, _MARGIN) * old.square
         best = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
-        return _Blocks(now._replace(steps=steps, status=status), t, L, square, taken, *best)
+        lengths = norms(u=tree.over(now.u, root), move=tree.over(tree.sub(now.u, old.now.u), root))
+        now = now._replace(steps=steps, status=status)
+        return _Blocks(now, t, L, square, taken, *best, 2 * lengths.move <= lengths.u)
 
     L, square = _spectral_bounds(objective, opening.at, units, scales.rows)
     t, zero = 1 / jnp.maximum(L, jnp.sqrt(square)), jnp.int32(0)
-    start = _Blocks(opening, t, L, square, zero, objective.number(np.inf), zero)
-    return while_loop(going, advance, start).now
+    start = _Blocks(opening, t, L, square, zero, objective.number(np.inf), zero, jnp.bool_(True))
+    end = while_loop(going, advance, start)
+    # On an empty set u grows without limit, until the rounding of K'u swamps f. That is no warm start.
+    usable = end.settled | end.now.near | (end.now.status != Status.RUNNING)
+    return end.now._replace(u=tree.where(usable, end.now.u, opening.u))

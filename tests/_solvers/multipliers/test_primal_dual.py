@@ -86,3 +86,20 @@ def test_the_noise_of_probing_a_blur_does_not_shorten_the_steps(rng):
     g = prox.tv(2e-3) + prox.box(0, 1)
     solution = rw.minimize(lambda x: jnp.sum((blur(x) - y) ** 2) / 2, y, g, tol=4e-4)
     assert solution.converged and solution.steps <= 13  # 12, and 16 in the scales as they were probed
+
+
+def test_neither_x_nor_u_runs_away_where_f_has_straight_tails(rng, single_precision):
+    """The rows ask for 2c <= a.x <= room c. In float32, multipliers that grew without limit would hide f."""
+
+    def solve(a, c, x0, room):
+        g = prox.polyhedron(jnp.stack([a, -3 * a]), upper=jnp.array([room * c, -6 * c]))
+        g += prox.compose(prox.l2_norm(0.1), lambda x: x[:5])
+        return rw.minimize(lambda x: jnp.sum(jnp.logaddexp(x, -x)), x0, g)
+
+    a, c = rng.normal(size=(16, N)), np.geomspace(0.01, 20, 16)
+    starts = rng.normal(size=(16, N)) * np.tile([0.1, 1, 10, 100], 4)[:, None]
+    solve = jax.jit(jax.vmap(solve, (0, 0, 0, None)))
+    assert np.all(solve(a, c, starts, 1.0).status == Status.INFEASIBLE)
+    far, near = solve(a, c, starts, 3.0), solve(a, c, 0 * starts, 3.0)
+    assert far.converged.all() and near.converged.all()
+    assert_allclose(far.value, near.value, rtol=1e-3)
