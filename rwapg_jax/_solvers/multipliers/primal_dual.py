@@ -164,10 +164,10 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         L = jnp.where(kept, old.L, 4 * old.L)
         t = jnp.minimum(jnp.where(kept, _balanced(old, scales, x, u), old.t / 4), _LONGEST / L)
         square = jnp.where(kept, 1, _MARGIN) * old.square
-        best = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
+        least, improved_at = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
         lengths = norms(u=tree.over(now.u, root), move=tree.over(tree.sub(now.u, old.now.u), root))
         now = now._replace(steps=steps, status=status)
-        return _Blocks(now, t, L, square, taken, *best, 2 * lengths.move <= lengths.u)
+        return _Blocks(now, t, L, square, taken, least, improved_at, 2 * lengths.move <= lengths.u)
 
     L, square = _spectral_bounds(objective, opening.at, units, scales.rows)
     t, zero = 1 / jnp.maximum(L, jnp.sqrt(square)), jnp.int32(0)
