@@ -156,6 +156,8 @@ def errors_at(
     # Huge multipliers would excuse any gap as rounding, and then F is not known.
     unknown = jnp.maximum(rows.excused - eps**0.5 * (of_x.energy + size + problem.energy), 0)
     gap = (rows.gap + unknown + jnp.fmin(gain, of_x.gain)) / (relative_gap * size + noise)
+    # So would a huge x, far along a ray on which F is level. F must keep half of its digits.
+    gap = jnp.maximum(gap, _over(eps**0.5 * of_x.energy, size + len(x) * problem.energy))
 
     primal = norms(off=off + of_rows).off + (rows.gap if face is None else 0)
     plain = jnp.maximum(primal, norms(dual=residual + eps * jnp.abs(grad)).dual)

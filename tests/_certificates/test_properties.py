@@ -158,3 +158,18 @@ def test_a_column_whose_curvature_underflows_gets_no_false_claim(rng):
     with jax.enable_x64(False):
         solution = rw.minimize(squares, np.zeros(3), prox.box(-9 / unit, 9 / unit), args=(A * unit, b))
     assert not solution.converged or np.allclose(solution.x * unit, best, atol=1e-2)
+
+
+def test_no_claim_so_far_along_a_level_ray_that_rounding_hides_f(single_precision):
+    """The least of x - y is 1, all along a ray. A warm start lies where float32 cannot show that."""
+
+    def solve(start, floor):
+        g = prox.polyhedron(np.array([[1.0, -1], [0, 1]]), lower=jnp.array([1, floor]))
+        return rw.minimize(lambda v: v[0] - v[1], start, g)
+
+    def from_afar(floor):
+        return solve(solve(jnp.zeros(2), floor).state, 0.0)
+
+    batch = jax.jit(jax.vmap(from_afar))(np.geomspace(1, 1e9, 19))
+    assert batch.converged[:5].all()
+    assert_allclose(batch.value[batch.converged], 1, rtol=1e-3)
