@@ -57,7 +57,7 @@ class _Blocks(NamedTuple):
     taken: Array
     error: Array  # at the last clear improvement
     improved_at: Array
-    settled: Array  # whether the last block changed u by less than half of its length
+    u_is_steady: Array  # whether the last block changed u by less than half of its length
 
 
 def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tree) -> tuple[Array, Array]:
@@ -174,5 +174,5 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
     start = _Blocks(opening, t, L, square, zero, objective.number(np.inf), zero, jnp.bool_(True))
     end = while_loop(going, advance, start)
     # On an empty set u grows without limit, until the rounding of K'u swamps f. That is no warm start.
-    usable = end.settled | end.now.near | (end.now.status != Status.RUNNING)
+    usable = end.u_is_steady | end.now.near | (end.now.status != Status.RUNNING)
     return end.now._replace(u=tree.where(usable, end.now.u, opening.u))

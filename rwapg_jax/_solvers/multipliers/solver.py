@@ -67,7 +67,8 @@ def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> 
 
 
 def _allows_zero(objective: Objective, scales: Scales, x: Tree) -> Array:
-    """Whether 0 is feasible, and so may be tried as the solution."""
+    """Whether 0 is feasible, and so may be tried as the solution. A prox that is steep at 0, as the entropy's
+    is, never quite reaches it. No claim rests on this test: the point is then checked like any other."""
     zero = tree.zeros_like(x)
     outside = distance_from_domain(objective.terms, scales, zero)
     inside = (peak(nearest_in_domain(objective.g, zero)) == 0) & (outside <= objective.eps**2)
