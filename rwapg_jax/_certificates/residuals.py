@@ -16,7 +16,7 @@ from .._model.objective import Objective
 from .._model.scaling import Scales
 from ..losses._smooth import Evaluation
 from ..prox._base import peak
-from .terms import relative_violation
+from .terms import relative_violation, term_sizes
 
 
 class Allowances(NamedTuple):
@@ -45,6 +45,7 @@ class Residuals(NamedTuple):
     """Lengths are scaled, so their products are in the units of F."""
 
     gap: Array  # by how much u fails to be a subgradient of h at Kx
+    gain: Array  # what F could still fall beside that, as the solver estimates it
     pull: Array  # the length of the proximal term's gradient
     primal: Array  # of Kx - s
     dual: Array  # of the gradient mapping of f + <u, Kx> + g
@@ -52,11 +53,15 @@ class Residuals(NamedTuple):
     size: Array  # of F
     rounding: Array  # in F
     norm_x: Array
+    curved: Array  # the length of x in f's own curvature, which carries its rounding into the gradient
     extent: Array  # of x and Kx together, which sets the rounding of Kx
     slopes: Array  # the length of u, with that of the gradient
     plain_primal: Array  # these are in the user's units, and allow for their rounding
     plain_dual: Array
     plain_violation: Array
+
+    def gaining(self, more: Array) -> "Residuals":
+        return self._replace(gain=self.gain + more)
 
 
 def measure_residuals(
@@ -81,6 +86,7 @@ def measure_residuals(
     mapping = gradient_mapping(objective.replace(terms=None), tilted, objective.g._usable(natural), natural)
     of_x = norms(
         x=tree.times(columns, x),
+        curved=tree.times(tree.sqrt(scales.of_f), x),
         grad=tree.over(at.grad, columns),
         pull=tree.over(pull, columns),
         dual=tree.over(mapping, columns),
@@ -99,18 +105,21 @@ def measure_residuals(
         + sum(map(jnp.abs, values))
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
-    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, image)
+    sizes = term_sizes(terms.jacobian(x), x)
+    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, image) + tree.absolute_dot(u, sizes)
     # What a row borrows if its terms all vanish. The length of x keeps a weak scale for the rows from adding
     # to it.
     unit = jnp.clip(jnp.sqrt(size), objective.eps**0.5 * of_x.x, of_x.x)
     errors = Residuals(
         gap=gap,
+        gain=of_x.pull * of_x.x,  # The proximal term may hide a fall for the whole length of x.
         pull=of_x.pull,
         primal=of_rows.primal,
-        violation=relative_violation(terms, x, tree.over(tree.filled(rows, unit), rows)),
+        violation=relative_violation(terms, x, sizes, tree.over(tree.filled(rows, unit), rows)),
         size=size if objective.has_value else size + products,
-        rounding=VALUE_ROUNDINGS * objective.eps * (products + of_rows.u * of_x.x),
+        rounding=VALUE_ROUNDINGS * objective.eps * products,
         norm_x=of_x.x,
+        curved=jnp.where(size > 0, of_x.curved, of_x.x),
         extent=of_x.x + of_rows.Kx,
         slopes=of_rows.u + of_x.grad,
         plain_primal=of_rows.plain + objective.eps * of_rows.load,
@@ -123,7 +132,7 @@ def measure_residuals(
 
 def allowed_gap(objective: Objective, errors: Residuals, allowances: Allowances) -> Array:
     """Rounding is forgiven in full only where F is itself no larger."""
-    length = jnp.where(errors.norm_x > 0, errors.norm_x, errors.slopes)
+    length = jnp.where(errors.norm_x > 0, errors.curved, errors.slopes)
     floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * length) ** 2
     most = PROMISE[objective.precision].gap * errors.size
     return allowances.gap * errors.size + jnp.where(
@@ -143,16 +152,15 @@ class OverLimits(NamedTuple):
         return jnp.maximum(jnp.maximum(self.gap, self.violation), self.dual)
 
 
-def over_limits(objective: Objective, errors: Residuals, gain: Array, allowances: Allowances) -> OverLimits:
-    """`gain` is what the inner problem could still fall. The proximal term may hide more, for the length of
-    x."""
-    rounding = 4 * VALUE_ROUNDINGS * objective.eps * (errors.slopes + errors.norm_x)
+def over_limits(objective: Objective, errors: Residuals, allowances: Allowances) -> OverLimits:
+    rounding = 4 * VALUE_ROUNDINGS * objective.eps * (errors.slopes + errors.curved)
+    length = jnp.where(errors.norm_x > 0, jnp.maximum(errors.norm_x, jnp.sqrt(errors.size)), 0)
     pairs = (
-        (errors.gap + errors.pull * errors.norm_x + gain, allowed_gap(objective, errors, allowances)),
+        (errors.gap + errors.gain, allowed_gap(objective, errors, allowances)),
         (errors.violation, allowances.violation),
         (
             errors.dual,
-            allowances.dual * tree.safe_divide(errors.size, errors.norm_x) + rounding,
+            allowances.dual * tree.safe_divide(errors.size, length) + rounding,
         ),
     )
     return OverLimits(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))

@@ -51,11 +51,11 @@ def _beside_terms(h: Any, z: Tree, sizes: Tree, borrowed: Tree) -> Array:
     return peak(jax.tree.map(ratio, *parts))
 
 
-def relative_violation(terms: Any, x: Tree, borrowed: Tree) -> Array:
-    """`borrowed` is a size for each row, from the equilibration."""
+def relative_violation(terms: Any, x: Tree, sizes: Tree, borrowed: Tree) -> Array:
+    """`sizes` are those of each row's terms, and `borrowed` is what a row has where they all vanish."""
     if not terms.h._constrains:
         return jnp.zeros(())
-    rows = zip(terms.parts, terms.K(x), term_sizes(terms.jacobian(x), x), borrowed, strict=True)
+    rows = zip(terms.parts, terms.K(x), sizes, borrowed, strict=True)
     return peak([_beside_terms(part.h, *row) for part, *row in rows if part.h._constrains])
 
 
@@ -115,8 +115,8 @@ def is_feasible(objective: Objective, x: Tree) -> Array:
     terms: Any = objective.terms
     balance, inside = BALANCE[objective.precision], nearest_in_domain(objective.g, x)
     outside = jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a - b) - balance * jnp.abs(a), 0), x, inside)
-    none = tree.filled(jax.eval_shape(terms.K, x), 0)
-    return (relative_violation(terms, x, none) <= balance) & (peak(outside) == 0)
+    sizes = term_sizes(terms.jacobian(x), x)
+    return (relative_violation(terms, x, sizes, tree.zeros_like(sizes)) <= balance) & (peak(outside) == 0)
 
 
 def shows_ray(objective: Objective, scales: Scales, base: Tree, move: Tree) -> Array:

@@ -24,8 +24,6 @@ from .terms import Terms
 _PROBES = 24  # With so many, half a million equal rows still look even.
 _SWEEPS = 3  # Where K has no exact balance, more would only drive the scales apart.
 _RUNG = 1e3  # between the steps at which the slope of h is tried
-# Where f is all but flat, its curvature says little of a variable's scale. K's then bounds it.
-_SOFTEST = 1e-2
 
 
 class Squares(Struct):
@@ -182,14 +180,8 @@ def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> S
     first = varying(or_else(squares.columns(tree.filled(image, 1)), ones), varying_axes(at.point.x))
     columns = or_else(equilibrate(sizes_under, first, _SWEEPS)[0], ones)
     rows = _row_weights(squares, columns)
-    if squares.matrix is not None:
-        columns = or_else(squares.columns(tree.scale(1 / mean(rows, geometric=True), rows)), ones)
-        rows = _row_weights(squares, columns)
     curved = objective.number(mean(tree.over(of_f, columns), geometric=True))
     sloped = _energy_scale(objective, at, rows, columns, curved == 0)
     size = first_of((curved > 0, curved), (sloped > 0, sloped), otherwise=1)
-    of_terms = tree.scale(size, columns)
-    columns = or_else(
-        tree.where_moved(jax.tree.map(jnp.maximum, of_f, tree.scale(_SOFTEST, of_terms)), of_f), of_terms
-    )
+    columns = or_else(of_f, tree.scale(size, columns))
     return Scales(_row_weights(squares, columns), columns, of_f)

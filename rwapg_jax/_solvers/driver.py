@@ -25,17 +25,22 @@ class Summary(NamedTuple):
     status: Scalar
 
 
-class Solver(Protocol):
-    """A solver bound to one problem and one start. Its carry is a pytree of its own."""
+class Iteration(Protocol):
+    """A loop bound to one problem. Its carry is a pytree of its own."""
 
-    request: Request
-
-    def init(self) -> Any: ...
+    @property
+    def request(self) -> Request: ...
 
     def step(self, carry: Any) -> Any:
         """One outer iteration. It sets a status if a certificate holds, or if `request.is_late`."""
 
     def summary(self, carry: Any) -> Summary: ...
+
+
+class Solver(Iteration, Protocol):
+    """One that is also bound to a start."""
+
+    def init(self) -> Any: ...
 
     def conclude(self, carry: Any) -> Result: ...
 
@@ -46,7 +51,7 @@ class Recordable(Solver, Protocol):
     def state(self, carry: Any) -> State: ...
 
 
-def advance(solver: Solver, carry: Any, pause: Scalar = None) -> Any:
+def advance(solver: Iteration, carry: Any, pause: Scalar = None) -> Any:
     """Iterate until there is a status, or until the steps have passed `pause`."""
 
     def is_running(carry: Any) -> Array:

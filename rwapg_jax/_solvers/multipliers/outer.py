@@ -95,14 +95,14 @@ def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, A
     errors = measure_residuals(objective, scales, at, s, u, tree.times(lagrangian.rho, tree.sub(x, last)))
     # Once 0 has been tried, only the present slopes count, or a far start would hold a small x at 0 for ever.
     reach = jnp.maximum(jnp.where(no_x, jnp.minimum(errors.slopes, old.reach), old.reach), errors.norm_x)
-    reach = jnp.where(no_u, 0, reach)
+    reach, errors = jnp.where(no_u, 0, reach), errors.gaining(inner.outcome.gain)
     new = old._replace(at=at, s=s, u=u, errors=errors, reach=reach, steps=old.steps + 1)
     return new, x, objective.number(norm(tree.over(left, root))) * errors.norm_x
 
 
 def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Array) -> Assessment:
     request, errors, gain, strict = fixed.request, new.errors, inner.outcome.gain, old.controls.strict
-    promise = over_limits(request.objective, errors, gain, fixed.allowances[1])
+    promise = over_limits(request.objective, errors, fixed.allowances[1])
     is_slow = (errors.primal > fixed.policy.contraction * old.errors.primal) | inner.escaped
     if request.tol is not None:
         error = jnp.maximum(errors.plain_primal, errors.plain_dual)
@@ -111,7 +111,7 @@ def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Arra
             errors.plain_dual > errors.plain_primal,
         )
         return Assessment(error, promise, jnp.bool_(False), reached, is_slow, dual_is_worst)
-    aim = over_limits(request.objective, errors, gain + hidden, fixed.allowances[0])
+    aim = over_limits(request.objective, errors.gaining(hidden), fixed.allowances[0])
     accurate, last_chance = (
         promise.worst <= 1,
         (old.progress.idle >= IDLE_TO_SETTLE) | (new.steps >= request.max_steps),

@@ -36,21 +36,29 @@ _SETBACK = 100  # A block that multiplies the error by more had steps too long f
 _STEPS_PER_VARIABLE, _MOST_STEPS = 10, 50_000  # The first is about what Newton's method would cost.
 
 
-class Opening(NamedTuple):
-    """Where the first phase has got to."""
+class Proposal(NamedTuple):
+    """A point with its multipliers, and the status that the solver would give it."""
 
     at: Evaluation  # of f
     s: Tree
     u: Tree
     errors: Residuals
-    penalty: Array  # sigma, over the scales of the rows
-    near: Array  # whether a claim lacks only Newton's estimate of what F could still gain
-    steps: Array  # Each block counts as one.
+    steps: Array  # Each block of the first phase counts as one.
     status: Array
 
 
+class Opening(NamedTuple):
+    """Where the first phase has got to."""
+
+    now: Proposal
+    penalty: Array  # sigma, over the scales of the rows
+    near: Array  # whether a claim lacks only Newton's estimate of what F could still gain
+
+
 class _Blocks(NamedTuple):
-    now: Opening
+    now: Proposal
+    penalty: Array
+    near: Array
     t: Array  # over the inverse scales of the columns
     L: Array  # the greatest eigenvalue of the Hessian, in those scales
     square: Array  # and of K'K
@@ -112,10 +120,8 @@ def _judge(request: Request, errors: Residuals, factorises: bool) -> tuple[Array
         error = jnp.maximum(errors.plain_primal, errors.plain_dual)
         return error, error <= request.tol, False
     objective, (aim, promise) = request.objective, allowances_for(request.objective, factorises)
-    # With no Newton step to go by, F may go on falling at its present rate for the length of x and u.
-    gain = errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
-    bounded = over_limits(objective, errors, gain, aim).worst
-    plain = over_limits(objective, errors, 0 * gain, promise).worst
+    bounded = over_limits(objective, errors, aim).worst
+    plain = over_limits(objective, errors._replace(gain=0 * errors.gain), promise).worst
     return bounded if factorises else plain, bounded <= 1, plain <= 0.5
 
 
@@ -127,21 +133,18 @@ def _balanced(old: _Blocks, scales: Scales, x: Tree, u: Tree) -> Array:
     return old.t * jnp.where(ratio >= 0, jnp.clip(jnp.sqrt(ratio), 0.1, 10), 1).astype(old.t.dtype)
 
 
-def first_phase(request: Request, scales: Scales, opening: Opening, factorises: bool) -> Opening:
+def first_phase(request: Request, scales: Scales, opening: Proposal, factorises: bool) -> Opening:
     """On a small problem a Newton step costs hardly more than these, so it has no such phase. Nor
     has one with a nonlinear constraint, for which these steps need not converge."""
     objective, n = request.objective, tree.size(opening.at.point.x)
-    if (factorises and n <= SMALL) or request.horizon == 0 or not objective.terms.linear:  # type: ignore[union-attr]
-        return opening
+    if (factorises and n <= SMALL) or not objective.terms.linear:  # type: ignore[union-attr]
+        return Opening(opening, objective.number(1), jnp.bool_(False))
     units, root = objective.g._usable(inverse(scales.columns)), tree.sqrt(scales.rows)
     budget = _STEPS_PER_VARIABLE * n if factorises else _MOST_STEPS
 
     def going(blocks: _Blocks) -> Array:
-        now, patient = (
-            blocks.now,
-            blocks.taken < jnp.minimum(2 * blocks.improved_at + _GRACE, budget),
-        )
-        return (now.status == Status.RUNNING) & patient & (factorises | ~now.near)
+        patient = blocks.taken < jnp.minimum(2 * blocks.improved_at + _GRACE, budget)
+        return (blocks.now.status == Status.RUNNING) & patient & (factorises | ~blocks.near)
 
     def advance(old: _Blocks) -> _Blocks:
         count = jnp.where(going(old), jnp.maximum(_BLOCK, old.taken // _PART), 0)
@@ -151,9 +154,15 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
         errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x))
+        # With no Newton step to go by, F may go on falling at its present rate for the length of x and u.
+        errors = errors.gaining(
+            errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
+        )
         error, reached, near = _judge(request, errors, factorises)
         kept, steps, taken = error / _SETBACK < old.error, old.now.steps + 1, old.taken + count
-        now = tree.where(kept, Opening(at, s, u, errors, penalty, near, steps, old.now.status), old.now)
+        now, penalty, near = tree.where(
+            kept, (Proposal(at, s, u, errors, steps, old.now.status), penalty, near), old[:3]
+        )
         status = first_of(
             (reached & kept, Status.CONVERGED),
             (request.is_late(steps), Status.MAX_STEPS),
@@ -167,12 +176,16 @@ def first_phase(request: Request, scales: Scales, opening: Opening, factorises: 
         least, improved_at = tree.where(error < old.error / 2, (error, taken), (old.error, old.improved_at))
         lengths = norms(u=tree.over(now.u, root), move=tree.over(tree.sub(now.u, old.now.u), root))
         now = now._replace(steps=steps, status=status)
-        return _Blocks(now, t, L, square, taken, least, improved_at, 2 * lengths.move <= lengths.u)
+        return _Blocks(
+            now, penalty, near, t, L, square, taken, least, improved_at, 2 * lengths.move <= lengths.u
+        )
 
     L, square = _spectral_bounds(objective, opening.at, units, scales.rows)
     t, zero = 1 / jnp.maximum(L, jnp.sqrt(square)), jnp.int32(0)
-    start = _Blocks(opening, t, L, square, zero, objective.number(np.inf), zero, jnp.bool_(True))
+    start = _Blocks(
+        opening, t, jnp.bool_(False), t, L, square, zero, objective.number(np.inf), zero, jnp.bool_(True)
+    )
     end = while_loop(going, advance, start)
     # On an empty set u grows without limit, until the rounding of K'u swamps f. That is no warm start.
-    usable = end.u_is_steady | end.now.near | (end.now.status != Status.RUNNING)
-    return end.now._replace(u=tree.where(usable, end.now.u, opening.u))
+    usable = end.u_is_steady | end.near | (end.now.status != Status.RUNNING)
+    return Opening(end.now._replace(u=tree.where(usable, end.now.u, opening.u)), end.penalty, end.near)

@@ -1,45 +1,42 @@
-"""The method of multipliers as a whole solver: how it begins, and what it returns."""
+"""The method of multipliers as a whole solver.
 
-from typing import Any, NamedTuple, cast
+Its scales are measured at a point, and those of a far start can be wrong by many powers of ten. So the point
+at which a pass ends is measured afresh. The certificate sees only those new scales, and if it fails in them,
+another pass begins there.
+"""
+
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._certificates.residuals import (
-    PROMISE,
-    allowed_gap,
-    measure_residuals,
-    over_limits,
-)
+from ..._certificates.residuals import PROMISE, Residuals, measure_residuals, over_limits
 from ..._jax import tree
 from ..._jax.checks import all_valid, layout
-from ..._jax.layout import split
+from ..._jax.loops import once_if
 from ..._jax.scalars import first_of
 from ..._jax.sharding import varying, varying_axes
-from ..._jax.tree import Tree
+from ..._jax.tree import Scalar, Tree
 from ..._model.accuracy import STALL_ROUNDINGS
 from ..._model.frame import Frame
 from ..._model.objective import Objective
 from ..._model.scaling import Scales, Squares, balanced_scales
 from ..._model.terms import Terms
-from ...losses._linear import LinearLoss
-from ...losses._smooth import Evaluation
 from ...methods._start import blank_state
 from ...methods._state import State
-from ...prox._base import Term, Zero, peak
-from ...prox._composed import nearest_in_domain
 from ...status import Status
 from ..cost import can_factorise
 from ..driver import Summary
 from ..request import Outcome, Request, Result, Start
-from .controls import Controls, Fixed, Iterate, Progress, natural_penalty
-from .lagrangian import OF_G, distance_from_domain, dual_pair, has_kinks
-from .outer import outer_iteration
-from .primal_dual import Opening, first_phase
+from .controls import natural_penalty
+from .lagrangian import dual_pair
+from .passes import inner_objective, one_pass
+from .primal_dual import Proposal
 
-_RHO_TO_CLAIM = 1e-8  # A larger rho would hide a flat direction from the Newton step.
+_MOST_PASSES = 4  # The second nearly always begins close enough for its scales to hold.
+_MOVED = 10  # A smaller change of scale is no more than one rise in sigma, and would not mend a stall.
 
 
 class ScaledRows(NamedTuple):
@@ -51,9 +48,20 @@ class ScaledRows(NamedTuple):
     violation: Array  # in the user's units, and 0 if it is within the stopping rule
 
 
-def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> Opening:
-    objective, x = request.objective, at.point.x
-    u = objective.first_dual(x) if start.dual is None else jax.tree.map(jnp.nan_to_num, start.dual)
+class Run(NamedTuple):
+    last: Proposal
+    scales: Scales  # in which its errors are measured
+    at_start: Residuals
+    passes: Array
+    status: Array  # `RUNNING` until that of the proposal has been checked
+
+
+def _first_proposal(request: Request, x: Tree, start: Start) -> Proposal:
+    """An earlier state brings its multipliers, if they fit."""
+    objective, zeros = request.objective, request.objective.first_dual(x)
+    given = start.x.dual if isinstance(start.x, State) else start.dual
+    fits = given is not None and layout(given) == layout(zeros)
+    u = jax.tree.map(jnp.nan_to_num, tree.cast_like(given, zeros)) if fits else zeros
     valid = objective.is_valid() & all_valid(request.method) & (request.tol is None or request.tol >= 0)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
@@ -61,63 +69,45 @@ def _opening(request: Request, scales: Scales, at: Evaluation, start: Start) -> 
         (start.steps >= request.max_steps, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
-    s, _ = dual_pair(objective.terms, x, u, scales.rows)
-    errors, steps = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x)), jnp.int32(start.steps)
-    return Opening(at, s, u, errors, objective.number(1), jnp.bool_(False), steps, status.astype(np.int32))
+    errors = Residuals(*[objective.number(0)] * len(Residuals._fields))
+    return Proposal(objective.evaluate_at(x), zeros, u, errors, jnp.int32(start.steps), jnp.int32(status))
 
 
-def _allows_zero(objective: Objective, scales: Scales, x: Tree) -> Array:
-    """Whether 0 is feasible, and so may be tried as the solution. A prox that is steep at 0, as the entropy's
-    is, never quite reaches it. No claim rests on this test: the point is then checked like any other."""
-    zero = tree.zeros_like(x)
-    outside = distance_from_domain(objective.terms, scales, zero)
-    inside = (peak(nearest_in_domain(objective.g, zero)) == 0) & (outside <= objective.eps**2)
-    return inside & jnp.isfinite(objective.smooth(objective.point(zero)))
+def _have_moved(old: Scales, new: Scales) -> Array:
+    ratios = tree.over(new.columns, old.columns)
+    return tree.greatest(jax.tree.map(lambda r: jnp.maximum(r, 1 / r), ratios)) > _MOVED
 
 
-def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
-    """From a point that is near, the first iteration is to back the claim."""
-    objective, policy, (at, s, u, errors, penalty, near, steps, status) = (
-        fixed.request.objective,
-        fixed.policy,
-        opening,
+def _checked(request: Request, run: Run, scales: Scales) -> Proposal:
+    """The last proposal in the scales of its own point. It is `RUNNING` if another pass is to begin there."""
+    objective, last, is_first = request.objective, run.last, run.passes == 0
+    stalled = last.status == Status.STALLED
+    s = tree.where(is_first, dual_pair(objective.terms, last.at.point.x, last.u, scales.rows)[0], last.s)
+    errors = measure_residuals(objective, scales, last.at, s, last.u, tree.zeros_like(last.at.grad))
+    errors = errors._replace(gain=last.errors.gain)
+    refused = (last.status == Status.CONVERGED) & ~(
+        over_limits(objective, errors, PROMISE[objective.precision]).worst <= 1
     )
-    one, penalty = objective.number(1), jnp.where(near, penalty, 1)
-    rho = jnp.maximum(jnp.where(near, _RHO_TO_CLAIM, policy.rho), objective.eps**0.75)
-    goal = jnp.where(
-        near,
-        allowed_gap(objective, errors, fixed.allowances[0]) / 4,
-        policy.forcing * (errors.dual**2 + errors.primal**2) / 10,
+    status = first_of(
+        (~(refused | (stalled & _have_moved(run.scales, scales))), last.status),
+        (request.is_late(last.steps), Status.MAX_STEPS),
+        (run.passes >= _MOST_PASSES, Status.STALLED),
+        otherwise=Status.RUNNING,
     )
-    controls = Controls(
-        tree.filled(u, penalty) if fixed.factorises else penalty, np.inf * one, rho * one, goal, near
-    )
-    errors = errors._replace(primal=0 * one)
-    progress = Progress(0 * one, np.inf * one, 0 * steps, one)
-    return Iterate(
-        at, s, u, errors, controls, progress, errors.norm_x + errors.slopes, steps < 0, steps, status
-    )
+    # The multipliers of a run that stalled may have grown until their rounding swamps f.
+    u = tree.where(stalled & (status == Status.RUNNING), tree.zeros_like(last.u), last.u)
+    return last._replace(s=s, u=u, errors=errors, status=status.astype(np.int32))
 
 
-def _result(fixed: Fixed, end: Iterate, frame: Frame, terms: int) -> Result:
-    """Only so many of the terms are the problem's own."""
-    request, objective, scales = fixed.request, fixed.request.objective, fixed.scales
-    x, errors, converged = end.at.point.x, end.errors, end.status == Status.CONVERGED
-    inside = over_limits(objective, errors, 0 * errors.gap, fixed.allowances[1]).violation <= 1
-    value, residual = end.at.value + objective.penalty(x), jnp.maximum(errors.plain_primal, errors.plain_dual)
-    outcome = Outcome(end.at, value, residual, end.status, converged, errors.gap)
-    state = blank_state(request.method, objective, x, frame)
-    state = state.replace(point=end.at.point, at=end.at, dual=end.u[:terms], steps=end.steps)
-    # An infinite mu tells a method that goes on from here to find its own constants.
-    state = state.set(L=tree.greatest(scales.columns), mu=np.inf)
-    violation = jnp.where(inside | converged, 0, errors.plain_violation)
-    rows = ScaledRows(
-        end.s[:terms], scales._replace(rows=scales.rows[:terms]), natural_penalty(errors), violation
-    )
-    return Result(state, end.steps, outcome, None, rows)
+def _needs_checking(request: Request, scales: Scales, status: Array) -> Scalar:
+    """A quadratic f that has any curvature, beside linear terms, has the same scales at every point."""
+    objective = request.objective
+    same = objective.f.quadratic and cast(Terms, objective.terms).linear and tree.greatest(scales.of_f) > 0
+    claims = (status == Status.CONVERGED) & (request.tol is None)
+    return jnp.logical_not(same) & (claims | (status == Status.STALLED))
 
 
-def _no_worse(result: Result, objective: Objective, start: Opening) -> Result:
+def _no_worse(objective: Objective, result: Result, start: Proposal) -> Result:
     """A feasible start takes the place of a failed run's last point, unless that is feasible and lower; and
     of a local minimum that is clearly higher."""
     end, allowances = result.outcome, PROMISE[objective.precision]
@@ -132,68 +122,51 @@ def _no_worse(result: Result, objective: Objective, start: Opening) -> Result:
     )
 
 
-def _softens(objective: Objective) -> bool:
-    """Whether g too is better taken through its envelope. Newton's step then crosses many of its kinks at
-    once, where otherwise it would stop at each. But x may leave dom g on the way, so f must be defined
-    everywhere, and the terms linear."""
-    f, g, terms = objective.f, objective.g, cast(Terms, objective.terms)
-    everywhere = f.quadratic or isinstance(f, LinearLoss) or not g._constrains
-    return g._entrywise and g.has_value and everywhere and terms.linear and has_kinks(g)
-
-
-def _with_g_as_term(objective: Objective, x: Tree) -> Objective:
-    terms: Any = objective.terms
-    last = Terms.of([Term(objective.apart().g, lambda x: x, OF_G)], split(terms.layout, x))
-    return objective.replace(g=Zero(), terms=terms.replace(parts=terms.parts + last.parts))
-
-
-def _with_slope_of_g(terms: Terms, opening: Opening) -> Opening:
-    """The multipliers of that last term are those that balance the rest, unless the start is cold."""
-    x, u = opening.at.point.x, opening.u
-    slope = tree.scale(jnp.where(peak(u) > 0, -1, 0), tree.add(opening.at.grad, 1, terms.adjoint(u, x)))
-    return opening._replace(s=(*opening.s, split(terms.layout, x)), u=(*u, split(terms.layout, slope)))
-
-
 class MultiplierSolver:
-    """`request.method` solves the inner problems, and `start.dual` may hold the multipliers to begin with."""
+    """Its iteration is a pass. `request.method` solves the inner problems, and `start.dual` may hold the
+    multipliers to begin with."""
 
     def __init__(self, request: Request, start: Start, frame: Frame) -> None:
-        self.request, self.frame = request, frame
-        objective, terms = request.objective, cast(Terms, request.objective.terms)
+        self.asked, self.request, self.frame = request, request.replace(shows=False), frame
         # Under `shard_map`, all that follows from x then varies alike.
-        x = request.method.entry(objective, varying(start.point(frame), varying_axes((request, start))))
-        factorises, at = can_factorise(objective, x), objective.evaluate_at(x)
-        softens = factorises and _softens(objective.apart())
-        inner = _with_g_as_term(objective, x) if softens else objective
-        squares = Squares.of(inner, x, factorises)
-        scales = balanced_scales(inner, at, squares)
-        own = scales._replace(rows=scales.rows[: len(terms.parts)])
+        x = varying(start.point(frame), varying_axes((request, start)))
+        x = request.method.entry(request.objective, x)
+        self.factorises = can_factorise(request.objective, x)
+        self.inner = inner_objective(request.objective, x, self.factorises)
+        self.first = _first_proposal(request, x, start)
 
-        self.cold = _opening(request, own, at, _with_dual(objective, start, x))
-        opening = first_phase(request, own, self.cold, factorises)
-        stiffness = None if factorises else squares.columns(scales.rows)
-        allows_zero = _allows_zero(objective, own, x)
-        self.fixed = Fixed(request.replace(objective=inner), scales, squares, stiffness, allows_zero)
-        self.first = _first_iterate(self.fixed, _with_slope_of_g(terms, opening) if softens else opening)
+    def init(self) -> Run:
+        at, u = self.first.at, self.first.u
+        scales = tree.filled(Scales(u, at.point.x, at.point.x), 1)
+        return Run(self.first, scales, self.first.errors, jnp.int32(0), jnp.int32(Status.RUNNING))
 
-    def init(self) -> Iterate:
-        return self.first
+    def step(self, run: Run) -> Run:
+        request, at = self.asked, run.last.at
+        squares = Squares.of(self.inner, at.point.x, self.factorises)
+        scales = balanced_scales(self.inner, at, squares)
+        own = scales._replace(rows=scales.rows[: len(run.last.u)])
+        begun = _checked(request, run, own)
+        runs = request.horizon > 0 and begun.status == Status.RUNNING
+        end = once_if(runs, lambda: one_pass(request, self.inner, scales, squares, begun), begun)
+        status = jnp.where(runs & _needs_checking(request, own, end.status), Status.RUNNING, end.status)
+        return Run(end, own, tree.where(run.passes == 0, begun.errors, run.at_start), run.passes + 1, status)
 
-    def step(self, old: Iterate) -> Iterate:
-        return old if self.request.horizon == 0 else outer_iteration(self.fixed, self.first, old)
+    def summary(self, run: Run) -> Summary:
+        return Summary(run.last.steps, run.last.errors.plain_primal, run.status)
 
-    def summary(self, now: Iterate) -> Summary:
-        return Summary(now.steps, now.errors.plain_primal, now.status)
-
-    def conclude(self, end: Iterate) -> Result:
-        return _no_worse(
-            _result(self.fixed, end, self.frame, len(self.cold.u)), self.request.objective, self.cold
+    def conclude(self, run: Run) -> Result:
+        objective, (at, s, u, errors, steps, status) = self.request.objective, run.last
+        x, converged = at.point.x, status == Status.CONVERGED
+        residual = jnp.maximum(errors.plain_primal, errors.plain_dual)
+        outcome = Outcome(at, at.value + objective.penalty(x), residual, status, converged, errors.gap)
+        state = blank_state(self.request.method, objective, x, self.frame)
+        # An infinite mu tells a method that goes on from here to find its own constants.
+        state = state.replace(point=at.point, at=at, dual=u, steps=steps)
+        state = state.set(L=tree.greatest(run.scales.columns), mu=np.inf)
+        inside = converged | (errors.violation <= PROMISE[objective.precision].violation)
+        rows = ScaledRows(
+            s, run.scales, natural_penalty(errors), jnp.where(inside, 0, errors.plain_violation)
         )
-
-
-def _with_dual(objective: Objective, start: Start, x: Tree) -> Start:
-    """An earlier state brings its multipliers, if they fit."""
-    if not isinstance(old := start.x, State):
-        return start
-    blank = objective.first_dual(x)
-    return Start(x, dual=tree.cast_like(old.dual, blank) if layout(old.dual) == layout(blank) else None)
+        return _no_worse(
+            objective, Result(state, steps, outcome, None, rows), self.first._replace(errors=run.at_start)
+        )
