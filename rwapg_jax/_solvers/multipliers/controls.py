@@ -184,5 +184,8 @@ def next_controls(
     near = (seen.promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (progress.idle > IDLE_TO_SETTLE)
     strict = near & (fixed.request.tol is None)
     energy = tree.dot(residual, tree.times(inner.lagrangian.sigma, residual)) + errors.pull**2 / was.rho
+    if fixed.factorises:
+        # On an empty set the residual tends to Farkas's vector, and not to 0. Only its change is an error.
+        energy *= jnp.fmin(1, (old.errors.primal / errors.primal - 1) ** 2)
     goal = jnp.where(strict, allowed_gap(objective, errors, fixed.allowances[0]) / 4, np.inf)
     return Controls(penalty, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict), progress
