@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._certificates.residuals import Allowances, OverLimits, Residuals, allowances_for, allowed_gap
 from ..._jax import tree
-from ..._jax.tree import Scalar, Tree
+from ..._jax.tree import Tree
 from ..._model.accuracy import STALL_ROUNDINGS
-from ..._model.metric import inverse
 from ..._model.scaling import Scales, Squares
 from ...losses._smooth import Evaluation
 from ...status import Status
@@ -34,9 +32,9 @@ _FACTORISED = Policy(growth=10.0, contraction=0.1, forcing=1e-4, rho=1e-8, inner
 _MATRIX_FREE = Policy(
     growth=2.0, contraction=0.4, forcing=0.2, rho=1e-2, inner_steps=10_000, newton_from=1000
 )
-_NEAR_WORST = 0.1  # A row whose residual is at least this share of the worst gets the whole rise in sigma.
 _RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 _IMPROVEMENT = 0.8  # The worst error must fall by this factor to count as progress.
+_ANEW = 1.5  # Sigma or rho must change by this factor to count as new.
 _STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
 IDLE_TO_SETTLE = 2  # iterations with no progress, after which the promise will do in place of the aim
 
@@ -66,7 +64,7 @@ class Fixed(NamedTuple):
 class Controls(NamedTuple):
     """What sets the next inner problem."""
 
-    penalty: Tree  # sigma over the scales of the rows: one for each row if it factorises, or else one for all
+    penalty: Array  # sigma over the scales of the rows
     ceiling: Array  # on the penalty, from where rounding was last seen to spoil u
     rho: Array  # over the scales of the columns
     goal: Array
@@ -74,7 +72,7 @@ class Controls(NamedTuple):
 
 
 class Progress(NamedTuple):
-    stiffest: Array  # the greatest total of the penalties' logarithms so far
+    stiffest: Array  # the greatest penalty so far
     least_error: Array
     idle: Array  # iterations since either changed
     futile_rise: Array  # of sigma, since Kx last came nearer to s; -inf after a new start
@@ -116,28 +114,13 @@ def natural_penalty(errors: Residuals) -> Array:
     return jnp.where((ratio > 0) & (ratio < np.inf), ratio, 1)
 
 
-def _next_penalty(
-    fixed: Fixed, penalty: Tree, errors: Residuals, residual: Tree, u: Tree, rises: Array, ceiling: Array
-) -> Tree:
-    """Only the rows that are far from s need a stiffer penalty, and the rest would make Newton's method slow.
-    Sigma may not magnify the rounding of Kx beyond about half the digits of u."""
+def _next_penalty(fixed: Fixed, penalty: Array, errors: Residuals, rises: Array, ceiling: Array) -> Array:
+    """Sigma may not magnify the rounding of Kx beyond about half the digits of u."""
     objective, growth = fixed.request.objective, fixed.policy.growth
     stiffness = natural_penalty(errors)
     cap = jnp.minimum(jnp.maximum(stiffness, jnp.sqrt(stiffness)) / objective.eps**0.5, objective.huge**0.4)
-
-    def renewed(penalty: Array, need: Scalar) -> Array:
-        wanted = penalty * jnp.where(rises, jnp.clip(growth * need, 1, growth), 1)
-        return jnp.maximum(jnp.minimum(wanted, jnp.minimum(ceiling, cap)), penalty / growth).astype(
-            penalty.dtype
-        )
-
-    if not fixed.factorises:
-        return renewed(penalty, 1)
-    sizes = jax.tree.map(jnp.abs, tree.times(tree.sqrt(fixed.scales.rows), residual))
-    worth = jax.tree.map(lambda r, u: jnp.abs(r * u), residual, u)
-    need = [tree.scale(tree.safe_divide(1, _NEAR_WORST * tree.greatest(a)), a) for a in (sizes, worth)]
-    penalty = jax.tree.map(lambda penalty, a, b: renewed(penalty, jnp.maximum(a, b)), penalty, *need)
-    return inverse(fixed.squares.terms.h._usable(inverse(penalty)))
+    wanted = jnp.where(rises, growth * penalty, penalty)
+    return jnp.maximum(jnp.minimum(wanted, jnp.minimum(ceiling, cap)), penalty / growth)
 
 
 def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> Array:
@@ -149,14 +132,13 @@ def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> 
     return jnp.where(escaped, holding, jnp.where(old.has_ray, rho, lower))
 
 
-def _progress(old: Iterate, penalty: Tree, rho: Array, seen: Assessment) -> Progress:
+def _progress(old: Iterate, penalty: Array, rho: Array, seen: Assessment) -> Progress:
     """An iteration that tries a new sigma or rho is not idle, unless the point is already accurate."""
     before = old.progress
-    stiffness = tree.total(jax.tree.map(jnp.log, penalty)).astype(rho.dtype)
     improved = seen.error < _IMPROVEMENT * before.least_error
-    tries_anew = (stiffness > before.stiffest + 0.5) | (rho < old.controls.rho / 1.5)
+    tries_anew = (penalty > _ANEW * before.stiffest) | (_ANEW * rho < old.controls.rho)
     return before._replace(
-        stiffest=jnp.maximum(stiffness, before.stiffest),
+        stiffest=jnp.maximum(penalty, before.stiffest),
         least_error=jnp.where(improved, seen.error, before.least_error),
         idle=jnp.where(improved, 0, before.idle + (seen.accurate | ~tries_anew)),
     )
@@ -169,15 +151,14 @@ def next_controls(
     error. After an inner problem that was not solved it stays, since a lower one would magnify the error in
     u."""
     objective, policy, was, errors = fixed.request.objective, fixed.policy, old.controls, new.errors
-    greatest = objective.number(tree.greatest(was.penalty))
     too_stiff = seen.dual_is_worst & (
-        errors.dual <= STALL_ROUNDINGS * objective.eps * greatest * errors.extent
+        errors.dual <= STALL_ROUNDINGS * objective.eps * was.penalty * errors.extent
     )
-    ceiling = jnp.where(too_stiff, greatest / policy.growth, _RECOVERY * was.ceiling)
+    ceiling = jnp.where(too_stiff, was.penalty / policy.growth, _RECOVERY * was.ceiling)
     rises = seen.is_slow & ~too_stiff & (inner.outcome.status != Status.MAX_STEPS)
     residual = tree.sub(fixed.squares.terms.K(x), new.s)
-    penalty = _next_penalty(fixed, was.penalty, errors, residual, new.u, rises, ceiling)
-    penalty = tree.where(inner.escaped, tree.scale(policy.growth, was.penalty), penalty)
+    penalty = _next_penalty(fixed, was.penalty, errors, rises, ceiling)
+    penalty = jnp.where(inner.escaped, policy.growth * was.penalty, penalty)
     rho = _next_rho(fixed, old, errors, inner.escaped)
 
     progress = _progress(old, penalty, rho, seen)

@@ -16,7 +16,6 @@ from ..._model.frame import Frame
 from ..._model.metric import inverse
 from ..._model.objective import Objective
 from ..._model.scaling import Squares, following
-from ...prox._base import spread
 from ...status import Status
 from ..driver import drive
 from ..proximal.directions import CHOLESKY, solver_for
@@ -36,8 +35,8 @@ _IDLE_TO_STALL = 12  # iterations with no progress
 def _minimise(fixed: Fixed, old: Iterate) -> Inner:
     (request, scales, squares, *_), (penalty, _, rho, goal, strict) = fixed, old.controls
     objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
-    sigma = tree.times(spread(penalty, scales.rows, "penalty"), scales.rows)
-    stiffness = squares.columns(sigma) if fixed.factorises else tree.scale(penalty, fixed.spread)
+    sigma = tree.scale(penalty, scales.rows)
+    stiffness = tree.scale(penalty, fixed.spread)
     curvatures = tree.add(tree.add(scales.of_f, 1, proximal), 1, stiffness)
     lagrangian = Lagrangian(objective.f, squares.terms, old.u, sigma, x, proximal, curvatures)
     budget = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
@@ -50,7 +49,7 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
         ),  # A finished batch member holds up no other.
         deadline=request.deadline,
     )
-    rule = GainRule(goal, jnp.where(strict, 0, 1 / jnp.maximum(objective.number(tree.greatest(penalty)), 1)))
+    rule = GainRule(goal, jnp.where(strict, 0, 1 / jnp.maximum(penalty, 1)))
     solver, newton = solver_for(x), takes_newton_steps(asked)
     if fixed.factorises:
         solver = (solver if solver.is_dense else CHOLESKY)._replace(among_kinks=True)
@@ -129,7 +128,8 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
     request, linear, last = fixed.request, fixed.squares.terms.linear, old.at.point.x
     if not linear:
         squares = Squares.of(request.objective, last, fixed.factorises)
-        fixed = fixed._replace(scales=following(fixed.scales, squares), squares=squares)
+        scales = following(fixed.scales, squares)
+        fixed = fixed._replace(scales=scales, squares=squares, spread=squares.columns(scales.rows))
 
     inner = _minimise(fixed, old)
     new, x, hidden = _updated(fixed, old, inner)
@@ -141,7 +141,7 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
         2 * norm(tree.times(tree.sqrt(fixed.scales.columns), move)) > new.errors.norm_x
     )
     ray = finds_ray(fixed, first, old, move, went_far & ~seen.reached)
-    empty = finds_empty_set(fixed, old, inner.lagrangian.sigma, x, seen.is_slow & (violation > 1))
+    empty = finds_empty_set(fixed, x, seen.is_slow & (violation > 1))
     status = first_of(
         ((inner.outcome.status > Status.STALLED) & ~inner.escaped, inner.outcome.status),
         (old.has_ray & (violation <= 1) if linear else ray, Status.UNBOUNDED),

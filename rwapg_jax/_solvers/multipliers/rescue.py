@@ -26,14 +26,13 @@ def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
     return ~(now <= 2 * before + jnp.maximum(old.errors.norm_x, old.errors.slopes))
 
 
-def finds_empty_set(fixed: Fixed, old: Iterate, sigma: Tree, x: Tree, suspected: Array) -> Array:
+def finds_empty_set(fixed: Fixed, x: Tree, suspected: Array) -> Array:
     """Where the constraints cannot be met, x tends to the point that is nearest to them in the weights
     sigma."""
     terms = fixed.squares.terms
-    scales = fixed.scales._replace(rows=tree.scale(1 / tree.greatest(old.controls.penalty), sigma))
     return once_if(
         terms.h._constrains and terms.linear and suspected,
-        lambda: shows_empty(fixed.request.objective, scales, x),
+        lambda: shows_empty(fixed.request.objective, fixed.scales, x),
         jnp.bool_(False),
     )
 
@@ -49,12 +48,12 @@ def finds_ray(fixed: Fixed, first: Iterate, old: Iterate, move: Tree, suspected:
 
 def out_of_a_trap(first: Iterate, old: Iterate, new: Iterate, violation: Array) -> Iterate:
     """For nonlinear constraints. `violation` is over what is allowed."""
-    rise = tree.greatest(new.controls.penalty) / tree.greatest(old.controls.penalty)
+    rise = new.controls.penalty / old.controls.penalty
     is_held, before = (new.errors.primal > old.errors.primal / 2) & (violation > 1), old.progress.futile_rise
-    futile = jnp.where(is_held | (before < 0), before * rise.astype(before.dtype), 1)
+    futile = jnp.where(is_held | (before < 0), before * rise, 1)
     thrown = old.controls.strict & (violation > _TRAPPED) & (futile >= 0)
     again = first._replace(
-        controls=first.controls._replace(penalty=tree.scale(_TRAPPED, first.controls.penalty)),
+        controls=first.controls._replace(penalty=_TRAPPED * first.controls.penalty),
         progress=first.progress._replace(futile_rise=first.progress.futile_rise - np.inf),
         steps=new.steps,
     )
