@@ -39,6 +39,11 @@ def is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
 
 
+def is_one_cpu() -> bool:
+    """Whether there is only one device, and that a CPU. It gains little from taking a whole batch at once."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def _sharding(leaf: Any) -> NamedSharding:
     return (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding
 

@@ -16,10 +16,8 @@ from ..methods._algorithm import Algorithm
 from ..methods._state import State
 
 FIRST_WAIT = 1024  # steps before the safeguard's first phase, which frees a run that has jammed at kinks
-PIVOT_WAIT = (
-    4096  # steps before pivots. All but a jammed run ends sooner, and a batch pays for any one's try.
-)
-_HORIZONS = 0, FIRST_WAIT, PIVOT_WAIT
+PIVOT_WAIT = 512  # steps before pivots, at the least. Most runs end sooner, and need not compile them.
+_HORIZONS = 0, PIVOT_WAIT, FIRST_WAIT
 
 
 class Request(Struct):

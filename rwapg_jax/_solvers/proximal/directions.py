@@ -33,8 +33,8 @@ SMALL = 40  # variables. Up to here the whole Hessian costs about what conjugate
 _CLOSELY = 3e-4
 _ROUGHLY = 0.03  # will do for a step that no claim rests on
 # A step may take so many products, and as many more as the run has taken steps: conjugate gradients gain as
-# much for each as the momentum does. After one that gained nothing, it gets only this part of those.
-_FIRST_PRODUCTS, _PART = 6, 16
+# much for each as the momentum does.
+_FIRST_PRODUCTS = 6
 # A factorised step is kept within so many radii, and the line search does the rest. With fewer, the shift
 # swamps the soft curvatures of collinear data, and the steps zigzag between kinks.
 _RADII = 1e4
@@ -171,11 +171,10 @@ def _radius(loop: Loop, run: Run, model: Model) -> Array:
 
 def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
     """In exact arithmetic n products would do. The run so far shows how many a large problem needs."""
-    part = jnp.where(run.pace.newton_fall > 0, 1, _PART)
     most = jnp.where(
         closely,
         jnp.maximum(20 + 4 * min(n, 40), run.state.steps // 2),
-        _FIRST_PRODUCTS + run.state.steps // part,
+        _FIRST_PRODUCTS + run.state.steps,
     )
     most = jnp.where(closely, most, jnp.minimum(most, (loop.max_steps - run.steps) // 2))
     return most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)

@@ -15,11 +15,10 @@ from ..._model.objective import Objective
 from ...losses._smooth import Evaluation
 from .directions import Direction
 
-MAX_TRIALS = 24  # Cuts of a tenth cross float64's digits in fewer. The proof counts on a limit.
+MAX_TRIALS = 24  # They cut a step by 1e-7 at the least. The proof counts on a limit.
 _STRIDE = 4  # A search grows by this factor, and may begin this far beyond the radius.
 # A fitted trial keeps this share of the bracket from its ends, as in Dennis and Schnabel's (1983) search.
 _INSET = 0.1
-_NARROW = 1e-3  # A bracket of this relative width has closed on a kink.
 _LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in Wolfe's condition.
 
 
@@ -35,19 +34,10 @@ class Search(NamedTuple):
     trials: Array
 
 
-def open_search(direction: Direction, wanted: Array, worth: Array) -> Search:
-    """A direction that ignored the trust region is cut back to it. A trial must gain more than the
-    momentum is `worth`, which it would end."""
-    zero = 0 * direction.radius
-    return Search(
-        wanted & (direction.is_saddle | ~(direction.decrement < worth)),
-        jnp.fmin(1, _STRIDE * direction.radius / direction.distance),
-        zero,
-        zero + np.inf,
-        zero,
-        -worth,
-        zero,
-    )
+def open_search(direction: Direction, wanted: Array) -> Search:
+    """A direction that ignored the trust region is cut back to it."""
+    zero, tau = 0 * direction.radius, jnp.fmin(1, _STRIDE * direction.radius / direction.distance)
+    return Search(wanted, tau, zero, zero + np.inf, zero, zero, zero)
 
 
 def trial_point(model: Model, direction: Direction, search: Search) -> tuple[Tree, Tree]:
@@ -94,43 +84,29 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
     # Fit a line that turns into a parabola, which is exact for a quadratic and for one kink in the gradient.
     back = 2 * (change - start) * end / (end - start) ** 2
     width = high - low
-    longest = jnp.where(better | (low > 0), 1 - _INSET, jnp.where(old.trials < 2, 0.5, _INSET))
-    fitted = jnp.clip(
-        old.tau * (1 - back), low + jnp.minimum(longest, _INSET / 2) * width, low + longest * width
-    )
+    longest = jnp.where(better | (low > 0), 1 - _INSET, 0.5)
+    fitted = jnp.clip(old.tau * (1 - back), low + _INSET * width, low + longest * width)
     tau = first_of(
-        (high == np.inf, old.tau * jnp.where(onwards < (1 - _INSET) * start, _STRIDE, 2)),
+        (high == np.inf, _STRIDE * old.tau),
         (short, jnp.minimum(_STRIDE * low, (low + high) / 2)),
         (finite & jnp.isfinite(fitted), fitted),
         otherwise=low + width / _STRIDE**2,
     )
     slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
     hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
-    narrow = (low > 0) & ~short & (old.high == np.inf) | (width < _NARROW * high)
-    # No shorter trial can gain enough; or g turns F uphill however short the step.
-    hopeless = (
-        (old.best_tau == 0)
-        & ~better
-        & ~direction.is_saddle
-        & (start >= old.change)
-        & ((start < 0) | (old.trials >= 3))
-    )
-    done = level | narrow | hopeless | (hidden & (better | (old.trials > 0))) | (old.trials + 1 >= MAX_TRIALS)
+    bracketed = (low > 0) & ~short & (old.high == np.inf)
+    done = level | bracketed | (hidden & (better | (old.trials > 0))) | (old.trials + 1 >= MAX_TRIALS)
     best_tau, change = tree.where(better, (old.tau, change), (old.best_tau, old.change))
     return Search(~done, tau, low, high, best_tau, change, old.trials + 1)
 
 
 def next_radius(direction: Direction, search: Search, kinked: bool) -> Array:
-    """The radius follows the length of the step that was taken, and doubles if that was not cut short. It
-    must also grow where it has made the step too short to be worth a trial, or it would stay so for good.
-    If the gradient is `kinked`, a step is cut at the nearest kink, which says little about the next step."""
+    """The radius follows the length of the step that was taken, and doubles if that was not cut short. If
+    the gradient is `kinked`, a step is cut at the nearest kink, which says little about the next step."""
     taken, tried = search.best_tau * direction.distance, jnp.fmin(direction.radius, direction.distance)
     return first_of(
-        (search.trials == 0, jnp.fmax(direction.radius, 2 * _STRIDE * direction.distance)),
+        (search.trials == 0, direction.radius),
         (search.best_tau >= 1, jnp.maximum(direction.radius, 2 * taken)),
-        (
-            search.best_tau > 0,
-            jnp.maximum(1.5 * taken, tried / 2 if kinked else _NARROW * direction.distance),
-        ),
+        (search.best_tau > 0, jnp.maximum(1.5 * taken, kinked * tried / 2)),
         otherwise=tried / _STRIDE,
     )

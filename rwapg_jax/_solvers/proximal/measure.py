@@ -125,10 +125,7 @@ def _adapted(
     if method.measures(objective):
         metric, renewed = renewed_metric(objective, run.curvatures, known, metric, due)
         changed |= renewed
-    if loop.newton:  # Its steps can reach a place of far less curvature than L has seen.
-        changed |= (
-            due & (run.pace.newton_fall > 0) & (stiffest > 0) & (state.L > 4 * tree.size(at.grad) * stiffest)
-        )
+    if loop.newton:
         # Where f has no curvature, a step is to be about as long as x.
         energy, length = (
             jnp.nan_to_num(known.energy + jnp.abs(penalty), posinf=0),

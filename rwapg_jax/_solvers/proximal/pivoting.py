@@ -12,7 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from ..._jax import tree
 from ..._jax.loops import once_if
+from ..._jax.programs import work
 from ..._jax.scalars import norms
+from ..._jax.sharding import is_one_cpu
 from ..._jax.tree import Tree
 from ..._model.local import Model
 from ..._model.objective import Objective
@@ -24,8 +26,8 @@ from .run import Loop, Run
 from .steps import take_steps
 from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
-# The first try comes after so many times its cost in steps, and one that fails waits as much longer.
-_PATIENCE = 4
+_PATIENCE = 4  # After a try that gained nothing, the run must grow so many times as long.
+_PASSES = 40  # that a step makes over x, beside the work of f
 
 
 def _kinks(objective: Objective, x: Tree) -> Tree:
@@ -43,11 +45,18 @@ def has_l1_kinks(objective: Objective, x: Tree) -> bool:
     return plain and real and tree.size(x) <= LARGEST_WHOLE and _kinks(objective, x) is not None
 
 
-def first_try(x: Tree) -> int:
-    return max(PIVOT_WAIT, _PATIENCE * tree.size(x))
+def first_try(objective: Objective, x: Tree) -> int:
+    """The step by which the run has cost as much as pivots would: a product and a sweep for each variable."""
+    n = tree.size(x)
+    step = work(jax.make_jaxpr(objective.evaluate_at)(x).jaxpr) + _PASSES * n
+    return max(PIVOT_WAIT, n + int(n**3 / step))
 
 
-def _towards_minimum(objective: Objective, model: Model) -> tuple[Tree, Tree]:
+def _minimum(start: Tableau, weights: Weights, budget: Array) -> Array:
+    return optimise(start, weights, budget).x
+
+
+def _towards_minimum(objective: Objective, model: Model, due: Array) -> tuple[Tree, Tree]:
     """The step to the model's minimum; and the change in the argument of the prox that lands there."""
     x, restore = ravel_pytree(model.at.point.x)
     g = _kinks(objective, model.at.point.x)
@@ -57,7 +66,9 @@ def _towards_minimum(objective: Objective, model: Model) -> tuple[Tree, Tree]:
     size = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     H, unit = H / (size[:, None] * size[None]), unit / size
     start = Tableau.of(H, unit * (grad + l2 * x), x / unit)
-    new = unit * optimise(start, Weights(unit * l1, nonnegative > 0), 10 * len(x)).x
+    # A tableau of its own stays in a CPU's cache, and a batch member that is not due then costs nothing.
+    pivot = jax.custom_batching.sequential_vmap(_minimum) if is_one_cpu() else _minimum
+    new = unit * pivot(start, Weights(unit * l1, nonnegative > 0), due * 10 * len(x))
     step, subgradient = restore(new - x), restore(l1 * jnp.sign(new) + l2 * new)
     return step, tree.add(step, 1, tree.times(model.scaling.steps, subgradient))
 
@@ -70,7 +81,7 @@ def take_steps_or_pivots(loop: Loop, run: Run, model: Model, direction: Directio
     due &= run.steps + cost < loop.max_steps
 
     def pivoted() -> Direction:
-        step, change = _towards_minimum(objective, model)
+        step, change = _towards_minimum(objective, model, due)
         distance = objective.number(norms(step=tree.times(tree.sqrt(model.scaling.weights), step)).step)
         far = {"distance": distance, "radius": jnp.fmax(distance, direction.radius)}
         return direction._replace(change=change, step=step, decrement=0 * distance + np.inf, **far)

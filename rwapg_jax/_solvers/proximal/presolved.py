@@ -37,10 +37,10 @@ def _point_apart(start: Tree, frame: Frame) -> Tree:
 
 
 def _first_rounds(request: Request, start: Start, frame: Frame) -> tuple[Run, Result]:
-    solver = ProximalSolver.of(request.replace(horizon=FIRST_WAIT), start, frame)
-    run = advance(
-        solver, solver.init(), pause=jnp.where(request.max_steps > FIRST_WAIT, FIRST_WAIT, interrupts.NEVER)
-    )
+    solver = ProximalSolver.of(request.replace(horizon=0), start, frame)
+    run = solver.init()
+    pause = FIRST_WAIT if run.pivots_due is None else jnp.minimum(run.pivots_due, FIRST_WAIT)
+    run = advance(solver, run, pause=jnp.where(request.max_steps > pause, pause, interrupts.NEVER))
     return run, solver.conclude(run)
 
 

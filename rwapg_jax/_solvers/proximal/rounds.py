@@ -73,7 +73,7 @@ class ProximalSolver:
         """As `minimize` runs it."""
         loop: Any = solving(request, x := start.point(frame))
         if loop.newton and loop.method.working_set and has_l1_kinks(loop.objective, x):
-            start = start._replace(pivots_due=first_try(x))
+            start = start._replace(pivots_due=first_try(loop.objective, x))
         return ProximalSolver(loop, start, frame)
 
     def init(self) -> Run:

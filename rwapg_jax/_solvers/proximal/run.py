@@ -67,7 +67,6 @@ class Pace(NamedTuple):
     radius: Array  # 0 until it is first set
     length: Array  # the steps that this round takes
     taken: Array  # those that it has
-    momentum: Array  # those that the last round took
     patience: Array  # and those before a small residual may end it
     newton_fall: Array  # in F, by the last Newton step
     newton_cost: Array  # in evaluations
@@ -132,7 +131,7 @@ def first_run(loop: Loop, start: Start, frame: Frame) -> Run:
         best=state.point.x if loop.guarded or not method.monotone else None,
         best_value=inf,
         progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero, inf),
-        pace=Pace(zero, count, count, count, count, zero, zero, inf, count > 0),
+        pace=Pace(zero, count, count, count, zero, zero, inf, count > 0),
         safeguard=guard if loop.guarded else None,
         pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
         unevaluated=jnp.asarray(blank),

@@ -24,7 +24,6 @@ from .measure import has_vanished, is_giving_up
 from .run import Loop, Pace, Run, is_first_round
 
 _SHORTEST = 48  # steps in a round that does not count on Newton's. Its own work takes about a dozen.
-_PAUSE = 32  # After a small residual that did not hold up, the run must grow by one part in so many.
 
 
 def _newton_pays(loop: Loop, pace: Pace, model: Model) -> Array:
@@ -53,17 +52,18 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
         length = jnp.where(cost == 0, length, jnp.where(pays, pace.length // 4, longer))
     if loop.newton_from:
         length = jnp.maximum(length, loop.newton_from - run.steps)
+    if run.pivots_due is not None:
+        length = jnp.where(
+            run.steps < run.pivots_due, jnp.minimum(length, run.pivots_due - run.steps), length
+        )
     if loop.shows:
         length = jnp.minimum(length, PROGRESS_EVERY)
     if run.safeguard is not None:
         # A round is not cut where a phase falls due: batch members would then be out of step for good.
         length = jnp.minimum(length, run.safeguard.allowance)
-    patience = jnp.where(was_near, jnp.maximum(cost, run.steps // _PAUSE), run.steps // _PAUSE)
-    return run._replace(
-        pace=pace._replace(
-            length=length, taken=0 * length, momentum=pace.taken, patience=jnp.maximum(patience, 1)
-        )
-    )
+    # After a small residual that did not hold up, the steps must first repay the check.
+    patience = jnp.maximum(jnp.where(was_near, cost, 0), 1)
+    return run._replace(pace=pace._replace(length=length, taken=0 * length, patience=patience))
 
 
 def is_round_over(loop: Loop, run: Run) -> Array:
@@ -145,10 +145,7 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Any, moves: Array)
             now, search = _search_or_step(loop, now, model, direction, search)
         return carried(now), search, goes_on(now, search)
 
-    # What a new momentum would cost. A step from the whole Hessian makes up for any.
-    lost = 0 if loop.is_dense else jnp.minimum(objective.number(run.pace.momentum), 1 / fixed.alpha)
-    worth = lost * model.residual**2
-    first = pack(line_search.open_search(direction, moves, worth), objective.dtype) if loop.newton else None
+    first = pack(line_search.open_search(direction, moves), objective.dtype) if loop.newton else None
     end, last, _ = while_loop(lambda carry: carry[2], step, (carried(run), first, goes_on(run, first)))
     run = restored(*end)
     if last is None:
