@@ -13,37 +13,8 @@ from .._jax import tree
 from .._jax.scalars import norms, totals
 from .._jax.tree import Scalar
 from .._linalg.entries import Entries
-from .._model.programme import Limits, Programme, RowMatrix
+from .._model.row_problem import RowProblem
 from .rays import follow_ray, for_some_part
-
-
-class RowProblem(NamedTuple):
-    """The problem, with the scales that an entry borrows where all of its own terms vanish."""
-
-    programme: Programme
-    K: RowMatrix
-    sizes: Array  # of the variables
-    row_sizes: Array
-    energy: Array  # what F changes by over one of those
-
-    @property
-    def eps(self) -> float:
-        return self.programme.objective.eps
-
-    @property
-    def limits(self) -> Limits:
-        return self.programme.limits
-
-    def at(self, H: Entries, x: Array, grad: Array) -> "RowProblem":
-        """With scales no larger than x and the data bear out. Those of a quadratic f come from its data
-        alone, but any other f had to be measured where a run began, which may be far off."""
-        if self.programme.objective.f.quadratic:
-            return self
-        own = jnp.abs(x) + jnp.nan_to_num(jnp.abs(tree.safe_divide(grad, H.diagonal())), posinf=0)
-        sizes = jnp.fmin(self.sizes, own + jnp.mean(own))
-        at_zero = jnp.mean(jnp.abs(self.programme.value_and_grad(0 * x)[1]) * sizes)
-        energy = jnp.fmin(self.energy, jnp.where(at_zero > 0, at_zero, np.inf))
-        return self._replace(sizes=sizes, row_sizes=self.K.mapped(jnp.abs).times(sizes), energy=energy)
 
 
 class _Promise(NamedTuple):

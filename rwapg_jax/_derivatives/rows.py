@@ -19,7 +19,8 @@ from .._jax.matrices import adjoint
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from .._model.programme import Programme, RowMatrix, entries_of
-from .._solvers.interior.system import Equilibrated, RowSystem
+from .._model.row_problem import RowProblem
+from .._solvers.interior.system import RowSystem
 from .linear import TOLERANCES, or_nan
 from .optimality import Equation, tangent_map
 
@@ -88,10 +89,10 @@ def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equ
         return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
 
     H = entries_of(sparse)(fixed.hessian(x), x)
-    scaled = Equilibrated(
+    problem = RowProblem(
         fixed, RowMatrix.of(fixed, sparse), H, sparse, point.sizes, 0 * point.y, point.energy
     )
-    system = RowSystem.at(scaled, x, point.y, fixed.value_and_grad(x)[1], scaled.eps**0.25)
+    system = RowSystem.at(problem, x, point.y, fixed.value_and_grad(x)[1], problem.eps**0.25)
     weights = system.weights(compliance)
 
     def size(a: Array, c: Array) -> Array:
@@ -101,7 +102,7 @@ def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equ
         whole = size(*rhs)
         allowed = tuple(wanted.aim * whole / weight for weight in weights)
         dx, dw, *left = system.refined(compliance, *rhs, allowed, jnp.where(trusted, _SOLVES, 0))  # type: ignore[call-arg]
-        rounding = size(*rounding_in(scaled.problem, H, dx, dw, 0 * dx))
+        rounding = size(*rounding_in(problem, H, dx, dw, 0 * dx))
         verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (
             rounding <= _MOST_ROUNDING * whole
         )

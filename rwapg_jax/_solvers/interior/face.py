@@ -16,8 +16,9 @@ from ..._jax.loops import while_loop
 from ..._jax.scalars import dots
 from ..._jax.tree import Scalar
 from ..._model.programme import Limits
+from ..._model.row_problem import RowProblem
 from .steps import Interior, Sides
-from .system import Equilibrated, RowSystem
+from .system import RowSystem
 
 BELOW, LOWER, BETWEEN, UPPER, ABOVE = range(-2, 3)
 
@@ -66,9 +67,9 @@ def _corrected(limits: Limits, piece: Array, s: Array, y: Array, rounding: Array
     return piece + rises - falls
 
 
-def _snapped(scaled: Equilibrated, face: Face, x: Array) -> Array:
+def _snapped(problem: RowProblem, face: Face, x: Array) -> Array:
     """A row that holds one entry of x gives it that very value, and no bound is passed."""
-    K = scaled.K
+    K = problem.K
     single = face.held & (K.mapped(lambda v: (v != 0).astype(v.dtype)).times(jnp.ones_like(x)) == 1)
     values = jnp.where(single, face.s_low, 0)
     for holds, wanted in [
@@ -79,7 +80,7 @@ def _snapped(scaled: Equilibrated, face: Face, x: Array) -> Array:
         (K.placed(single.astype(x.dtype)), K.placed(values)),
     ]:
         x = jnp.where(holds > 0, tree.safe_divide(wanted, holds), x)
-    return jnp.clip(x, *scaled.programme.bounds())
+    return jnp.clip(x, *problem.programme.bounds())
 
 
 class Finish(NamedTuple):
@@ -93,36 +94,36 @@ class Finish(NamedTuple):
 
 
 def finish(
-    scaled: Equilibrated, x: Array, y: Array, piece: Array, size_floor: Array, tol: Scalar, most: Array
+    problem: RowProblem, x: Array, y: Array, piece: Array, size_floor: Array, tol: Scalar, most: Array
 ) -> Finish:
     """At `most` so many factorisations."""
-    K, (lower, upper, below, above) = scaled.K, scaled.limits
+    K, (lower, upper, below, above) = problem.K, problem.limits
     # A side of no weight is no kink. Holding a row there would hide what moving it could gain.
     limits = Limits(jnp.where(below > 0, lower, -np.inf), jnp.where(above > 0, upper, np.inf), below, above)
 
     def improve(old: Finish) -> Finish:
         face = Face.of(limits, old.piece)
         x, y = old.x, jnp.clip(old.y, face.y_low, face.y_high)
-        system = RowSystem.at(scaled, x, y, old.grad, size_floor)
+        system = RowSystem.at(problem, x, y, old.grad, size_floor)
         a, c = -old.grad - K.transposed_times(y), jnp.where(face.held, face.s_low - K.times(x), 0)
-        rounding = rounding_in(scaled.problem, system.H, x, y, old.grad)
+        rounding = rounding_in(problem, system.H, x, y, old.grad)
         most_solves = jnp.where(old.going, _SOLVES, 0)  # A finished batch member holds up no other.
         dx, dy, left, _ = system.refined(
             jnp.where(face.held, 0, np.inf).astype(x.dtype), a, c, rounding, most_solves
         )
-        hidden = jnp.abs(left) + scaled.eps * system.H.mapped(jnp.abs).times(jnp.abs(dx))
+        hidden = jnp.abs(left) + problem.eps * system.H.mapped(jnp.abs).times(jnp.abs(dx))
         sums = dots(newton=(a, dx), hidden=(hidden, jnp.abs(x + dx)))
         gain = jnp.abs(sums.newton) + sums.hidden
         piece = _corrected(limits, old.piece, K.times(x + dx), y + dy, rounding[1])
-        x, free = _snapped(scaled, face, x + dx), y + dy
-        value, grad = scaled.programme.value_and_grad(x)
+        x, free = _snapped(problem, face, x + dx), y + dy
+        value, grad = problem.programme.value_and_grad(x)
         y = jnp.clip(free, face.y_low, face.y_high)
-        errors = errors_at(scaled.problem, system.H, x, y, value, grad, (face.s_low, face.s_high), gain)
+        errors = errors_at(problem, system.H, x, y, value, grad, (face.s_low, face.s_high), gain)
         done, passes = errors.are_small(tol), old.passes + 1
         going = ~done & (passes < jnp.minimum(most, _PASSES)) & jnp.isfinite(errors.worst)
         return Finish(x, y, jnp.where(done, old.piece, piece), errors, grad, passes, going)
 
-    grad = scaled.programme.value_and_grad(x)[1]
+    grad = problem.programme.value_and_grad(x)[1]
     return while_loop(
         lambda now: now.going,
         improve,

@@ -18,6 +18,7 @@ from ..._jax.tree import Scalar, Tree
 from ..._model.frame import Frame
 from ..._model.objective import Objective
 from ..._model.programme import Programme
+from ..._model.row_problem import RowProblem
 from ...methods._base import Builtin, Method
 from ...methods._start import blank_state
 from ...methods._state import State
@@ -27,7 +28,6 @@ from ..driver import Summary
 from ..request import Outcome, Request, Result, Start
 from .rounds import Run, Task, central_point, end_round, first_run, one_round, take_step
 from .steps import Interior, Sides
-from .system import Equilibrated
 
 _ENDLESS = np.iinfo(np.int32).max
 
@@ -89,14 +89,14 @@ class InteriorPoint(Builtin):
         programme = Programme(objective, x)
         # XLA would otherwise work out all that follows from constant ones, slowly, while it compiles.
         programme.x, programme.limits = pinned((programme.x, programme.limits))
-        scaled = Equilibrated.of(programme, bool(self.sparse))
-        return Task(scaled, Sides.of(scaled), tol, max_steps)
+        problem = RowProblem.of(programme, bool(self.sparse))
+        return Task(problem, Sides.of(problem), tol, max_steps)
 
     def _open(self, task: Task) -> Run:
-        programme, tol = task.scaled.programme, task.tol
+        programme, tol = task.problem.programme, task.tol
         objective, run = programme.objective, first_run(task, programme.x, jnp.int32(0))
         value, grad = programme.value_and_grad(run.path.x)
-        data = jnp.sum(grad) + jnp.sum(task.scaled.K.times(run.path.x)) + value
+        data = jnp.sum(grad) + jnp.sum(task.problem.K.times(run.path.x)) + value
         status = first_of(
             (~(objective.is_valid() & all_valid(self) & (tol is None or tol >= 0)), Status.INVALID_INPUT),
             (~jnp.isfinite(data) | jnp.isnan(jnp.stack(programme.limits)).any(), Status.NON_FINITE),
@@ -105,7 +105,7 @@ class InteriorPoint(Builtin):
         return run._replace(status=status.astype(np.int32))
 
     def _state(self, task: Task, state: State, run: Run) -> State:
-        programme, ended = task.scaled.programme, run.status != Status.RUNNING
+        programme, ended = task.problem.programme, run.status != Status.RUNNING
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
         at = programme.objective.evaluate_at(programme.restore(v))
         state = state.replace(point=at.point, at=at, own=run, dual=programme.multipliers(v, y)[1])
@@ -159,7 +159,7 @@ class InteriorPoint(Builtin):
         run = run._replace(answer=answer._replace(x=x))
         state, number = (
             self._state(task, state, run).replace(steps=run.steps),
-            task.scaled.programme.objective.number,
+            task.problem.programme.objective.number,
         )
         exact = _linearised(task, run.path, converged)
         exact = exact._replace(x=x, y=answer.y, piece=jnp.where(answer.on_face, answer.piece, exact.piece))
@@ -258,19 +258,19 @@ def _resumed(task: Task, run: Run, old: Run) -> Run:
 
 
 def _linearised(task: Task, now: Interior, found: Array) -> Linearised:
-    sides, scaled = task.sides, task.scaled
+    sides, problem = task.sides, task.problem
     compliances, soft = sides.compliances(now), sides.on[-1] & (sides.weight < np.inf)
     shares = jnp.where(soft, now.primal[-1] / now.dual[-1] / compliances, 0)
     compliances = jnp.where(sides.equal[None] & ((sides.sign > 0) == (now.y > 0)[None]), 0, compliances)
     piece = jnp.zeros(len(now.y), np.int32)
     return Linearised(
-        now.x, sides.multipliers(now), piece, compliances, shares, scaled.sizes, scaled.energy, found
+        now.x, sides.multipliers(now), piece, compliances, shares, problem.sizes, problem.energy, found
     )
 
 
 def _on_face(task: Task, point: Linearised) -> Linearised:
     """A held row is rigid, on the side that its multiplier shows. Any other follows its weight alone."""
-    limits, s, sign = task.scaled.limits, task.scaled.K.times(point.x), task.sides.sign
+    limits, s, sign = task.problem.limits, task.problem.K.times(point.x), task.sides.sign
     held = jnp.abs(point.piece) == 1
     side = jnp.where(limits.lower == limits.upper, point.y > 0, point.piece > 0)
     beyond = jnp.where(

@@ -13,10 +13,10 @@ from ..._jax.loops import is_past, once_if, while_loop
 from ..._jax.scalars import first_of
 from ..._jax.struct import exportable
 from ..._jax.tree import Scalar
+from ..._model.row_problem import RowProblem
 from ...status import Status
 from .face import Finish, finish, likely_pieces
 from .steps import Interior, Sides, centred, newton_step
-from .system import Equilibrated
 
 _STEPS = 25  # in a round. Most problems need half as many in all.
 _ROUNDS = 12
@@ -65,7 +65,7 @@ class Run(NamedTuple):
 
 
 class Task(NamedTuple):
-    scaled: Equilibrated
+    problem: RowProblem
     sides: Sides
     tol: Scalar
     max_steps: Scalar
@@ -73,31 +73,29 @@ class Task(NamedTuple):
 
 
 def _on_path(task: Task, now: Interior) -> Answer:
-    scaled, limits = task.scaled, task.scaled.limits
-    x = jnp.clip(now.x, *scaled.programme.bounds())
+    problem, limits = task.problem, task.problem.limits
+    x = jnp.clip(now.x, *problem.programme.bounds())
     y = jnp.clip(task.sides.multipliers(now), -limits.below, limits.above)
-    errors = errors_at(
-        scaled.problem, scaled.hessian(x), x, y, *scaled.programme.value_and_grad(x), None, np.inf
-    )
+    errors = errors_at(problem, problem.hessian(x), x, y, *problem.programme.value_and_grad(x), None, np.inf)
     return Answer(x, y, likely_pieces(task.sides, now), jnp.bool_(False), errors)
 
 
-def _origin(scaled: Equilibrated, start: Array) -> Array:
+def _origin(problem: RowProblem, start: Array) -> Array:
     """Where the path begins. From much further out, rounding would swamp its first steps."""
-    return start if scaled.H is None else jnp.clip(start, -_NEAR * scaled.sizes, _NEAR * scaled.sizes)
+    return start if problem.H is None else jnp.clip(start, -_NEAR * problem.sizes, _NEAR * problem.sizes)
 
 
 def first_run(task: Task, x: Array, status: Array) -> Run:
-    scaled, zero = task.scaled, jnp.int32(0)
+    problem, zero = task.problem, jnp.int32(0)
     path, s, one = (
-        centred(scaled, task.sides, _origin(scaled, x), 1),
-        scaled.K.times(x),
+        centred(problem, task.sides, _origin(problem, x), 1),
+        problem.K.times(x),
         jnp.ones((), x.dtype),
     )
-    value = scaled.programme.value(x) + jnp.sum(scaled.limits.penalty(s))
+    value = problem.programme.value(x) + jnp.sum(problem.limits.penalty(s))
     violation, rounding = (
-        scaled.limits.violation(s),
-        4 * scaled.eps * scaled.K.mapped(jnp.abs).times(jnp.abs(x)),
+        problem.limits.violation(s),
+        4 * problem.eps * problem.K.mapped(jnp.abs).times(jnp.abs(x)),
     )
     violation = jnp.maximum(tree.greatest(jnp.where(violation <= rounding, 0, violation)), 0)
     feasible, errors = violation == 0, Errors.unknown(x.dtype)._replace(value=value, violation=violation)
@@ -110,14 +108,14 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
 
 def take_step(task: Task, run: Run) -> Run:
     """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
-    scaled, sides = task.scaled, task.sides
-    new = newton_step(scaled, sides, run.path, ~run.ignores_f)
-    gap, steps, reach = new.gap, run.steps + 1, tree.greatest(jnp.abs(new.x) / scaled.sizes)
+    problem, sides = task.problem, task.sides
+    new = newton_step(problem, sides, run.path, ~run.ignores_f)
+    gap, steps, reach = new.gap, run.steps + 1, tree.greatest(jnp.abs(new.x) / problem.sizes)
     trend = tree.least(jnp.where(sides.on, jnp.abs(new.trend), 2 * _CLEAR))
     finite = jnp.isfinite(gap + reach) & ~jnp.isnan(trend)
-    clear = (trend > _CLEAR) & (new.step > 0.9) & (gap <= 1e-3 * run.gap)
-    closed = gap < scaled.eps**0.6 * run.gap
-    away = (gap > run.gap / scaled.eps**2) | (reach > 1 / scaled.eps**2)
+    clear = (trend > _CLEAR) & (gap <= 1e-3 * run.gap)
+    closed = gap < problem.eps**0.6 * run.gap
+    away = reach > 1 / problem.eps**2
     due = jnp.where(
         clear | closed | away | ~finite | is_past(task.deadline, steps),
         steps,
@@ -133,25 +131,25 @@ def _finished(task: Task, run: Run) -> Finish:
         warm, run.answer[:3], (now.x, task.sides.multipliers(now), likely_pieces(task.sides, now))
     )
     wanted = (run.status == Status.RUNNING) & ~(run.ignores_f | is_past(task.deadline, run.steps))
-    size_floor = jnp.where(warm, task.scaled.eps**0.5, now.size_floor)
+    size_floor = jnp.where(warm, task.problem.eps**0.5, now.size_floor)
     return finish(
-        task.scaled, x, y, piece, size_floor, task.tol, jnp.where(wanted, task.max_steps - run.steps, 0)
+        task.problem, x, y, piece, size_floor, task.tol, jnp.where(wanted, task.max_steps - run.steps, 0)
     )
 
 
 def _off_the_face(task: Task, run: Run) -> tuple[Answer, Array, Array]:
     """The point of the path; and whether it shows an empty set, or a ray."""
-    scaled, now = task.scaled, run.path
+    problem, now = task.problem, run.path
     return (
         _on_path(task, now),
-        shows_empty(scaled.problem, task.sides.multipliers(now)),
-        shows_ray(scaled.problem, scaled.hessian(now.x), _origin(scaled, run.start), now.x),
+        shows_empty(problem, task.sides.multipliers(now)),
+        shows_ray(problem, problem.hessian(now.x), _origin(problem, run.start), now.x),
     )
 
 
-def _is_above_the_start(scaled: Equilibrated, run: Run, answer: Answer) -> Array:
-    close = scaled.eps**0.5
-    return answer.errors.value > run.ceiling + close * (jnp.abs(run.ceiling) + close * scaled.energy)
+def _is_above_the_start(problem: RowProblem, run: Run, answer: Answer) -> Array:
+    close = problem.eps**0.5
+    return answer.errors.value > run.ceiling + close * (jnp.abs(run.ceiling) + close * problem.energy)
 
 
 def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
@@ -164,9 +162,9 @@ def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
         otherwise=run.goal,
     ).astype(np.int32)
     spread = jnp.where(narrows, _NARROWER, 1) * run.spread
-    start = jnp.where(spread < 1, run.start, _origin(task.scaled, run.start))
+    start = jnp.where(spread < 1, run.start, _origin(task.problem, run.start))
     anew = (goal != run.goal) | narrows | used_up
-    path = once_if(anew, lambda: centred(task.scaled, task.sides, start, spread), run.path)
+    path = once_if(anew, lambda: centred(task.problem, task.sides, start, spread), run.path)
     return run._replace(path=path, spread=spread, goal=goal, gap=path.gap, due=run.steps + _STEPS)
 
 
@@ -180,7 +178,7 @@ def end_round(task: Task, run: Run) -> Run:
     )
     answer = tree.where(run.goal == Goal.FARKAS_VECTOR, run.answer, answer)
     solved = on_face | (answer.errors.are_small(task.tol) & (run.rounds > 0) & ~run.ignores_f)
-    higher, outside = _is_above_the_start(task.scaled, run, answer), answer.errors.violation > 0
+    higher, outside = _is_above_the_start(task.problem, run, answer), answer.errors.violation > 0
     status = first_of(
         (solved & ~higher, Status.CONVERGED),
         (empty, Status.INFEASIBLE),
@@ -213,17 +211,17 @@ def one_round(task: Task, run: Run) -> Run:
 
 def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[Interior, Array]:
     """The point of the path at which every product is kappa, and whether it was found."""
-    scaled, sides = task.scaled, task.sides
-    close = scaled.eps**0.5
+    problem, sides = task.problem, task.sides
+    close = problem.eps**0.5
 
     def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
         old, steps, _ = carry
         mu = old.gap / sides.number
-        new = newton_step(scaled, sides, old, mu=jnp.maximum(kappa, mu * jnp.clip(1 - old.step, 0.05, 0.5)))
+        new = newton_step(problem, sides, old, mu=jnp.maximum(kappa, mu * jnp.clip(1 - old.step, 0.05, 0.5)))
         moves = (
             new.primal / old.primal - 1,
             new.dual / old.dual - 1,
-            (new.x - old.x) / (jnp.abs(new.x) + scaled.sizes),
+            (new.x - old.x) / (jnp.abs(new.x) + problem.sizes),
         )
         still = jnp.max(jnp.stack([jnp.max(jnp.abs(move), initial=0) for move in moves])) <= 10 * close
         return new, steps + 1, still & (new.step > 0.9)
@@ -231,7 +229,7 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
     def going(carry: tuple[Interior, Array, Array]) -> Array:
         return wanted & ~carry[2] & (carry[1] < 4 * _STEPS) & jnp.isfinite(carry[0].gap)
 
-    end, _, found = while_loop(going, step, (centred(scaled, sides, x, 1), jnp.int32(0), jnp.bool_(False)))
+    end, _, found = while_loop(going, step, (centred(problem, sides, x, 1), jnp.int32(0), jnp.bool_(False)))
     return end, found
 
 

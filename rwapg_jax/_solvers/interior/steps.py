@@ -12,17 +12,14 @@ from jax import Array
 
 from ..._jax import tree
 from ..._jax.loops import while_loop
-from ..._jax.scalars import dots
 from ..._jax.tree import Scalar
-from .system import Equilibrated, RowSystem
+from ..._model.row_problem import RowProblem
+from .system import RowSystem
 
 _TO_BOUNDARY = 0.99  # of the longest step
 # A step may lose this share of what it was to gain, by f rising above its tangent. A quadratic loses a half.
 _BREGMAN_LIMIT = 0.75
 _RELAXATION = 2  # roundings of a row, by which the path may pass its bound
-_JAMMED = 0.02  # A shorter step gets nowhere.
-_LIFTS = 3  # A path that jams more often is likely to have no end, and must be left to show why.
-_LEAST_GAP = 1e-2  # roundings of F. Below that, only the residuals have anything to gain.
 
 
 class Interior(NamedTuple):
@@ -35,7 +32,6 @@ class Interior(NamedTuple):
     dual: Array  # z and w - z
     trend: Array  # the recent rise in log(dual / primal), which is positive where the primal one goes to 0
     size_floor: Array  # in the first guess at the sizes, which falls with the residuals
-    lifts: Array  # that may yet be made
     step: Array  # the last one's length
     gap: Array  # the sum of the pairs' products
 
@@ -48,12 +44,12 @@ class Sides(NamedTuple):
     used: Array  # the number of pairs
 
     @staticmethod
-    def of(scaled: Equilibrated) -> "Sides":
-        lower, upper, below, above = scaled.limits
+    def of(problem: RowProblem) -> "Sides":
+        lower, upper, below, above = problem.limits
         bound, weight = jnp.stack([lower, upper]), jnp.stack([below, above])
         equal = (lower == upper) & (below == np.inf) & (above == np.inf)
         on = jnp.isfinite(bound) & (weight > 0) & ~equal[None]
-        pairs = jnp.stack([on, on & (weight < np.inf)]) if scaled.programme.elastic else on[None]
+        pairs = jnp.stack([on, on & (weight < np.inf)]) if problem.programme.elastic else on[None]
         return Sides(
             jnp.where(jnp.isfinite(bound), bound, 0), weight, pairs, equal, jnp.sum(pairs, dtype=bound.dtype)
         )
@@ -78,25 +74,25 @@ class Sides(NamedTuple):
         return jnp.where(self.on[0], jnp.sum(jnp.where(self.on, now.primal / now.dual, 0), axis=0), np.inf)
 
 
-def centred(scaled: Equilibrated, sides: Sides, x: Array, spread: Scalar) -> Interior:
+def centred(problem: RowProblem, sides: Sides, x: Array, spread: Scalar) -> Interior:
     """A start at which every product is the same. With a smaller `spread` it keeps nearer to x."""
-    programme, mu = scaled.programme, spread * scaled.energy
-    if scaled.H is None:  # f may be defined only within the bounds, so x starts and stays there.
+    programme, mu = problem.programme, spread * problem.energy
+    if problem.H is None:  # f may be defined only within the bounds, so x starts and stays there.
         low, high = programme.bounds()
-        margin = jnp.minimum(spread * scaled.sizes, high - low) / 4
+        margin = jnp.minimum(spread * problem.sizes, high - low) / 4
 
         def inside(share: Array) -> Array:
             return jnp.clip(x, low + share * margin, high - share * margin)
 
         def is_outside(share: Array) -> Array:
-            return ~jnp.isfinite(programme.value(inside(share))) & (share > scaled.eps)
+            return ~jnp.isfinite(programme.value(inside(share))) & (share > problem.eps)
 
         x = inside(while_loop(is_outside, lambda share: share / 4, jnp.ones_like(mu)))
-    room = sides.sign * (sides.bound - scaled.K.times(x)[None])
-    size = spread * scaled.row_sizes
+    room = sides.sign * (sides.bound - problem.K.times(x)[None])
+    size = spread * problem.row_sizes
     slack = jnp.maximum(jnp.abs(room), jnp.where(size > 0, size, 1)[None])
-    if scaled.H is None:
-        slack = jnp.where((room > scaled.eps * slack) & (sides.weight == np.inf), room, slack)
+    if problem.H is None:
+        slack = jnp.where((room > problem.eps * slack) & (sides.weight == np.inf), room, slack)
     z = jnp.minimum(sides.weight / 2, mu / slack)
     dual = jnp.where(sides.on, jnp.stack([z, sides.weight - z][: len(sides.on)]), 1)
     one = jnp.ones_like(mu)
@@ -107,7 +103,6 @@ def centred(scaled: Equilibrated, sides: Sides, x: Array, spread: Scalar) -> Int
         dual,
         0 * dual,
         spread * one,
-        _LIFTS * one,
         0 * one,
         mu * sides.used,
     )
@@ -122,48 +117,34 @@ class _Move(NamedTuple):
     shift: Array
 
 
-def _lifted(sides: Sides, old: Interior, along: _Move) -> Interior:
-    """A path jams if it began far below the solution's slacks or multipliers. The step that could not be
-    taken shows their size, so each pair grows towards it, and all are centred again."""
-    soft = (sides.weight < np.inf)[None]
-    primal, dual = (
-        jnp.clip(jnp.abs(v + dv), v, v / _JAMMED) for v, dv in zip(old[2:4], along[2:4], strict=True)
-    )
-    dual = jnp.where(soft, old.dual, dual)
-    mu = sides.gap(old._replace(primal=primal, dual=dual)) / sides.number
-    rise = jnp.where(sides.on, jnp.maximum(mu / (primal * dual), 1), 1)
-    of_dual = jnp.where(soft, 1, jnp.sqrt(rise))
-    return old._replace(primal=primal * (rise / of_dual), dual=dual * of_dual, lifts=old.lifts - 1)
-
-
 def _within_model(
-    scaled: Equilibrated, x: Array, value: Array, grad: Array, dx: Array, gain: Array, t: Array
+    problem: RowProblem, x: Array, value: Array, grad: Array, dx: Array, gain: Array, t: Array
 ) -> Array:
     """Halve t until f is finite, and not far above its tangent."""
-    noise, slope = 8 * scaled.eps * (jnp.abs(value) + tree.absolute_dot(grad, x)), tree.dot(grad, dx)
+    noise, slope = 8 * problem.eps * (jnp.abs(value) + tree.absolute_dot(grad, x)), tree.dot(grad, dx)
 
     def is_too_long(t: Array) -> Array:
-        rise = scaled.programme.value(x + t * dx) - value - t * slope
-        return ~(rise <= _BREGMAN_LIMIT * t * gain + noise) & (t > scaled.eps**3)
+        rise = problem.programme.value(x + t * dx) - value - t * slope
+        return ~(rise <= _BREGMAN_LIMIT * t * gain + noise) & (t > problem.eps**3)
 
     return while_loop(is_too_long, lambda t: t / 2, t)
 
 
 def newton_step(
-    scaled: Equilibrated, sides: Sides, old: Interior, with_f: Scalar = True, mu: Scalar = None
+    problem: RowProblem, sides: Sides, old: Interior, with_f: Scalar = True, mu: Scalar = None
 ) -> Interior:
     """One factorisation. Given `mu`, the step aims at that point of the path."""
-    K, x, y, sign = scaled.K, old.x, sides.multipliers(old), sides.sign
+    K, x, y, sign = problem.K, old.x, sides.multipliers(old), sides.sign
     # Without f, x may leave its domain.
-    value, grad = (jnp.where(with_f, v, 0) for v in scaled.programme.value_and_grad(x))
-    H = scaled.hessian(x).mapped(lambda v: jnp.where(with_f, v, 0))
-    system = RowSystem.at(scaled._replace(H=H), x, y, grad, old.size_floor)
+    value, grad = (jnp.where(with_f, v, 0) for v in problem.programme.value_and_grad(x))
+    H = problem.hessian(x).mapped(lambda v: jnp.where(with_f, v, 0))
+    system = RowSystem.at(problem._replace(H=H), x, y, grad, old.size_floor)
     residual, excess = -grad - K.transposed_times(y), sign * (K.times(x)[None] - sides.bound)
     # Where the rows leave no interior, the multipliers would grow without limit. Their rounding gives one.
-    rounding = _RELAXATION * scaled.eps * K.general.mapped(jnp.abs).times(jnp.abs(x))
+    rounding = _RELAXATION * problem.eps * K.general.mapped(jnp.abs).times(jnp.abs(x))
     excess -= jnp.where(sides.equal, 0, jnp.pad(rounding, (K.selected, 0)))[None]
     # A bound on x adds only to the diagonal, which no factor minds, and so it is kept exactly.
-    least = jnp.where(np.arange(len(y)) < K.selected, scaled.eps**2, 1) * system.compliance
+    least = jnp.where(np.arange(len(y)) < K.selected, problem.eps**2, 1) * system.compliance
     stiffness = 1 / (sides.compliances(old) + least[None])
     D = jnp.where(sides.equal, 1 / system.compliance, stiffness[0] + stiffness[1])
     solve, turn = system.solver(D), np.array([1, -1], x.dtype)[: len(sides.on), None, None]
@@ -188,34 +169,29 @@ def newton_step(
             **{name: getattr(old, name) + t * getattr(along, name) for name in Interior._fields[:4]}
         )
 
-    gap, aims_lower = old.gap, mu is None
-    if aims_lower:
+    gap = old.gap
+    if mu is None:
         affine = towards(0 * old.dual)
         share = tree.safe_divide(sides.gap(moved(affine, affine.step)), gap)
         # Where f is not convex, the shift holds x back, and the path must wait for it.
         share = jnp.maximum(share**3, jnp.minimum(1, 30 * affine.shift) / 2)
-        sums = dots(energy=(jnp.abs(grad), jnp.abs(x)))
-        mu = jnp.maximum(share * gap, _LEAST_GAP * scaled.eps * sums.energy) / sides.number
+        mu = share * gap / sides.number
         along = towards(mu - affine.step * affine.primal * affine.dual)
     else:
         along = towards(jnp.full_like(old.dual, mu))
     t = along.step
-    if scaled.H is None:
+    if problem.H is None:
         bend = jnp.sum(jnp.where(sides.equal, 0, D) * K.times(along.x) ** 2) + jnp.abs(
             tree.dot(along.x, system.H.times(along.x))
         )
         gain = jnp.maximum(bend, -tree.dot(grad + K.transposed_times(y + along.y), along.x))
-        t = jnp.where(with_f, _within_model(scaled, x, value, grad, along.x, gain, t * with_f), t)
+        t = jnp.where(with_f, _within_model(problem, x, value, grad, along.x, gain, t * with_f), t)
     new = moved(along, t)
-    if aims_lower:
-        new = tree.where(
-            (along.step < _JAMMED) & (along.shift < 1e-3) & (old.lifts > 0), _lifted(sides, old, along), new
-        )
     new = new._replace(gap=sides.gap(new))
     memory = jnp.sqrt(jnp.minimum(tree.safe_divide(new.gap, gap), 1))
     trend = memory * old.trend + jnp.log((new.dual / old.dual) * (old.primal / new.primal))
     return new._replace(
         trend=trend,
-        size_floor=jnp.maximum(old.size_floor * jnp.maximum(1 - t, 0.1), scaled.eps**0.5),
+        size_floor=jnp.maximum(old.size_floor * jnp.maximum(1 - t, 0.1), problem.eps**0.5),
         step=t,
     )
