@@ -10,13 +10,14 @@ from jax import lax
 from ._jax import checks, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import split
+from ._jax.loops import in_blocks
 from ._jax.staging import has_effects
 from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame
 from ._model.objective import Objective
 from ._model.written import written_multipliers
-from ._solvers.choice import run, run_recorded, runs_one_by_one, solver_name
+from ._solvers.choice import members_at_a_time, run, run_recorded, solver_name
 from ._solvers.interior.method import FaceRows
 from ._solvers.request import Request, Result, Start
 from .losses._linear import LinearLoss
@@ -61,8 +62,8 @@ def deliver(
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
 
 
-def _run_one_by_one(request: Request, start: Start, frame: Frame) -> Result:
-    return jax.custom_batching.sequential_vmap(run)(request, start, frame)
+def _run_in_blocks(request: Request, start: Start, frame: Frame, most: int) -> Result:
+    return in_blocks(run, most)(request, start, frame)
 
 
 def _run_without_derivative(request: Request, start: Start, frame: Frame, one_by_one: bool) -> Result:
@@ -70,8 +71,10 @@ def _run_without_derivative(request: Request, start: Start, frame: Frame, one_by
     given = request, start, frame
     fixed = lax.stop_gradient(given)
     if is_concrete(given) or not is_concrete(fixed) or has_effects(fixed):
-        one_by_one = (one_by_one or runs_one_by_one(request, start)) and not has_effects(fixed)
-        return call_compiled(_run_one_by_one if one_by_one else run, *fixed)
+        most = 1 if one_by_one else members_at_a_time(request, start)
+        if most is None or has_effects(fixed):
+            return call_compiled(run, *fixed)
+        return call_compiled(_run_in_blocks, *fixed, most=most)
     with jax.core.eval_context():
         return run(*fixed)
 

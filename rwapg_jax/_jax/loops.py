@@ -110,3 +110,24 @@ def scan_blocks(step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, 
     )
     outputs = lax.scan(step, start, blocks)[1]
     return jax.tree.map(lambda v: v.reshape(rows.size, *v.shape[2:])[:length], outputs)
+
+
+def in_blocks(function: Callable[..., T], most: int) -> Callable[..., T]:
+    """The same function. Under `vmap` it takes at `most` so many batch members at a time."""
+    if most == 1:
+        return jax.custom_batching.sequential_vmap(function)
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def _(size: int, batched: Any, *inputs: Any) -> tuple[T, Any]:
+        (leaves, structure), mapped = jax.tree.flatten(inputs), jax.tree.leaves(batched)
+
+        def member(own: dict[int, Array]) -> T:
+            return function(*jax.tree.unflatten(structure, [own.get(k, v) for k, v in enumerate(leaves)]))
+
+        rows = {k: leaf for k, leaf in enumerate(leaves) if mapped[k]}
+        block = jax.vmap(member)
+        found = block(rows) if size <= most else scan_blocks(lambda _, v: (None, block(v)), None, rows, most)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return batchable

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .._jax.host import on_host
 from .._jax.loops import once_if, while_loop
+from .._jax.sharding import varying, varying_axes
 from .entries import Entries, Full, Triplets
 
 # From a and c to dx, dy, and the multiple of `scale` that was added.
@@ -25,18 +26,60 @@ Solver = Callable[[Array, Array], tuple[Array, Array, Array]]
 # The first few mend rounding. The last exceeds any negative curvature, if `scale` bounds H's rows.
 _SHIFTS = np.array([0, 0, 1e-6, 1e-4, 1e-2, 0.03, 0.1, 0.3, 1.01])
 _ROUNDINGS = np.array([2, *[32] * 8])  # of the diagonal, which are added beside each
+_BY_ELIMINATION = 16  # rows. Up to here a call of LAPACK costs more than the arithmetic that it does.
+
+
+def _by_lapack(matrix: Array) -> Array:
+    # LAPACK keeps columns together, so it reads the transpose without a copy.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _solve_by_lapack(factor: Array, b: Array) -> Array:
+    half = lax.linalg.triangular_solve(factor, b[:, None], left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
+
+
+def _by_elimination(matrix: Array) -> Array:
+    """The inverse of Cholesky's factor, by Gauss's elimination on the matrix beside an identity. Each column
+    of that identity is kept in the place of the one that has just been cleared."""
+    place = jnp.arange(len(matrix), dtype=np.uint32)
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # A step is applied on the next turn, which lets XLA do so in place.
+        table, multiples, row = carry
+        table = (
+            jnp.where((place[None] == k - 1) & (place[:, None] >= k), 0, table)
+            - multiples[:, None] * row[None]
+        )
+        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        return (
+            table,
+            jnp.where(place > k, row / jnp.where(pivot > 0, pivot, np.nan), 0),
+            jnp.where(place == k, 1, row),
+        )
+
+    zeros = varying(jnp.zeros_like(matrix[0]), varying_axes(matrix))
+    table = lax.fori_loop(np.uint32(0), np.uint32(len(matrix)), eliminate, (matrix, zeros, zeros))[0]
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return lax.rsqrt(jnp.diagonal(table))[:, None] * jnp.where(place[:, None] > place[None], table, eye)
+
+
+def _solve_by_inverse(inverse: Array, b: Array) -> Array:
+    return Full(inverse).transposed_times(Full(inverse).times(b))
 
 
 def cholesky_solver(matrix: Array, d: Array, scale: Array) -> tuple[Callable[[Array], Array], Array]:
     """Solves with matrix + diag(d + shift scale), and that shift."""
-    eye = np.arange(len(matrix))[:, None] == jnp.arange(len(matrix))[None]
-    rounding = float(jnp.finfo(matrix.dtype).eps) * jnp.abs(jnp.diagonal(matrix) + d)
+    small = len(matrix) <= _BY_ELIMINATION
+    by, solve = (_by_elimination, _solve_by_inverse) if small else (_by_lapack, _solve_by_lapack)
+    eye = jnp.arange(len(matrix))[:, None] == jnp.arange(len(matrix))[None]
     shifts, roundings = (jnp.asarray(table, matrix.dtype) for table in (_SHIFTS, _ROUNDINGS))
 
     def factorise(k: Array | int) -> Array:
-        added = d + roundings[k] * rounding + shifts[k] * scale
-        # LAPACK keeps columns together, so it reads the transpose without a copy.
-        return lax.linalg.cholesky(jnp.where(eye, matrix + added[None], matrix).T, symmetrize_input=False)
+        diagonal = matrix + d[None]
+        rounding = roundings[k] * float(jnp.finfo(matrix.dtype).eps) * jnp.abs(diagonal)
+        return by(jnp.where(eye, diagonal + rounding + shifts[k] * scale[None], matrix))
 
     def fails(carry: tuple[Array, Array]) -> Array:
         return ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < len(_SHIFTS) - 1)
@@ -44,12 +87,7 @@ def cholesky_solver(matrix: Array, d: Array, scale: Array) -> tuple[Callable[[Ar
     factor, tries = while_loop(
         fails, lambda old: (factorise(old[1] + 1), old[1] + 1), (factorise(0), jnp.int32(0))
     )
-
-    def solve(b: Array) -> Array:
-        half = lax.linalg.triangular_solve(factor, b[:, None], left_side=True, lower=True)
-        return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
-
-    return solve, shifts[tries]
+    return lambda b: solve(factor, b), shifts[tries]
 
 
 def _dense(H: Full, K: Full, d: Array, D: Array, scale: Array) -> Solver:

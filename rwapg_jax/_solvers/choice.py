@@ -7,6 +7,7 @@ import numpy as np
 
 from .._jax import tree
 from .._jax.compiling import call_compiled
+from .._jax.sharding import is_one_cpu
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
@@ -25,9 +26,9 @@ from .proximal.presolved import run_to_end
 from .proximal.rounds import WatchedSteps
 from .request import Request, Result, Start
 
-# A batch member runs on its own if its matrices have so many entries. With fewer, starting each kernel costs
-# more than its work.
-_LEAST_FOR_ITS_OWN_RUN = 2000
+# On a CPU the interior point takes a batch in blocks. One is to hold enough members to repay the start of
+# each kernel, and no more entries than stay in the cache.
+_BLOCK, _BLOCK_ENTRIES = 32, 250_000
 
 
 def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
@@ -98,14 +99,14 @@ def run_recorded(
     return result._replace(outcome=diagnosed(*fixed).outcome, curvatures=None), source, history
 
 
-def runs_one_by_one(request: Request, start: Start) -> bool:
-    """Whether the members of a `vmap` do best one after another. Each has a factor of its own, which then
-    stays in a CPU's cache, and none waits for the slowest. The host keeps one sparse factor at a time."""
+def members_at_a_time(request: Request, start: Start) -> int | None:
+    """How many members of a `vmap` do best together, or `None` for all. A block waits only for its own
+    slowest member. The host keeps one sparse factor at a time."""
     method = request.method
     if not isinstance(method, InteriorPoint) or jax.device_count() > 1:  # Several may be sharing the batch.
-        return False
+        return None
+    if method.sparse:
+        return 1
     n = tree.size(start.x.point.x if isinstance(start.x, State) else start.x)
     stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
-    return bool(method.sparse) or (
-        jax.default_backend() == "cpu" and n * n + stored >= _LEAST_FOR_ITS_OWN_RUN
-    )
+    return int(np.clip(_BLOCK_ENTRIES // (n * n + stored), 1, _BLOCK)) if is_one_cpu() else None
