@@ -19,7 +19,7 @@ _VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements abov
 _KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
 
 
-def _is_out_of_range(objective: Objective, model: Model) -> Scalar:
+def is_out_of_range(objective: Objective, model: Model) -> Scalar:
     """Whether a variable's curvature has underflowed, and its residual is not small beside its own terms.
 
     The scaled residual cannot see such a variable. Its step may even round away, so that it reads 0.
@@ -61,7 +61,7 @@ def is_accurate(
     close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | vanishes)
     # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
     level = (residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
-    accurate = (close | level) & ~_is_out_of_range(objective, model)
+    accurate = (close | level) & ~model.is_out_of_range
     if not objective.g.convex:  # Longer steps cannot then uncover what rounding hid.
         shortfall = tree.greatest(tree.over(model.scaling.natural, model.scaling.steps))
         accurate &= objective.eps * shortfall <= wanted.promise
@@ -79,4 +79,4 @@ def is_at_a_kink(objective: Objective, model: Model, change: Tree, decrement: Ar
     z = objective.g._prox_at(tree.add(x, tau, change), tree.scale(tau, model.scaling.steps))
     uphill = tree.dots((model.at.grad, tree.sub(z, x)))[0] + objective.penalty(z) > model.penalty
     small = (model.residual <= model.residual_noise) & (model.residual * model.scale <= wanted.promise * size)
-    return uphill & small & ~_is_out_of_range(objective, model)
+    return uphill & small & ~model.is_out_of_range

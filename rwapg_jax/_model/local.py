@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from ..losses._smooth import Evaluation
 from .fixed_point import Map, Scaling
 
@@ -29,6 +30,7 @@ class Model(NamedTuple):
     value_noise: Array  # a change in F that may be rounding alone
     residual_noise: Array  # and such a residual
     plain_load: Array | None = None  # for a `tol`: the gradient's Euclidean norm, where x is not 0 or moves
+    is_out_of_range: Scalar = np.False_  # whether underflow hides a variable from `residual`
 
     @property
     def scale(self) -> Array:

@@ -24,7 +24,7 @@ _ROUNDS = 12
 # its multipliers from balancing into Farkas's vector.
 _FEASIBILITY_ROUNDS = 3
 _NEAR = 1e2  # The path of a quadratic f begins within so many of each variable's size.
-_CLEAR = 2.0  # A trend this large, in every pair, shows the face.
+_FALL = 1e-4  # of the gap in a round. The first such fall mostly shows the face.
 _NARROWER = 1e-3  # the spread of a new start beside the last, which led to a local minimum above the start
 
 
@@ -107,20 +107,13 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
 
 
 def take_step(task: Task, run: Run) -> Run:
-    """The round ends early once the face is clear, the gap has all but closed, or the iterate runs away."""
-    problem, sides = task.problem, task.sides
-    new = newton_step(problem, sides, run.path, ~run.ignores_f)
-    gap, steps, reach = new.gap, run.steps + 1, tree.greatest(jnp.abs(new.x) / problem.sizes)
-    trend = tree.least(jnp.where(sides.on, jnp.abs(new.trend), 2 * _CLEAR))
-    finite = jnp.isfinite(gap + reach) & ~jnp.isnan(trend)
-    clear = (trend > _CLEAR) & (gap <= 1e-3 * run.gap)
-    closed = gap < problem.eps**0.6 * run.gap
-    away = reach > 1 / problem.eps**2
-    due = jnp.where(
-        clear | closed | away | ~finite | is_past(task.deadline, steps),
-        steps,
-        jnp.minimum(run.due, task.max_steps),
-    )
+    """The round ends early once the gap has fallen enough, or if the iterate runs away."""
+    problem = task.problem
+    new, steps = newton_step(problem, task.sides, run.path, ~run.ignores_f), run.steps + 1
+    reach = tree.greatest(jnp.abs(new.x) / problem.sizes)
+    finite = jnp.isfinite(new.gap + reach)
+    ends = (new.gap <= _FALL * run.gap) | (reach > 1 / problem.eps**2) | ~finite
+    due = jnp.where(ends | is_past(task.deadline, steps), steps, jnp.minimum(run.due, task.max_steps))
     return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
 
 
