@@ -73,6 +73,15 @@ def pinned(values: T) -> T:
     )  # It would make all vary alike.
 
 
+def computed_once(values: T) -> T:
+    """The same scalars, from one kernel. XLA would otherwise copy the work on each into every kernel that
+    reads it, or else give it a kernel of its own."""
+    leaves, structure = jax.tree.flatten(values)
+    dtypes = [jnp.asarray(leaf).dtype for leaf in leaves]
+    packed = unpack(pinned(pack(leaves, jnp.result_type(*dtypes))))
+    return jax.tree.unflatten(structure, [v.astype(dtype) for v, dtype in zip(packed, dtypes, strict=True)])
+
+
 def in_place(function: Callable[[T], T], carry: T) -> T:
     """`function(carry)` as the body of a loop that may be skipped, with all of its work kept inside."""
     held = pinned(carry)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule
+from .._jax.loops import computed_once
 from .._jax.scalars import coarsen, first_of
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
@@ -145,6 +146,7 @@ class AdaptiveRwapg(Builtin):
         trial = propose(objective, state, detour)
         acceptance, (better, notes) = judge(objective, state, trial), assess(trial.y)
         acceptance = acceptance._replace(accepted=jnp.where(detour.taken, better, acceptance.accepted))
+        acceptance = computed_once(acceptance)
         new = advance(objective, state, trial, acceptance)
         rested = self.at_rest(state.set(norm_y=new.gauges.norm_y), better)
         gauges, memory = tree.where(detour.taken, (rested.gauges, rested.own[1:]), (new.gauges, new.own[1:]))

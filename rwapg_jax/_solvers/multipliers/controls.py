@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._certificates.residuals import Allowances, OverLimits, Residuals, allowances_for, allowed_gap
 from ..._jax import tree
+from ..._jax.scalars import first_of
 from ..._jax.tree import Tree
 from ..._model.accuracy import STALL_ROUNDINGS
 from ..._model.scaling import Scales, Squares
@@ -32,7 +33,6 @@ _FACTORISED = Policy(growth=10.0, contraction=0.1, forcing=1e-4, rho=1e-8, inner
 _MATRIX_FREE = Policy(
     growth=2.0, contraction=0.4, forcing=0.2, rho=1e-2, inner_steps=10_000, newton_from=1000
 )
-_RECOVERY = 1.3  # of the ceiling in each iteration. Slowly, since u takes several to mend.
 _IMPROVEMENT = 0.8  # The worst error must fall by this factor to count as progress.
 _ANEW = 1.5  # Sigma or rho must change by this factor to count as new.
 _STRICT = 1e3  # A factorised run that is within this factor of the promise is likely to keep it next time.
@@ -65,7 +65,6 @@ class Controls(NamedTuple):
     """What sets the next inner problem."""
 
     penalty: Array  # sigma over the scales of the rows
-    ceiling: Array  # on the penalty, from where rounding was last seen to spoil u
     rho: Array  # over the scales of the columns
     goal: Array
     strict: Array  # whether Newton's direction must back the inner solve, so that a claim can rest on it
@@ -114,13 +113,19 @@ def natural_penalty(errors: Residuals) -> Array:
     return jnp.where((ratio > 0) & (ratio < np.inf), ratio, 1)
 
 
-def _next_penalty(fixed: Fixed, penalty: Array, errors: Residuals, rises: Array, ceiling: Array) -> Array:
-    """Sigma may not magnify the rounding of Kx beyond about half the digits of u."""
-    objective, growth = fixed.request.objective, fixed.policy.growth
-    stiffness = natural_penalty(errors)
-    cap = jnp.minimum(jnp.maximum(stiffness, jnp.sqrt(stiffness)) / objective.eps**0.5, objective.huge**0.4)
-    wanted = jnp.where(rises, growth * penalty, penalty)
-    return jnp.maximum(jnp.minimum(wanted, jnp.minimum(ceiling, cap)), penalty / growth)
+def _next_penalty(fixed: Fixed, penalty: Array, errors: Residuals, inner: Inner, seen: Assessment) -> Array:
+    """Sigma rises while Kx is slow to meet s, but may not magnify the rounding of Kx beyond about half the
+    digits of u. It falls where that rounding is the worst error. After an inner problem that was not solved
+    it stays, since a lower one would magnify the error in u."""
+    objective, growth, natural = fixed.request.objective, fixed.policy.growth, natural_penalty(errors)
+    cap = jnp.minimum(jnp.maximum(natural, jnp.sqrt(natural)) / objective.eps**0.5, objective.huge**0.4)
+    rounding = STALL_ROUNDINGS * objective.eps * penalty * errors.extent
+    rises = seen.is_slow & (inner.outcome.status != Status.MAX_STEPS)
+    return first_of(
+        (inner.escaped, growth * penalty),
+        (seen.dual_is_worst & (errors.dual <= rounding), penalty / growth),
+        otherwise=jnp.clip(cap, penalty / growth, jnp.where(rises, growth * penalty, penalty)),
+    )
 
 
 def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> Array:
@@ -147,26 +152,17 @@ def _progress(old: Iterate, penalty: Array, rho: Array, seen: Assessment) -> Pro
 def next_controls(
     fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, seen: Assessment, x: Tree
 ) -> tuple[Controls, Progress]:
-    """Sigma rises while Kx is slow to meet s. It falls where the rounding that it puts in u is the worst
-    error. After an inner problem that was not solved it stays, since a lower one would magnify the error in
-    u."""
     objective, policy, was, errors = fixed.request.objective, fixed.policy, old.controls, new.errors
-    too_stiff = seen.dual_is_worst & (
-        errors.dual <= STALL_ROUNDINGS * objective.eps * was.penalty * errors.extent
-    )
-    ceiling = jnp.where(too_stiff, was.penalty / policy.growth, _RECOVERY * was.ceiling)
-    rises = seen.is_slow & ~too_stiff & (inner.outcome.status != Status.MAX_STEPS)
-    residual = tree.sub(fixed.squares.terms.K(x), new.s)
-    penalty = _next_penalty(fixed, was.penalty, errors, rises, ceiling)
-    penalty = jnp.where(inner.escaped, policy.growth * was.penalty, penalty)
+    penalty = _next_penalty(fixed, was.penalty, errors, inner, seen)
     rho = _next_rho(fixed, old, errors, inner.escaped)
 
     progress = _progress(old, penalty, rho, seen)
     near = (seen.promise.worst <= (_STRICT if fixed.factorises else 1.5)) | (progress.idle > IDLE_TO_SETTLE)
     strict = near & (fixed.request.tol is None)
+    residual = tree.sub(fixed.squares.terms.K(x), new.s)
     energy = tree.dot(residual, tree.times(inner.lagrangian.sigma, residual)) + errors.pull**2 / was.rho
     if fixed.factorises:
         # On an empty set the residual tends to Farkas's vector, and not to 0. Only its change is an error.
         energy *= jnp.fmin(1, (old.errors.primal / errors.primal - 1) ** 2)
     goal = jnp.where(strict, allowed_gap(objective, errors, fixed.allowances[0]) / 4, np.inf)
-    return Controls(penalty, ceiling, rho, jnp.minimum(policy.forcing * energy, goal), strict), progress
+    return Controls(penalty, rho, jnp.minimum(policy.forcing * energy, goal), strict), progress

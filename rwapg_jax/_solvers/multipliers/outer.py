@@ -33,7 +33,7 @@ _IDLE_TO_STALL = 12  # iterations with no progress
 
 
 def _minimise(fixed: Fixed, old: Iterate) -> Inner:
-    (request, scales, squares, *_), (penalty, _, rho, goal, strict) = fixed, old.controls
+    (request, scales, squares, *_), (penalty, rho, goal, strict) = fixed, old.controls
     objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
     sigma = tree.scale(penalty, scales.rows)
     stiffness = tree.scale(penalty, fixed.spread)

@@ -65,7 +65,7 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
         allowed_gap(objective, errors, fixed.allowances[0]) / 4,
         policy.forcing * (errors.dual**2 + errors.primal**2) / 10,
     )
-    controls = Controls(penalty, np.inf * one, rho * one, goal, near)
+    controls = Controls(penalty, rho * one, goal, near)
     errors = errors._replace(primal=0 * one)
     progress = Progress(0 * one, np.inf * one, 0 * steps, one)
     return Iterate(

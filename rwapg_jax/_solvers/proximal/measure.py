@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..._certificates.newton import is_out_of_range
 from ..._jax import tree
-from ..._jax.loops import once_if
+from ..._jax.loops import computed_once, once_if
 from ..._jax.scalars import norms
 from ..._jax.tree import Scalar, Tree
 from ..._model.accuracy import STALL_ROUNDINGS, VALUE_ROUNDINGS, accuracy, cancellation
@@ -212,6 +212,7 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
     sizes |= _noise(objective, at.value, penalty, sizes["norm_x"], sizes["gradient_norm"])
     stiffest = run.state.L if span is None else span.stiffest
     value, cost = at.value + penalty if objective.has_value else at.value, jnp.int32(1 + products)
+    value, sizes = computed_once((value, sizes))
     model = Model(at, penalty, value, hessian, scaling, mapping, stiffest, cost, is_origin, **sizes)
     return run, model if loop.solver is None else model._replace(
         is_out_of_range=is_out_of_range(objective, model)

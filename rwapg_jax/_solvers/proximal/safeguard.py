@@ -21,7 +21,6 @@ from ..request import FIRST_WAIT
 from .run import ALLOWANCE, Loop, Run, Safeguard, is_first_round
 
 CONTRACTION = 4  # n doubles unless a phase's fall in F is this many times smaller than the last one's.
-_START_NOISE = 64
 _LONGEST_PHASE = 2**24  # m n must fit an int32.
 
 
@@ -69,7 +68,7 @@ def _guard(loop: Loop, run: Run, model: Model, behind: Array) -> Run:
     assert guard is not None
     # The start is the first point kept aside. Beside it F is forgiven more, or a warm start would be gone
     # back to.
-    start_value = model.value + objective.eps**0.5 * jnp.abs(model.value) + _START_NOISE * model.value_noise
+    start_value = model.value + objective.eps**0.5 * jnp.abs(model.value) + model.value_noise
     run = run._replace(
         best=tree.where(is_first_round(run), x, run.best),
         best_value=jnp.where(is_first_round(run) & (start_value > -jnp.inf), start_value, run.best_value),

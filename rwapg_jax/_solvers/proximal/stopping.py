@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import tree
+from ..._jax.loops import computed_once
 from ..._jax.scalars import first_of
 from ..._jax.tree import Scalar
 from ..._model.accuracy import STALL_ROUNDINGS, unresolved_curvature
@@ -117,7 +118,7 @@ def what_is_needed(loop: Loop, run: Run, model: Model) -> Needs:
     step = open_ & counted & ~model.is_origin & ~is_giving_up(loop, run)
     if loop.newton_from:
         step &= run.steps >= loop.newton_from
-    return Needs(first, near, step | (open_ & near), step, counted, behind)
+    return Needs(first, *computed_once((near, step | (open_ & near), step, counted, behind)))
 
 
 def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, needs: Needs) -> Run:
@@ -139,7 +140,8 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, nee
         valid &= (run.state.steps > 0) | (model.plain_residual == 0)
     verdict = verdict._replace(reached=verdict.reached & valid, accurate=verdict.accurate & valid)
     status = _status(loop, run, model, verdict, jnp.isfinite(model.at.value + model.gradient_norm))
-    accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & verdict.accurate)
+    status, accurate = computed_once((status, verdict.accurate))
+    accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & accurate)
     outcome = Outcome(
         Evaluation(None, model.at.value, None) if loop.newton else model.at,  # type: ignore[arg-type]
         model.at.value + model.penalty,
