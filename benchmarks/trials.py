@@ -320,6 +320,75 @@ def straight_starts_in_a_ball(rng):
     return Draw(tails_in_a_ball, (u, target, 2 * length), lambda x: np.abs(u * x - target).max() / length)
 
 
+@jax.jit
+def beside_a_norm(A, b, B, K, upper, start):
+    f = lambda x: jnp.sum(jnp.exp(A @ x - b) - (A @ x - b))  # noqa: E731
+    g = prox.compose(prox.l2_norm(0.1), B) + prox.polyhedron(K, upper=upper)
+    return rw.minimize(f, start, g, max_steps=STEPS)
+
+
+def steep_starts_beside_a_norm(rng):
+    """The curvature at the start is up to 1e25 times that at the solution. The data are bent so that x is
+    optimal, with two rows active."""
+    x, miss, B, K = (rng.normal(size=shape) for shape in (N, 2 * N, (3, N), (4, N)))
+    A, slopes, active, u = rng.normal(size=(2 * N, N)) / 3, np.expm1(miss), np.arange(4) < 2, units(rng, N, 2)
+    pull = 0.1 * B.T @ B @ x / np.linalg.norm(B @ x) + active * rng.random(4) @ K
+    A -= np.outer(slopes, pull + slopes @ A) / (slopes @ slopes)
+    b, start = A @ x - miss, rng.normal(size=N)
+    start *= rng.uniform(1, 55) / np.abs(A @ start).max()
+
+    def value(z):
+        return np.sum(np.exp(A @ z - b) - (A @ z - b)) + 0.1 * np.linalg.norm(B @ z)
+
+    data = A * u, b, B * u, K * u, K @ x + ~active, start / u
+    return Draw(beside_a_norm, data, lambda z: abs(value(u * z) / value(x) - 1))
+
+
+@jax.jit
+def nearest_fit(A, b, radius, start):
+    g = prox.l1(1.0) + prox.compose(prox.shift(prox.l2_ball(radius), b), A)
+    return rw.minimize(None, start, g, max_steps=STEPS)
+
+
+def a_fit_closer_than_least_squares(rng):
+    """Farkas's vector is the residual of least squares, in whatever weights the rows of the ball have."""
+    A, b, u = rng.normal(size=(ROWS, 5)), rng.normal(size=ROWS), units(rng, 5, 2)
+    radius = rng.uniform(0.1, 0.9) * np.linalg.norm(b - A @ np.linalg.lstsq(A, b)[0])
+    return Draw(nearest_fit, (A * u, b, radius, 0 * u), status=Status.INFEASIBLE)
+
+
+@jax.jit
+def over_an_ellipsoid(c, A, centre, start):
+    g = prox.compose(prox.shift(prox.l2_ball(1.0), centre), A)
+    return rw.minimize(lambda x: c @ x, start, g, max_steps=STEPS)
+
+
+def far_starts_with_no_curvature(rng):
+    """Only the start could give a linear f a scale."""
+    A, c, u = rng.normal(size=(N, N)) + 4 * np.eye(N), rng.normal(size=N), units(rng, N)
+    centre, w = rng.normal(size=N), np.linalg.solve(A.T, c)
+    best, size = w @ centre - np.linalg.norm(w), np.abs(w) @ np.abs(centre) + np.linalg.norm(w)
+    start = 10 ** rng.uniform(-9, 9) * rng.normal(size=N)
+    return Draw(
+        over_an_ellipsoid, (c * u, A * u, centre, start / u), lambda x: abs(c @ (u * x) - best) / size
+    )
+
+
+@jax.jit
+def onto_an_ellipsoid(u, target, start):
+    g = prox.constraint(lambda x: jnp.sum((u * x) ** 2), upper=1)
+    return rw.minimize(lambda x: jnp.sum((u * x - target) ** 2), start, g, max_steps=STEPS)
+
+
+def far_starts_on_a_curved_row(rng):
+    """The row is far steeper at the start than at the solution."""
+    u, target, start = units(rng, N), 3 * rng.normal(size=N), 10 ** rng.uniform(0, 8) * rng.normal(size=N)
+    least = (np.linalg.norm(target) - 1) ** 2
+    return Draw(
+        onto_an_ellipsoid, (u, target, start / u), lambda x: abs(np.sum((u * x - target) ** 2) / least - 1)
+    )
+
+
 def wide_tables(rng):
     A = rng.normal(size=(15, 50)) + rng.uniform(0, 10)
     b = A[:, :5] @ rng.normal(size=5) + rng.normal(size=15)
@@ -399,7 +468,14 @@ FAMILIES = [
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
     *(too_low_a_cap, a_box_beyond_a_ball, cold_transport, large_targets, heavy_tails),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
-    *(exponential_tails, endless_slopes, tilted_valleys, straight_starts_in_a_ball),
+    *(
+        exponential_tails,
+        endless_slopes,
+        tilted_valleys,
+        straight_starts_in_a_ball,
+        steep_starts_beside_a_norm,
+    ),
+    *(a_fit_closer_than_least_squares, far_starts_with_no_curvature, far_starts_on_a_curved_row),
 ]
 
 

@@ -74,7 +74,7 @@ def _first_proposal(request: Request, x: Tree, start: Start) -> Proposal:
 
 
 def _have_moved(old: Scales, new: Scales) -> Array:
-    ratios = tree.over(new.columns, old.columns)
+    ratios = tree.over((new.rows, new.columns), (old.rows, old.columns))
     return tree.greatest(jax.tree.map(lambda r: jnp.maximum(r, 1 / r), ratios)) > _MOVED
 
 
@@ -146,7 +146,7 @@ class MultiplierSolver:
         scales = balanced_scales(self.inner, at, squares)
         own = scales._replace(rows=scales.rows[: len(run.last.u)])
         begun = _checked(request, run, own)
-        runs = request.horizon > 0 and begun.status == Status.RUNNING
+        runs = request.horizon > 0 and (run.status == Status.RUNNING) & (begun.status == Status.RUNNING)
         end = once_if(runs, lambda: one_pass(request, self.inner, scales, squares, begun), begun)
         status = jnp.where(runs & _needs_checking(request, own, end.status), Status.RUNNING, end.status)
         return Run(end, own, tree.where(run.passes == 0, begun.errors, run.at_start), run.passes + 1, status)
