@@ -96,15 +96,31 @@ def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
     """
     if isinstance(condition, bool):
         return compute() if condition else otherwise
-    traced, result = jax.make_jaxpr(lambda: compute(), return_shape=True)()
+    function, inputs = _without_closure(compute)
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
-        due, inputs = pinned((carry[0], list(traced.consts)))
-        return ~due, jax.tree.unflatten(
+        due, held = pinned((carry[0], inputs))
+        return ~due, function(*held)
+
+    return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
+
+
+def member_by_member(compute: Callable[[], T]) -> T:
+    """`compute()`. Under `vmap` the batch members take their turns."""
+    function, inputs = _without_closure(compute)
+    return in_blocks(function, 1)(*inputs)
+
+
+def _without_closure(compute: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
+    """A function of the arrays that `compute` closes over, and those arrays."""
+    traced, result = jax.make_jaxpr(lambda: compute(), return_shape=True)()
+
+    def function(*inputs: Array) -> T:
+        return jax.tree.unflatten(
             jax.tree.structure(result), jax.core.eval_jaxpr(opened(traced), [], *inputs)
         )
 
-    return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
+    return function, list(traced.consts)
 
 
 def scan_blocks(step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any, most: int) -> Any:

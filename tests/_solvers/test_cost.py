@@ -103,7 +103,7 @@ def test_a_short_budget_leaves_out_what_only_later_steps_use():
     def solve(steps):
         return lambda y: rw.minimize(distance, 0 * y, prox.l1(0.1), args=(y,), max_steps=steps).x
 
-    assert loops(solve(500), np.ones(50)) < loops(solve(2000), np.ones(50)) < loops(solve(5000), np.ones(50))
+    assert loops(solve(500), np.ones(50)) < loops(solve(1000), np.ones(50)) < loops(solve(2000), np.ones(50))
 
 
 @quiet

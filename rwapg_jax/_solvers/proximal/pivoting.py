@@ -4,6 +4,8 @@ Among nearly dependent variables, Newton's step is cut short at one kink after a
 whole quadratic model is minimised with its kinks, as on a working set.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +13,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..._jax import tree
-from ..._jax.loops import once_if
+from ..._jax.loops import member_by_member, once_if
 from ..._jax.programs import work
 from ..._jax.scalars import norms
 from ..._jax.sharding import is_one_cpu
+from ..._jax.staging import has_effects
 from ..._jax.tree import Tree
 from ..._model.local import Model
 from ..._model.objective import Objective
@@ -27,6 +30,9 @@ from .steps import take_steps
 from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
 _PATIENCE = 4  # After a try that gained nothing, the run must grow so many times as long.
+_WAIT_TOGETHER = (
+    4096  # steps, where a whole batch pays for one member's try. Only a jammed run lasts so long.
+)
 _PASSES = 40  # that a step makes over x, beside the work of f
 
 
@@ -49,11 +55,7 @@ def first_try(objective: Objective, x: Tree) -> int:
     """The step by which the run has cost as much as pivots would: a product and a sweep for each variable."""
     n = tree.size(x)
     step = work(jax.make_jaxpr(objective.evaluate_at)(x).jaxpr) + _PASSES * n
-    return max(PIVOT_WAIT, n + int(n**3 / step))
-
-
-def _minimum(start: Tableau, weights: Weights, budget: Array) -> Array:
-    return optimise(start, weights, budget).x
+    return max(PIVOT_WAIT if is_one_cpu() else _WAIT_TOGETHER, n + int(n**3 / step))
 
 
 def _towards_minimum(objective: Objective, model: Model, due: Array) -> tuple[Tree, Tree]:
@@ -66,9 +68,7 @@ def _towards_minimum(objective: Objective, model: Model, due: Array) -> tuple[Tr
     size = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
     H, unit = H / (size[:, None] * size[None]), unit / size
     start = Tableau.of(H, unit * (grad + l2 * x), x / unit)
-    # A tableau of its own stays in a CPU's cache, and a batch member that is not due then costs nothing.
-    pivot = jax.custom_batching.sequential_vmap(_minimum) if is_one_cpu() else _minimum
-    new = unit * pivot(start, Weights(unit * l1, nonnegative > 0), due * 10 * len(x))
+    new = unit * optimise(start, Weights(unit * l1, nonnegative > 0), due * 10 * len(x)).x
     step, subgradient = restore(new - x), restore(l1 * jnp.sign(new) + l2 * new)
     return step, tree.add(step, 1, tree.times(model.scaling.steps, subgradient))
 
@@ -81,7 +81,9 @@ def take_steps_or_pivots(loop: Loop, run: Run, model: Model, direction: Directio
     due &= run.steps + cost < loop.max_steps
 
     def pivoted() -> Direction:
-        step, change = _towards_minimum(objective, model, due)
+        # A tableau on its own stays in a CPU's cache, and a batch then needs the memory of only one.
+        solve = functools.partial(_towards_minimum, objective, model, due)
+        step, change = member_by_member(solve) if is_one_cpu() and not has_effects(objective) else solve()
         distance = objective.number(norms(step=tree.times(tree.sqrt(model.scaling.weights), step)).step)
         far = {"distance": distance, "radius": jnp.fmax(distance, direction.radius)}
         return direction._replace(change=change, step=step, decrement=0 * distance + np.inf, **far)

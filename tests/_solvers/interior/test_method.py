@@ -51,18 +51,19 @@ def test_a_batch_in_any_units_with_an_empty_batch_member(sparse, dtype, rng):
 
 
 @pytest.mark.slow
-def test_batch_members_that_run_one_after_another_keep_their_limits_and_gradients(rng):
-    Q, q, G, h = map(np.stack, zip(*(draw(rng, 35, 40) for _ in range(3)), strict=True))
+def test_a_batch_that_runs_in_blocks_keeps_each_members_limit_and_gradient(rng):
+    """The last of the two blocks is not full."""
+    Q, q, G, h = map(np.stack, zip(*(draw(rng, 35, 40) for _ in range(35)), strict=True))
 
     def value(q, Q, G, h, max_steps):
         solution = qp(Q, q, G, h, max_steps=max_steps)
         return solution.value, solution
 
-    lanes = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))
-    slopes, solutions = lanes(q, Q, G, h, np.array([100, 3, 100]))
-    assert solutions.status.tolist() == [Status.CONVERGED, Status.MAX_STEPS, Status.CONVERGED]
+    cut = np.arange(35) == 1
+    slopes, solutions = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(q, Q, G, h, np.where(cut, 3, 100))
+    assert np.array_equal(solutions.status, np.where(cut, Status.MAX_STEPS, Status.CONVERGED))
     assert solutions.steps[1] == 3 and np.isnan(slopes[1]).all()
-    for k in 0, 2:  # The slope of the least value in q is the solution.
+    for k in 0, 2, 17, 18, 34:  # The slope of the least value in q is the solution.
         assert_allclose(slopes[k], reference(Q[k], q[k], G[k], h[k]), atol=1e-6)
 
 

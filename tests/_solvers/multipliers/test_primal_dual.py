@@ -11,7 +11,7 @@ from support import by_dtype, quiet, slow
 
 import rwapg_jax as rw
 from rwapg_jax import Status, prox
-from rwapg_jax._solvers.multipliers import solver
+from rwapg_jax._solvers.multipliers import passes
 
 N = 50
 SECTORS = np.eye(5)[np.arange(N) % 5].T
@@ -21,7 +21,7 @@ def test_portfolios_need_no_newton_step_and_have_prices_and_slopes(rng, monkeypa
     factors, own, held = 0.08 * rng.normal(size=(3, N)), rng.uniform(0.1, 0.4, N), np.full(N, 1 / N)
     Q, returns = factors.T @ factors + np.diag(own**2), 0.05 + 0.03 * rng.normal(size=N)
     monkeypatch.setattr(
-        solver, "outer_iteration", lambda _, first, old: old._replace(status=old.steps * 0 + Status.STALLED)
+        passes, "outer_iteration", lambda _, first, old: old._replace(status=old.steps * 0 + Status.STALLED)
     )
 
     def solve(cap):
@@ -97,9 +97,9 @@ def test_neither_x_nor_u_runs_away_where_f_has_straight_tails(rng, single_precis
         return rw.minimize(lambda x: jnp.sum(jnp.logaddexp(x, -x)), x0, g)
 
     a, c = rng.normal(size=(16, N)), np.geomspace(0.01, 20, 16)
-    starts = rng.normal(size=(16, N)) * np.tile([0.1, 1, 10, 100], 4)[:, None]
+    starts = rng.normal(size=(16, N)) * np.tile([1, 100, 1e3, 1e5], 4)[:, None]
     solve = jax.jit(jax.vmap(solve, (0, 0, 0, None)))
     assert np.all(solve(a, c, starts, 1.0).status == Status.INFEASIBLE)
     far, near = solve(a, c, starts, 3.0), solve(a, c, 0 * starts, 3.0)
     assert far.converged.all() and near.converged.all()
-    assert_allclose(far.value, near.value, rtol=1e-3)
+    assert_allclose(far.value, near.value, rtol=3e-5)

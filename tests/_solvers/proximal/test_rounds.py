@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoLars
 from support import Lasso, compilations, squares
 
 import rwapg_jax as rw
@@ -96,6 +97,17 @@ def test_raw_lassos_whose_34_variables_are_all_but_rank_4(rng):
         cost, solution = cp.sum_squares(A / unit @ z - b) / 2 + 1e-2 * cp.norm1(z / unit), solve(A, b)
         assert solution.converged
         assert solution.value <= cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL) * (1 + 1e-7)
+
+
+def test_a_batch_of_wide_lassos_is_ended_by_pivots(rng):
+    """Steps alone would take about 2,000."""
+    A, starts = rng.normal(size=(64, 128)), rng.normal(size=(4, 128))
+    b = A @ (-1.0) ** np.arange(128)
+    batch = jax.jit(jax.vmap(lambda x0: rw.minimize(squares, x0, rw.prox.l1(0.3), args=(A, b))))(starts)
+    assert batch.converged.all() and batch.steps.max() < 1000
+    assert_allclose(
+        batch.x, np.tile(LassoLars(0.3 / 64, fit_intercept=False).fit(A, b).coef_, (4, 1)), atol=1e-7
+    )
 
 
 def test_the_l1_ball_is_met_in_float32():
