@@ -106,7 +106,7 @@ def measure_residuals(
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
     sizes = term_sizes(terms.jacobian(x), x)
-    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, image) + tree.absolute_dot(u, sizes)
+    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, sizes)
     # What a row borrows if its terms all vanish. The length of x keeps a weak scale for the rows from adding
     # to it.
     unit = jnp.clip(jnp.sqrt(size), objective.eps**0.5 * of_x.x, of_x.x)

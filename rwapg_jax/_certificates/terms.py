@@ -30,9 +30,13 @@ _FAR = 100  # Farkas's vector must rule out every x up to so many times the pres
 
 
 def term_sizes(K: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """About |K| |x|."""
-    draws = jax.vmap(lambda seed: K(tree.times(tree.noise(x, seed), x)))(jnp.arange(_SIGNS, dtype=np.int32))
-    return jax.tree.map(lambda z: jnp.max(jnp.abs(z), axis=0), draws)
+    """About |K| |x|. The draws take turns, to save memory."""
+
+    def draw(seed: Array, sizes: Tree) -> Tree:
+        image = K(tree.times(tree.noise(x, seed), x))
+        return jax.tree.map(lambda size, z: jnp.maximum(size, jnp.abs(z)), sizes, image)
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(_SIGNS), draw, jax.tree.map(jnp.abs, K(x)))
 
 
 def _beside_terms(h: Any, z: Tree, sizes: Tree, borrowed: Tree) -> Array:

@@ -25,7 +25,7 @@ from ..proximal.run import Loop
 from ..request import Request, Start
 from .controls import IDLE_TO_SETTLE, Assessment, Fixed, Inner, Iterate, natural_penalty, next_controls
 from .lagrangian import Lagrangian, has_kinks, snapped
-from .rescue import finds_empty_set, finds_ray, has_strayed, out_of_a_trap, seeking_feasibility
+from .rescue import finds_empty_set, finds_ray, has_strayed, is_drifting, out_of_a_trap, seeking_feasibility
 from .rule import GainRule
 
 _NEWTON_STEPS = 150  # in one inner problem
@@ -36,19 +36,12 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
     (request, scales, squares, *_), (penalty, rho, goal, strict) = fixed, old.controls
     objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
     sigma = tree.scale(penalty, scales.rows)
-    stiffness = tree.scale(penalty, fixed.spread)
-    curvatures = tree.add(tree.add(scales.of_f, 1, proximal), 1, stiffness)
+    curvatures = tree.add(tree.add(scales.of_f, 1, proximal), penalty, fixed.spread)
     lagrangian = Lagrangian(objective.f, squares.terms, old.u, sigma, x, proximal, curvatures)
     budget = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
-    asked = Request(
-        request.method,
-        Objective(lagrangian, objective.g, objective.dtype, objective.precision),
-        tol=None,
-        max_steps=jnp.where(
-            old.status == Status.RUNNING, budget, 0
-        ),  # A finished batch member holds up no other.
-        deadline=request.deadline,
-    )
+    budget = jnp.where(old.status == Status.RUNNING, budget, 0)  # A finished batch member holds up no other.
+    smooth = Objective(lagrangian, objective.g, objective.dtype, objective.precision)
+    asked = Request(request.method, smooth, tol=None, max_steps=budget, deadline=request.deadline)
     rule = GainRule(goal, jnp.where(strict, 0, 1 / jnp.maximum(penalty, 1)))
     solver, newton = solver_for(x), takes_newton_steps(asked)
     if fixed.factorises:
@@ -67,12 +60,8 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
 def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, Array]:
     """The next point and multipliers, with their residuals. Also x before it was put on its kinks, and the
     fall in F that a kink about to let go may hide."""
-    objective, scales, terms, lagrangian = (
-        fixed.request.objective,
-        fixed.scales,
-        fixed.squares.terms,
-        inner.lagrangian,
-    )
+    objective, scales, terms = fixed.request.objective, fixed.scales, fixed.squares.terms
+    lagrangian = inner.lagrangian
     last, root, eps = old.at.point.x, tree.sqrt(scales.columns), objective.eps
     x, step = tree.where(inner.escaped, last, inner.outcome.at.point.x), inner.outcome.step
     lengths = norms(step=tree.times(root, step), x=tree.times(root, x))
@@ -105,16 +94,12 @@ def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Arra
     is_slow = (errors.primal > fixed.policy.contraction * old.errors.primal) | inner.escaped
     if request.tol is not None:
         error = jnp.maximum(errors.plain_primal, errors.plain_dual)
-        reached, dual_is_worst = (
-            (error <= request.tol) & ~inner.escaped,
-            errors.plain_dual > errors.plain_primal,
-        )
+        reached = (error <= request.tol) & ~inner.escaped
+        dual_is_worst = errors.plain_dual > errors.plain_primal
         return Assessment(error, promise, jnp.bool_(False), reached, is_slow, dual_is_worst)
     aim = over_limits(request.objective, errors.gaining(hidden), fixed.allowances[0])
-    accurate, last_chance = (
-        promise.worst <= 1,
-        (old.progress.idle >= IDLE_TO_SETTLE) | (new.steps >= request.max_steps),
-    )
+    accurate = promise.worst <= 1
+    last_chance = (old.progress.idle >= IDLE_TO_SETTLE) | (new.steps >= request.max_steps)
     reached = (
         strict & (inner.outcome.status <= Status.STALLED) & ((aim.worst <= 1) | (accurate & last_chance))
     )
@@ -137,10 +122,7 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
     controls, progress = next_controls(fixed, old, new, inner, seen, x)
 
     violation, move = seen.promise.violation, tree.sub(inner.outcome.at.point.x, last)
-    went_far = inner.escaped | (
-        2 * norm(tree.times(tree.sqrt(fixed.scales.columns), move)) > new.errors.norm_x
-    )
-    ray = finds_ray(fixed, first, old, move, went_far & ~seen.reached)
+    ray = finds_ray(fixed, first, old, move, (inner.escaped | is_drifting(fixed, new, move)) & ~seen.reached)
     empty = finds_empty_set(fixed, x, seen.is_slow & (violation > 1))
     status = first_of(
         ((inner.outcome.status > Status.STALLED) & ~inner.escaped, inner.outcome.status),

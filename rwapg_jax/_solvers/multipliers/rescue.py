@@ -7,6 +7,7 @@ from jax import Array
 from ..._certificates.terms import shows_empty, shows_ray
 from ..._jax import tree
 from ..._jax.loops import once_if
+from ..._jax.scalars import norm
 from ..._jax.tree import Tree
 from ...status import Status
 from .controls import Fixed, Iterate
@@ -35,6 +36,12 @@ def finds_empty_set(fixed: Fixed, x: Tree, suspected: Array) -> Array:
         lambda: shows_empty(fixed.request.objective, fixed.scales, x),
         jnp.bool_(False),
     )
+
+
+def is_drifting(fixed: Fixed, new: Iterate, move: Tree) -> Array:
+    """Whether the move was much of x, or the proximal term alone holds back much of F."""
+    errors, length = new.errors, norm(tree.times(tree.sqrt(fixed.scales.columns), move))
+    return (2 * length > errors.norm_x) | (2 * errors.pull * errors.norm_x > errors.size)
 
 
 def finds_ray(fixed: Fixed, first: Iterate, old: Iterate, move: Tree, suspected: Array) -> Array:

@@ -137,7 +137,7 @@ class MultiplierSolver:
 
     def init(self) -> Run:
         at, u = self.first.at, self.first.u
-        scales = tree.filled(Scales(u, at.point.x, at.point.x), 1)
+        scales = tree.filled(Scales(u, at.point.x, None), 1)
         return Run(self.first, scales, self.first.errors, jnp.int32(0), jnp.int32(Status.RUNNING))
 
     def step(self, run: Run) -> Run:
@@ -149,7 +149,13 @@ class MultiplierSolver:
         runs = request.horizon > 0 and (run.status == Status.RUNNING) & (begun.status == Status.RUNNING)
         end = once_if(runs, lambda: one_pass(request, self.inner, scales, squares, begun), begun)
         status = jnp.where(runs & _needs_checking(request, own, end.status), Status.RUNNING, end.status)
-        return Run(end, own, tree.where(run.passes == 0, begun.errors, run.at_start), run.passes + 1, status)
+        return Run(
+            end,
+            own._replace(of_f=None),
+            tree.where(run.passes == 0, begun.errors, run.at_start),
+            run.passes + 1,
+            status,
+        )
 
     def summary(self, run: Run) -> Summary:
         return Summary(run.last.steps, run.last.errors.plain_primal, run.status)

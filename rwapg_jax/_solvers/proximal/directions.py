@@ -176,7 +176,7 @@ def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
         jnp.maximum(20 + 4 * min(n, 40), run.state.steps // 2),
         _FIRST_PRODUCTS + run.state.steps,
     )
-    most = jnp.where(closely, most, jnp.minimum(most, (loop.max_steps - run.steps) // 2))
+    most = jnp.where(closely, most, jnp.minimum(most, loop.max_steps - run.steps))
     return most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)
 
 

@@ -16,6 +16,7 @@ from ...losses._smooth import Evaluation
 from .directions import Direction
 
 MAX_TRIALS = 24  # They cut a step by 1e-7 at the least. The proof counts on a limit.
+_UPHILL_TRIALS = 3  # cuts, which mostly pass the nearest kink
 _STRIDE = 4  # A search grows by this factor, and may begin this far beyond the radius.
 # A fitted trial keeps this share of the bracket from its ends, as in Dennis and Schnabel's (1983) search.
 _INSET = 0.1
@@ -95,7 +96,13 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
     slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
     hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
     bracketed = (low > 0) & ~short & (old.high == np.inf)
-    done = level | bracketed | (hidden & (better | (old.trials > 0))) | (old.trials + 1 >= MAX_TRIALS)
+    # Where Newton's step crosses a kink at once, g turns F uphill however short the trial.
+    uphill = (
+        (old.best_tau == 0) & ~better & ~direction.is_saddle & (start >= 0) & (old.trials >= _UPHILL_TRIALS)
+    )
+    done = (
+        level | bracketed | uphill | (hidden & (better | (old.trials > 0))) | (old.trials + 1 >= MAX_TRIALS)
+    )
     best_tau, change = tree.where(better, (old.tau, change), (old.best_tau, old.change))
     return Search(~done, tau, low, high, best_tau, change, old.trials + 1)
 
