@@ -51,7 +51,8 @@ class Residuals(NamedTuple):
     dual: Array  # of the gradient mapping of f + <u, Kx> + g
     violation: Array  # the largest distance of a row from its set, beside that row's own terms
     size: Array  # of F
-    rounding: Array  # in F
+    products: Array  # the slopes of F times the sizes of their arguments, which set the rounding of F
+    prices: Array  # the same for the multipliers of constraints, which add nothing to F
     norm_x: Array
     curved: Array  # the length of x in f's own curvature, which carries its rounding into the gradient
     extent: Array  # of x and Kx together, which sets the rounding of Kx
@@ -64,6 +65,23 @@ class Residuals(NamedTuple):
         return self._replace(gain=self.gain + more)
 
 
+def _gap(terms: Any, inside: Tree, excess: Tree, s: Tree, u: Tree, rounding: Array) -> Array:
+    """Fenchel and Young's gap within the domain, and to first order what lying outside it is worth. Rounding
+    leaves rows on both sides of their bounds, so the two may cancel by that much, and no more."""
+    within: Any = 0
+    for part, here, there, slope, move in zip(
+        terms.parts, terms.values(inside), terms.values(s), u, tree.sub(inside, s), strict=True
+    ):
+        within += (
+            jnp.abs(here - there - tree.dot(slope, move))
+            if part.h.has_value
+            else 2 * tree.absolute_dot(slope, move)
+        )
+    return jnp.maximum(
+        jnp.abs(within - tree.dot(u, excess)), within + tree.absolute_dot(u, excess) - rounding
+    )
+
+
 def measure_residuals(
     objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree
 ) -> Residuals:
@@ -72,16 +90,6 @@ def measure_residuals(
     inside, rows, columns = terms.nearest_in_domain(image), tree.sqrt(scales.rows), tree.sqrt(scales.columns)
     excess, residual, values = tree.sub(image, inside), tree.sub(image, s), terms.values(inside)
 
-    # Fenchel and Young's gap within the domain, and to first order what lying outside it is worth.
-    gap = tree.absolute_dot(u, excess)
-    for part, here, there, slope, move in zip(
-        terms.parts, values, terms.values(s), u, tree.sub(inside, s), strict=True
-    ):
-        gap += (
-            jnp.abs(here - there - tree.dot(slope, move))
-            if part.h.has_value
-            else 2 * tree.absolute_dot(slope, move)
-        )
     natural, tilted = inverse(scales.columns), at._replace(grad=tree.add(at.grad, 1, terms.adjoint(u, x)))
     mapping = gradient_mapping(objective.replace(terms=None), tilted, objective.g._usable(natural), natural)
     of_x = norms(
@@ -106,18 +114,24 @@ def measure_residuals(
         + (jnp.abs(objective.g(x)) if objective.g.has_value else 0)
     )
     sizes = term_sizes(terms.jacobian(x), x)
-    products = tree.absolute_dot(at.grad, x) + tree.absolute_dot(u, sizes)
+    loads = [
+        (part.h._constrains, tree.absolute_dot(*pair))
+        for part, *pair in zip(terms.parts, u, sizes, strict=True)
+    ]
+    products = tree.absolute_dot(at.grad, x) + sum(load for constrains, load in loads if not constrains)
+    prices = sum(load for constrains, load in loads if constrains)
     # What a row borrows if its terms all vanish. The length of x keeps a weak scale for the rows from adding
     # to it.
     unit = jnp.clip(jnp.sqrt(size), objective.eps**0.5 * of_x.x, of_x.x)
     errors = Residuals(
-        gap=gap,
+        gap=_gap(terms, inside, excess, s, u, VALUE_ROUNDINGS * objective.eps * prices),
         gain=of_x.pull * of_x.x,  # The proximal term may hide a fall for the whole length of x.
         pull=of_x.pull,
         primal=of_rows.primal,
         violation=relative_violation(terms, x, sizes, tree.over(tree.filled(rows, unit), rows)),
-        size=size if objective.has_value else size + products,
-        rounding=VALUE_ROUNDINGS * objective.eps * products,
+        size=size if objective.has_value else size + products + prices,
+        products=products,
+        prices=prices,
         norm_x=of_x.x,
         curved=jnp.where(size > 0, of_x.curved, of_x.x),
         extent=of_x.x + of_rows.Kx,
@@ -131,12 +145,14 @@ def measure_residuals(
 
 
 def allowed_gap(objective: Objective, errors: Residuals, allowances: Allowances) -> Array:
-    """Rounding is forgiven in full only where F is itself no larger."""
+    """The gap's rounding is forgiven in full only where F is zero to its own rounding."""
     length = jnp.where(errors.norm_x > 0, errors.curved, errors.slopes)
-    floor = errors.rounding + (VALUE_ROUNDINGS * objective.eps * length) ** 2
+    rounding = VALUE_ROUNDINGS * objective.eps
+    in_value = rounding * errors.products + (rounding * length) ** 2
+    floor = in_value + rounding * errors.prices
     most = PROMISE[objective.precision].gap * errors.size
     return allowances.gap * errors.size + jnp.where(
-        errors.size <= 4 * floor, 4 * floor, jnp.minimum(floor, most)
+        errors.size <= 4 * in_value, 4 * floor, jnp.minimum(floor, most)
     )
 
 
@@ -163,4 +179,8 @@ def over_limits(objective: Objective, errors: Residuals, allowances: Allowances)
             allowances.dual * tree.safe_divide(errors.size, length) + rounding,
         ),
     )
-    return OverLimits(*(jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs))
+    gap, violation, dual = (jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs)
+    # Multipliers whose rounding exceeds all the terms of F would excuse any error.
+    own = errors.size + errors.products + objective.eps * errors.curved**2
+    hidden = tree.safe_divide(4 * VALUE_ROUNDINGS * objective.eps * errors.prices, own)
+    return OverLimits(jnp.maximum(gap, hidden), violation, dual)

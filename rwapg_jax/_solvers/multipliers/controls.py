@@ -71,7 +71,7 @@ class Controls(NamedTuple):
 
 
 class Progress(NamedTuple):
-    stiffest: Array  # the greatest penalty so far
+    stiffest: Array  # the last penalty that counted as new
     least_error: Array
     idle: Array  # iterations since either changed
     futile_rise: Array  # of sigma, since Kx last came nearer to s; -inf after a new start
@@ -141,9 +141,10 @@ def _progress(old: Iterate, penalty: Array, rho: Array, seen: Assessment) -> Pro
     """An iteration that tries a new sigma or rho is not idle, unless the point is already accurate."""
     before = old.progress
     improved = seen.error < _IMPROVEMENT * before.least_error
-    tries_anew = (penalty > _ANEW * before.stiffest) | (_ANEW * rho < old.controls.rho)
+    is_stiffer = penalty > _ANEW * before.stiffest
+    tries_anew = is_stiffer | (_ANEW * rho < old.controls.rho)
     return before._replace(
-        stiffest=jnp.maximum(penalty, before.stiffest),
+        stiffest=jnp.where(is_stiffer, penalty, before.stiffest),
         least_error=jnp.where(improved, seen.error, before.least_error),
         idle=jnp.where(improved, 0, before.idle + (seen.accurate | ~tries_anew)),
     )

@@ -19,7 +19,7 @@ from ..._jax.loops import once_if
 from ..._jax.scalars import first_of
 from ..._jax.sharding import varying, varying_axes
 from ..._jax.tree import Scalar, Tree
-from ..._model.accuracy import STALL_ROUNDINGS
+from ..._model.accuracy import STALL_ROUNDINGS, VALUE_ROUNDINGS
 from ..._model.frame import Frame
 from ..._model.objective import Objective
 from ..._model.scaling import Scales, Squares, balanced_scales
@@ -113,7 +113,8 @@ def _no_worse(objective: Objective, result: Result, start: Proposal) -> Result:
     end, allowances = result.outcome, PROMISE[objective.precision]
     value = start.at.value + objective.penalty(start.at.point.x)
     feasible = (start.errors.violation <= STALL_ROUNDINGS * objective.eps) & jnp.isfinite(value)
-    higher = end.value > value + allowances.dual * (start.errors.size + start.errors.rounding / objective.eps)
+    terms = start.errors.size + VALUE_ROUNDINGS * (start.errors.products + start.errors.prices)
+    higher = end.value > value + allowances.dual * terms
     back = feasible & jnp.where(end.accurate, higher, ~(end.value <= value) | (result.rows.violation > 0))
     status = jnp.where(end.accurate, Status.STALLED, end.status).astype(np.int32)
     outcome = tree.where(back, end._replace(at=start.at, value=value, status=status, accurate=~back), end)

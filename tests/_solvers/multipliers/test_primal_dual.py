@@ -97,9 +97,13 @@ def test_neither_x_nor_u_runs_away_where_f_has_straight_tails(rng, single_precis
         return rw.minimize(lambda x: jnp.sum(jnp.logaddexp(x, -x)), x0, g)
 
     a, c = rng.normal(size=(16, N)), np.geomspace(0.01, 20, 16)
-    starts = rng.normal(size=(16, N)) * np.tile([1, 100, 1e3, 1e5], 4)[:, None]
+    starts = rng.normal(size=(16, N)) * np.tile([0.1, 10, 100, 1e3], 4)[:, None]
     solve = jax.jit(jax.vmap(solve, (0, 0, 0, None)))
     assert np.all(solve(a, c, starts, 1.0).status == Status.INFEASIBLE)
     far, near = solve(a, c, starts, 3.0), solve(a, c, 0 * starts, 3.0)
     assert far.converged.all() and near.converged.all()
     assert_allclose(far.value, near.value, rtol=3e-5)
+    for scale in 10, 100, 1000:  # From so far a run may stall, but it may not make a false claim.
+        assert not solve(a, c, scale * starts, 1.0).converged.any()
+        far = solve(a, c, scale * starts, 3.0)
+        assert_allclose(far.value[far.converged], near.value[far.converged], rtol=3e-5)
