@@ -345,6 +345,23 @@ def steep_starts_beside_a_norm(rng):
 
 
 @jax.jit
+def convex_fit(y):
+    g = prox.polyhedron(np.diff(np.eye(len(y)), 2, axis=0), lower=0.0)
+    g += prox.compose(prox.l2_ball(10 * jnp.abs(y).max()), lambda x: x[:3])
+    return rw.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, 0 * y, g, max_steps=STEPS)
+
+
+def shapes_beside_a_ball(rng):
+    """The multipliers of second differences are far larger than the gradient, and cancel. The fit has one
+    knot, and the data are bent so that it is optimal."""
+    t, knot, u = np.linspace(-1, 1, 70), rng.integers(10, 60), units(rng, ())
+    x = rng.normal() * t + np.abs(t - t[knot])
+    bumps = ((1 - t**2) * (t - t[knot]) ** 2)[1:-1] + 1e-4 * rng.random(68) * (np.arange(1, 69) != knot)
+    y = x - np.diff(np.eye(70), 2, axis=0).T @ (rng.uniform(10, 100) * bumps)
+    return Draw(convex_fit, (u * y,), lambda z: abs(np.sum((z / u - y) ** 2) / np.sum((x - y) ** 2) - 1))
+
+
+@jax.jit
 def nearest_fit(A, b, radius, start):
     g = prox.l1(1.0) + prox.compose(prox.shift(prox.l2_ball(radius), b), A)
     return rw.minimize(None, start, g, max_steps=STEPS)
@@ -475,7 +492,12 @@ FAMILIES = [
         straight_starts_in_a_ball,
         steep_starts_beside_a_norm,
     ),
-    *(a_fit_closer_than_least_squares, far_starts_with_no_curvature, far_starts_on_a_curved_row),
+    *(
+        a_fit_closer_than_least_squares,
+        far_starts_with_no_curvature,
+        far_starts_on_a_curved_row,
+        shapes_beside_a_ball,
+    ),
 ]
 
 

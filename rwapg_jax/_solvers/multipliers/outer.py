@@ -33,10 +33,11 @@ _IDLE_TO_STALL = 12  # iterations with no progress
 
 
 def _minimise(fixed: Fixed, old: Iterate) -> Inner:
-    (request, scales, squares, *_), (penalty, rho, goal, strict) = fixed, old.controls
+    (request, scales, squares, *_), (penalty, _, rho, goal, strict) = fixed, old.controls
     objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
-    sigma = tree.scale(penalty, scales.rows)
-    curvatures = tree.add(tree.add(scales.of_f, 1, proximal), penalty, fixed.spread)
+    sigma = old.controls.sigma(scales)
+    of_terms = squares.columns(sigma) if fixed.factorises else tree.scale(penalty, fixed.spread)
+    curvatures = tree.add(tree.add(scales.of_f, 1, proximal), 1, of_terms)
     lagrangian = Lagrangian(objective.f, squares.terms, old.u, sigma, x, proximal, curvatures)
     budget = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
     budget = jnp.where(old.status == Status.RUNNING, budget, 0)  # A finished batch member holds up no other.
@@ -114,7 +115,8 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
     if not linear:
         squares = Squares.of(request.objective, last, fixed.factorises)
         scales = following(fixed.scales, squares)
-        fixed = fixed._replace(scales=scales, squares=squares, spread=squares.columns(scales.rows))
+        spread = None if fixed.factorises else squares.columns(scales.rows)
+        fixed = fixed._replace(scales=scales, squares=squares, spread=spread)
 
     inner = _minimise(fixed, old)
     new, x, hidden = _updated(fixed, old, inner)
@@ -123,7 +125,7 @@ def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
 
     violation, move = seen.promise.violation, tree.sub(inner.outcome.at.point.x, last)
     ray = finds_ray(fixed, first, old, move, (inner.escaped | is_drifting(fixed, new, move)) & ~seen.reached)
-    empty = finds_empty_set(fixed, x, seen.is_slow & (violation > 1))
+    empty = finds_empty_set(fixed, old, x, seen.is_slow & (violation > 1))
     status = first_of(
         ((inner.outcome.status > Status.STALLED) & ~inner.escaped, inner.outcome.status),
         (old.has_ray & (violation <= 1) if linear else ray, Status.UNBOUNDED),

@@ -65,7 +65,7 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
         allowed_gap(objective, errors, fixed.allowances[0]) / 4,
         policy.forcing * (errors.dual**2 + errors.primal**2) / 10,
     )
-    controls = Controls(penalty, rho * one, goal, near)
+    controls = Controls(penalty, tree.filled(u, penalty) if fixed.factorises else None, rho * one, goal, near)
     errors = errors._replace(primal=0 * one)
     progress = Progress(0 * one, np.inf * one, 0 * steps, one)
     return Iterate(
@@ -94,7 +94,7 @@ def one_pass(
     opening = first_phase(request, own, start, factorises)
     if inner is not objective:
         opening = opening._replace(now=_with_slope_of_g(objective.terms, opening.now))
-    spread = squares.columns(scales.rows)
+    spread = None if factorises else squares.columns(scales.rows)
     allows_zero = _allows_zero(objective, own, start.at.point.x)
     fixed = Fixed(request.replace(objective=inner), scales, squares, spread, allows_zero)
     first = _first_iterate(fixed, opening)

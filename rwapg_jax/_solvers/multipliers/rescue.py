@@ -27,13 +27,16 @@ def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
     return ~(now <= 2 * before + jnp.maximum(old.errors.norm_x, old.errors.slopes))
 
 
-def finds_empty_set(fixed: Fixed, x: Tree, suspected: Array) -> Array:
+def finds_empty_set(fixed: Fixed, old: Iterate, x: Tree, suspected: Array) -> Array:
     """Where the constraints cannot be met, x tends to the point that is nearest to them in the weights
     sigma."""
-    terms = fixed.squares.terms
+    terms, weights = (
+        fixed.squares.terms,
+        tree.scale(1 / old.controls.penalty, old.controls.sigma(fixed.scales)),
+    )
     return once_if(
         terms.h._constrains and terms.linear and suspected,
-        lambda: shows_empty(fixed.request.objective, fixed.scales, x),
+        lambda: shows_empty(fixed.request.objective, fixed.scales._replace(rows=weights), x),
         jnp.bool_(False),
     )
 
@@ -59,8 +62,9 @@ def out_of_a_trap(first: Iterate, old: Iterate, new: Iterate, violation: Array) 
     is_held, before = (new.errors.primal > old.errors.primal / 2) & (violation > 1), old.progress.futile_rise
     futile = jnp.where(is_held | (before < 0), before * rise, 1)
     thrown = old.controls.strict & (violation > _TRAPPED) & (futile >= 0)
+    penalty, by_row = tree.scale(_TRAPPED, (first.controls.penalty, first.controls.by_row))
     again = first._replace(
-        controls=first.controls._replace(penalty=_TRAPPED * first.controls.penalty),
+        controls=first.controls._replace(penalty=penalty, by_row=by_row),
         progress=first.progress._replace(futile_rise=first.progress.futile_rise - np.inf),
         steps=new.steps,
     )

@@ -18,7 +18,8 @@ from .directions import Direction
 MAX_TRIALS = 24  # They cut a step by 1e-7 at the least. The proof counts on a limit.
 _UPHILL_TRIALS = 3  # cuts, which mostly pass the nearest kink
 _STRIDE = 4  # A search grows by this factor, and may begin this far beyond the radius.
-# A fitted trial keeps this share of the bracket from its ends, as in Dennis and Schnabel's (1983) search.
+# A fitted trial keeps this share of the bracket from its far end, as in Dennis and Schnabel's (1983) search,
+# and half of that from its near end, beside which a kink of g often lies.
 _INSET = 0.1
 _LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in Wolfe's condition.
 
@@ -86,7 +87,7 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
     back = 2 * (change - start) * end / (end - start) ** 2
     width = high - low
     longest = jnp.where(better | (low > 0), 1 - _INSET, 0.5)
-    fitted = jnp.clip(old.tau * (1 - back), low + _INSET * width, low + longest * width)
+    fitted = jnp.clip(old.tau * (1 - back), low + _INSET / 2 * width, low + longest * width)
     tau = first_of(
         (high == np.inf, _STRIDE * old.tau),
         (short, jnp.minimum(_STRIDE * low, (low + high) / 2)),
