@@ -362,6 +362,18 @@ def shapes_beside_a_ball(rng):
 
 
 @jax.jit
+def with_slacks(u, target):
+    g = prox.constraint(lambda z: (u * z)[:N] - (u * z)[N:] ** 2, 0.0, 0.0)
+    return rw.minimize(lambda z: jnp.sum(((u * z)[:N] - target) ** 2) / 2, 1 / u, g, max_steps=STEPS)
+
+
+def squared_slacks(rng):
+    """x = s² stands for x >= 0. Where that binds, neither f nor the row has a slope in s."""
+    u, target = units(rng, 2 * N, 2), rng.normal(size=N)
+    return Draw(with_slacks, (u, target), lambda z: np.abs((u * z)[:N] - np.maximum(target, 0)).max() ** 2)
+
+
+@jax.jit
 def nearest_fit(A, b, radius, start):
     g = prox.l1(1.0) + prox.compose(prox.shift(prox.l2_ball(radius), b), A)
     return rw.minimize(None, start, g, max_steps=STEPS)
@@ -485,19 +497,9 @@ FAMILIES = [
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
     *(too_low_a_cap, a_box_beyond_a_ball, cold_transport, large_targets, heavy_tails),
     *(straight_starts, wide_tables, minute_units, collinear_in_a_box, few_counts),
-    *(
-        exponential_tails,
-        endless_slopes,
-        tilted_valleys,
-        straight_starts_in_a_ball,
-        steep_starts_beside_a_norm,
-    ),
-    *(
-        a_fit_closer_than_least_squares,
-        far_starts_with_no_curvature,
-        far_starts_on_a_curved_row,
-        shapes_beside_a_ball,
-    ),
+    *(exponential_tails, endless_slopes, tilted_valleys, straight_starts_in_a_ball),
+    *(steep_starts_beside_a_norm, a_fit_closer_than_least_squares, far_starts_with_no_curvature),
+    *(far_starts_on_a_curved_row, shapes_beside_a_ball, squared_slacks),
 ]
 
 

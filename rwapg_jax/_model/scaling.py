@@ -17,7 +17,7 @@ from .._jax.struct import Struct
 from .._jax.tree import Tree
 from .._linalg.equilibration import equilibrate, is_even, mean, or_else
 from ..losses._smooth import Evaluation
-from .metric import credible, measure_curvatures
+from .metric import credible, measure_curvatures, probed_curvatures
 from .objective import Objective
 from .terms import Terms
 
@@ -162,7 +162,15 @@ def _with_flat_rows_tilted(
     return squares.replace(matrix=jnp.where(flat, jnp.nan_to_num(nearby.matrix, posinf=0), squares.matrix))
 
 
-def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> Scales:
+def _bent_by_rows(terms: Terms, x: Tree, u: Tree, columns: Tree) -> Tree:
+    """At a solution a nonlinear row may have no slope in a variable, as s² has none in its slack s. The
+    curvature of <u, K> then sets that variable's scale."""
+    has_multipliers = tree.absolute_dot(u, u) > 0
+    bent, _ = probed_curvatures(terms.with_curvature(tree.zeros_like, u, x), x, columns, has_multipliers)
+    return jax.tree.map(jnp.fmax, columns, bent)
+
+
+def balanced_scales(objective: Objective, at: Evaluation, u: Tree, squares: Squares) -> Scales:
     """Sinkhorn's iteration balances K. Then f's curvature, or else the slopes, set the size of the whole."""
     ones = tree.filled(at.point.x, 1)
     of_f = measure_curvatures(objective, at, None)
@@ -184,4 +192,6 @@ def balanced_scales(objective: Objective, at: Evaluation, squares: Squares) -> S
     sloped = _energy_scale(objective, at, rows, columns, curved == 0)
     size = first_of((curved > 0, curved), (sloped > 0, sloped), otherwise=1)
     columns = or_else(of_f, tree.scale(size, columns))
+    if not squares.terms.linear:
+        columns = _bent_by_rows(squares.terms, at.point.x, u, columns)
     return Scales(_row_weights(squares, columns), columns, of_f)

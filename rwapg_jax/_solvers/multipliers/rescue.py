@@ -30,10 +30,8 @@ def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
 def finds_empty_set(fixed: Fixed, old: Iterate, x: Tree, suspected: Array) -> Array:
     """Where the constraints cannot be met, x tends to the point that is nearest to them in the weights
     sigma."""
-    terms, weights = (
-        fixed.squares.terms,
-        tree.scale(1 / old.controls.penalty, old.controls.sigma(fixed.scales)),
-    )
+    terms = fixed.squares.terms
+    weights = tree.scale(1 / old.controls.penalty, old.controls.sigma(fixed.scales))
     return once_if(
         terms.h._constrains and terms.linear and suspected,
         lambda: shows_empty(fixed.request.objective, fixed.scales._replace(rows=weights), x),

@@ -144,7 +144,7 @@ class MultiplierSolver:
     def step(self, run: Run) -> Run:
         request, at = self.asked, run.last.at
         squares = Squares.of(self.inner, at.point.x, self.factorises)
-        scales = balanced_scales(self.inner, at, squares)
+        scales = balanced_scales(self.inner, at, run.last.u, squares)
         own = scales._replace(rows=scales.rows[: len(run.last.u)])
         begun = _checked(request, run, own)
         runs = request.horizon > 0 and (run.status == Status.RUNNING) & (begun.status == Status.RUNNING)
