@@ -119,7 +119,7 @@ def measure_residuals(
         for part, *pair in zip(terms.parts, u, sizes, strict=True)
     ]
     products = tree.absolute_dot(at.grad, x) + sum(load for constrains, load in loads if not constrains)
-    prices = sum(load for constrains, load in loads if constrains)
+    prices = objective.number(sum(load for constrains, load in loads if constrains))
     # What a row borrows if its terms all vanish. The length of x keeps a weak scale for the rows from adding
     # to it.
     unit = jnp.clip(jnp.sqrt(size), objective.eps**0.5 * of_x.x, of_x.x)

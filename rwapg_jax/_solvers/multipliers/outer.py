@@ -39,8 +39,8 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
     of_terms = squares.columns(sigma) if fixed.factorises else tree.scale(penalty, fixed.spread)
     curvatures = tree.add(tree.add(scales.of_f, 1, proximal), 1, of_terms)
     lagrangian = Lagrangian(objective.f, squares.terms, old.u, sigma, x, proximal, curvatures)
-    budget = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
-    budget = jnp.where(old.status == Status.RUNNING, budget, 0)  # A finished batch member holds up no other.
+    most = fixed.policy.inner_steps + fixed.factorises * _NEWTON_STEPS * tree.size(x)
+    budget = jnp.where(old.status == Status.RUNNING, most, 0)  # A finished batch member holds up no other.
     smooth = Objective(lagrangian, objective.g, objective.dtype, objective.precision)
     asked = Request(request.method, smooth, tol=None, max_steps=budget, deadline=request.deadline)
     rule = GainRule(goal, jnp.where(strict, 0, 1 / jnp.maximum(penalty, 1)))
