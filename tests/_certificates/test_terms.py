@@ -239,3 +239,19 @@ def tiny_lassos(A, b, weight):
         return rw.minimize(f, jnp.zeros(60, A.dtype), prox.l1(weight), max_steps=5000)
 
     return jax.vmap(solve)(A, b)
+
+
+def test_the_rounding_of_large_multipliers_excuses_no_error_in_f(rng, single_precision):
+    """A rising fit to falling data is their mean. Its multipliers times x dwarf F if the data are years."""
+
+    def solve(y):
+        g = prox.polyhedron(np.diff(np.eye(len(y)), axis=0), lower=0.0)
+        g += prox.compose(prox.l2_ball(1e5), lambda x: x[:3])
+        return rw.minimize(lambda x: jnp.sum((x - y) ** 2) / 2, 0 * y, g)
+
+    t = np.linspace(0, 2, 300)
+    data = (np.array([0, 100, 2000, 2000])[:, None] - t**2 - 0.01 * rng.random((4, 300))).astype("float32")
+    found = jax.lax.map(solve, data)
+    best, claimed = 150 * np.var(data, axis=1, dtype=float), np.asarray(found.converged)
+    assert claimed[0]
+    assert_allclose(found.value[claimed], best[claimed], rtol=1e-3)
