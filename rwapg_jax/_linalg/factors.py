@@ -76,7 +76,7 @@ def cholesky_solver(matrix: Array, d: Array, scale: Array) -> tuple[Callable[[Ar
     eye = jnp.arange(len(matrix))[:, None] == jnp.arange(len(matrix))[None]
     shifts, roundings = (jnp.asarray(table, matrix.dtype) for table in (_SHIFTS, _ROUNDINGS))
 
-    def factorise(k: Array | int) -> Array:
+    def factorise(k: Array) -> Array:
         diagonal = matrix + d[None]
         rounding = roundings[k] * float(jnp.finfo(matrix.dtype).eps) * jnp.abs(diagonal)
         return by(jnp.where(eye, diagonal + rounding + shifts[k] * scale[None], matrix))
@@ -84,9 +84,9 @@ def cholesky_solver(matrix: Array, d: Array, scale: Array) -> tuple[Callable[[Ar
     def fails(carry: tuple[Array, Array]) -> Array:
         return ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < len(_SHIFTS) - 1)
 
-    factor, tries = while_loop(
-        fails, lambda old: (factorise(old[1] + 1), old[1] + 1), (factorise(0), jnp.int32(0))
-    )
+    # The loop makes the first try too, so that one factorisation is compiled.
+    none_yet = varying(jnp.full_like(matrix, np.nan), varying_axes((matrix, d, scale))), jnp.int32(-1)
+    factor, tries = while_loop(fails, lambda old: (factorise(old[1] + 1), old[1] + 1), none_yet)
     return lambda b: solve(factor, b), shifts[tries]
 
 
