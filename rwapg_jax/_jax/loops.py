@@ -114,11 +114,11 @@ def member_by_member(compute: Callable[[], T]) -> T:
 def _without_closure(compute: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
     """A function of the arrays that `compute` closes over, and those arrays."""
     traced, result = jax.make_jaxpr(lambda: compute(), return_shape=True)()
+    # A batching rule may outlive this trace, so the function must keep none of its tracers.
+    jaxpr, structure = opened(traced), jax.tree.structure(result)
 
     def function(*inputs: Array) -> T:
-        return jax.tree.unflatten(
-            jax.tree.structure(result), jax.core.eval_jaxpr(opened(traced), [], *inputs)
-        )
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *inputs))
 
     return function, list(traced.consts)
 
