@@ -26,9 +26,9 @@ from .proximal.presolved import run_to_end
 from .proximal.rounds import WatchedSteps
 from .request import Request, Result, Start
 
-# On a CPU the interior point takes a batch in blocks. One is to hold enough members to repay the start of
-# each kernel, and no more entries than stay in the cache.
-_BLOCK, _BLOCK_ENTRIES = 32, 250_000
+# On a CPU the interior point takes a batch in blocks, which repay the start of each kernel and still stay in
+# the cache. A member with so many entries repays that start alone.
+_BLOCK, _LEAST_FOR_ITS_OWN_RUN = 32, 4000
 
 
 def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
@@ -109,4 +109,6 @@ def members_at_a_time(request: Request, start: Start) -> int | None:
         return 1
     n = tree.size(start.x.point.x if isinstance(start.x, State) else start.x)
     stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
-    return int(np.clip(_BLOCK_ENTRIES // (n * n + stored), 1, _BLOCK)) if is_one_cpu() else None
+    if not is_one_cpu():
+        return None
+    return _BLOCK if n * n + stored < _LEAST_FOR_ITS_OWN_RUN else 1
