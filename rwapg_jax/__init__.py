@@ -4,42 +4,46 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import prox
+from ._minimize import minimize, trace
 from ._solvers.interior.method import interior_point
 from .methods._adaptive import adaptive_rwapg
-from .methods._base import Method
+from .methods._method import Method
 from .methods._state import Info, State
 from .problem import Problem
 from .solution import Solution
-from .solve import minimize, trace
 from .status import ConvergenceWarning, Status
 
 if TYPE_CHECKING:
     from . import experiments, losses, schedules
-    from .duality import duality_gap, lambda_max
+    from ._duality import duality_gap, lambda_max
+    from ._layer import Iterate, iterate
+    from ._paths import path
+    from ._validation import CrossValidation, cross_validate
     from .interop._optax import as_optax, eval_params
     from .interop._proximal import proximal
-    from .layer import Iterate, iterate
     from .methods._custom import custom_method
-    from .methods._fista import fista, ista, m_fista, restart_fista
+    from .methods._fista import fista, ista, m_fista
     from .methods._free import free_rwapg
+    from .methods._primal_dual import primal_dual
+    from .methods._restart import restart_fista, restarted
     from .methods._rwapg import chambolle_dossal, constant_momentum, rwapg, v_fista
-    from .paths import path
-    from .validation import CrossValidation, cross_validate
 
 # What a plain solve does not need is imported on first use. optax alone takes longer than all the rest.
 _LATER = {
-    "duality": ("duality_gap", "lambda_max"),
+    "_duality": ("duality_gap", "lambda_max"),
     "interop._optax": ("as_optax", "eval_params"),
     "interop._proximal": ("proximal",),
-    "layer": ("Iterate", "iterate"),
+    "_layer": ("Iterate", "iterate"),
     "methods._custom": ("custom_method",),
-    "methods._fista": ("fista", "ista", "m_fista", "restart_fista"),
+    "methods._fista": ("fista", "ista", "m_fista"),
+    "methods._primal_dual": ("primal_dual",),
+    "methods._restart": ("restart_fista", "restarted"),
     "methods._free": ("free_rwapg",),
     "methods._rwapg": ("chambolle_dossal", "constant_momentum", "rwapg", "v_fista"),
-    "paths": ("path",),
-    "validation": ("CrossValidation", "cross_validate"),
+    "_paths": ("path",),
+    "_validation": ("CrossValidation", "cross_validate"),
 }
-_MODULES = ("duality", "experiments", "interop", "losses", "paths", "schedules")
+_MODULES = ("experiments", "interop", "losses", "schedules")
 
 __all__ = [
     "ConvergenceWarning",
@@ -70,9 +74,11 @@ __all__ = [
     "m_fista",
     "minimize",
     "path",
+    "primal_dual",
     "prox",
     "proximal",
     "restart_fista",
+    "restarted",
     "rwapg",
     "schedules",
     "trace",

@@ -37,7 +37,7 @@ def prox_with_terms(objective: Objective, v: Tree, step: Tree, dual: Tree) -> tu
     spoiled = tree.scale(np.nan, lax.stop_gradient(solution.x))
     return join(
         layout, tree.where(solution.status <= Status.STALLED, solution.x, spoiled)
-    ), solution.state.dual
+    ), solution.state.iterates.u
 
 
 def prox_of_sum(g: Penalty, x: Tree, step: Scalar) -> Tree:

@@ -10,7 +10,7 @@ from jax import lax
 from ._jax import checks, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import split
-from ._jax.loops import in_blocks
+from ._jax.loops import in_blocks, with_derivative_of
 from ._jax.staging import has_effects
 from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree
@@ -21,7 +21,7 @@ from ._solvers.choice import members_at_a_time, run, run_recorded, solver_name
 from ._solvers.interior.method import FaceRows
 from ._solvers.request import Request, Result, Start
 from .losses._linear import LinearLoss
-from .methods._history import Recorder
+from .methods._scan import Recorder
 from .methods._state import Info
 from .solution import NON_FINITE_CONSTRAINT, Solution, describe
 from .status import ConvergenceWarning, Status
@@ -49,7 +49,9 @@ def deliver(
             solution = solution.replace(cause=f.why_no_minimiser() or solution.cause)
         for code in np.unique(codes):
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
-                objective.evaluate(solution.state.point)  # Taken op by op, this raises where the NaN arises.
+                objective.evaluate(
+                    solution.state.iterates.x
+                )  # Taken op by op, this raises where the NaN arises.
             if code != Status.CONVERGED and code not in expected:
                 message = describe(
                     code,
@@ -81,7 +83,7 @@ def _run_without_derivative(request: Request, start: Start, frame: Frame, one_by
 
 def _unknowns(objective: Objective, result: Result) -> Tree:
     """x; and with terms, the pair of x and the multipliers of g and of those."""
-    at, u = result.outcome.at, result.state.dual
+    at, u = result.outcome.at, result.state.iterates.u
     if objective.terms is None:
         return at.point.x
     return at.point.x, (tree.scale(-1, tree.add(at.grad, 1, objective.terms.adjoint(u, at.point.x))), u)
@@ -92,7 +94,7 @@ def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last:
     `grad` is f's gradient at x. It is taken again only where a derivative needs that."""
     if objective.exact:
         x, u = unknowns, None
-        subgradient = tree.scale(-1, _with_derivative_of(grad, objective.evaluate_at(x).grad))
+        subgradient = tree.scale(-1, with_derivative_of(grad, objective.evaluate_at(x).grad))
     else:
         x, (subgradient, u) = unknowns
     multipliers = written_multipliers(
@@ -108,7 +110,7 @@ def _cause(objective: Objective) -> str:
 def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
     objective, outcome, state = request.objective, result.outcome, result.state
     x, multipliers, aux, state_aux = call_compiled(
-        _exits, objective, frame, unknowns, outcome.at.grad, state.point.x, brief=True
+        _exits, objective, frame, unknowns, outcome.at.grad, state.iterates.x.x, brief=True
     )
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
@@ -148,8 +150,8 @@ def with_derivatives(
     objective = jax.tree.map(lambda v: v if is_concrete(v) else v.copy(), objective)
     cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED) & (unconverged.rule == "implicit")
     findings = implicit.Findings(
-        outcome.accurate | cut_short, state.L, state.metric, result.curvatures, result.rows, x, cut_short,
-        unconverged.step,
+        outcome.accurate | cut_short, state.L, state.iterates.metric, result.curvatures, result.rows, x,
+        cut_short, unconverged.step,
     )  # fmt: skip
     unknowns = implicit.solution_point(objective, rows.unknowns(findings) if by_rows else unknowns, findings)
     value = implicit.solution_value(objective, unknowns, findings, outcome.value)
@@ -169,15 +171,7 @@ def unrolled(
     objective = request.objective
     result, source, history = run_recorded(request, Start(start), frame, recorder, steps)
     # The point was judged outside the derivative, and takes its own from the steps.
-    x = _with_derivative_of(result.outcome.at.point.x, source)
-    value = _with_derivative_of(result.outcome.value, objective.value(objective.point(x)))
+    x = with_derivative_of(result.outcome.at.point.x, source)
+    value = with_derivative_of(result.outcome.value, objective.value(objective.point(x)))
     unknowns = x if objective.exact else (x, lax.stop_gradient(_unknowns(objective, result)[1]))
     return _solution(request, frame, result, unknowns, value).replace(solver="proximal_gradient"), history
-
-
-@jax.custom_jvp
-def _with_derivative_of(value: Tree, source: Tree) -> Tree:
-    return value
-
-
-_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), tangents[1]))

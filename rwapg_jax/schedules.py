@@ -6,17 +6,19 @@ With q = mu / L, a sequence is valid if alpha_0 is in (0, 1] and every later alp
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ._jax import checks
 from ._jax.checks import Checked, Rule, checked, scalar
 from ._jax.staging import Staged, stage
-from ._jax.struct import unwrap, wrap
+from ._jax.struct import is_concrete, unwrap, wrap
 from ._jax.tree import Scalar
 
-__all__ = ["Schedule", "chambolle_dossal", "constant", "from_alpha", "nesterov"]
+__all__ = ["Schedule", "chambolle_dossal", "constant", "from_alpha", "from_rho", "nesterov"]
 
 
 def _rho(alpha: Array, following: Array, q: Scalar) -> Array:
@@ -30,6 +32,12 @@ def _theta(alpha: Array, following: Array, rho: Scalar) -> Array:
 def _nesterov_next(alpha: Array, q: Scalar) -> Array:
     """The alpha_{k+1} for which rho_k = 1."""
     return (q - alpha**2 + jnp.sqrt((q - alpha**2) ** 2 + 4 * alpha**2)) / 2
+
+
+def _in_range(alpha: Array, q: Array) -> Array:
+    """For each of alpha_0, alpha_1, ..., whether it is as a valid sequence needs."""
+    first = (q >= 0) & (alpha[:1] > 0) & (alpha[:1] <= 1)
+    return jnp.concatenate([first, (alpha[1:] > q) & (alpha[1:] < 1)])
 
 
 def _constants(L: Scalar, mu: Scalar) -> Iterator[Rule]:
@@ -83,17 +91,29 @@ class Schedule(Checked):
 
     def is_valid(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
         """Whether alpha_0, ..., alpha_steps are an R-WAPG sequence."""
-        alpha, q = self._terms(steps, L, mu)
-        return (q >= 0) & (alpha[0] > 0) & (alpha[0] <= 1) & jnp.all((alpha[1:] > q) & (alpha[1:] < 1))
+        return jnp.all(_in_range(*self._terms(steps, L, mu)))
 
     def rate_bound(self, steps: int, *, L: Scalar = 1.0, mu: Scalar = 0.0) -> Array:
         """The product of max(1, rho_{i-1}) (1 - alpha_i) over i <= k, for k = 1, ..., steps.
 
         For convex f and g and a minimiser x*, F - F* after k steps is at most this times
         F(x_1) - F* + L alpha_0^2 / 2 ||v_1 - x*||^2. It lines up with `history.value`.
+        A sequence that is not valid has no bound: that is an error, or NaN where it is traced.
         """
+        bound, alpha, q = self._bounds(steps, L, mu)
+        if is_concrete((alpha, q)) and not np.all(valid := _in_range(alpha, q)):
+            k = int(np.argmin(valid))
+            wanted = f"(mu / L, 1) = ({float(q):g}, 1)" if k else "(0, 1]"
+            raise ValueError(
+                f"this sequence has no bound: alpha_{k} must be in {wanted}; got {float(alpha[k]):g}"
+            )
+        return jnp.where(jnp.isnan(bound).any(), np.nan, bound)
+
+    def _bounds(self, steps: int, L: Scalar, mu: Scalar) -> tuple[Array, Array, Array]:
+        """`rate_bound`, which is NaN from the first term that is not valid; and the terms and q."""
         alpha, q = self._terms(steps, L, mu)
-        return jnp.cumprod(jnp.maximum(1, _rho(alpha[:-1], alpha[1:], q)) * (1 - alpha[1:]))
+        factors, valid = jnp.maximum(1, _rho(alpha[:-1], alpha[1:], q)) * (1 - alpha[1:]), _in_range(alpha, q)
+        return jnp.cumprod(jnp.where(valid[1:] & valid[0], factors, np.nan)), alpha, q
 
 
 class _Nesterov(Schedule):
@@ -150,24 +170,62 @@ def constant(r: Scalar = 1.0) -> Schedule:
     return checked(_Constant(scalar(r, "r")))
 
 
-def _call_alpha(function: Any, k: Array) -> Array:
-    return jnp.asarray(scalar(unwrap(function)(k), "alpha(k)"))
+def _entry(values: Array, k: Array) -> Array:
+    return jnp.take(values, k, mode="fill", fill_value=np.nan)
+
+
+def _as_function(terms: Any, name: str) -> Any:
+    if callable(terms):
+        return wrap(terms)
+    values = checks.as_floats(terms, name)
+    if values.ndim != 1 or not values.size:
+        raise TypeError(f"{name} must be a function of k, or a vector of its terms; got shape {values.shape}")
+    return jax.tree_util.Partial(_entry, values)
+
+
+def _staged(terms: Any, name: str) -> Staged:
+    if isinstance(terms, Staged):
+        return terms
+    try:
+        return stage(lambda f, k: jnp.asarray(scalar(unwrap(f)(k), f"{name}(k)")), terms, np.zeros((), int))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name}(k) is called with a traced k, so it must use jax.numpy in the place of math, NumPy and "
+            f"if. Or pass the terms of {name} as an array."
+        ) from error
 
 
 class _FromAlpha(Schedule):
-    function: Any
+    terms: Any
 
     def _bind(self) -> Schedule:
-        if isinstance(self.function, Staged):
-            return self
-        return _FromAlpha(stage(_call_alpha, self.function, np.zeros((), int)))
+        return _FromAlpha(_staged(self.terms, "alpha"))
 
     def _next(self, k: Array, alpha: Array, q: Array) -> Array:
-        return self.function((k + 1).astype(int)).astype(q.dtype)
+        return self.terms((k + 1).astype(int)).astype(q.dtype)
 
 
-def from_alpha(alpha: Callable[[Array], Scalar]) -> Schedule:
-    """Any sequence, from a JAX function of the integer k = 0, 1, ..., such as `lambda k: 3 / (k + 3)`."""
-    if not callable(alpha):
-        raise TypeError(f"alpha must be a function of k; got {type(alpha).__name__}")
-    return _FromAlpha(wrap(alpha))
+def from_alpha(alpha: Callable[[Array], Scalar] | ArrayLike) -> Schedule:
+    """Any sequence, from a JAX function of the integer k = 0, 1, ..., such as `lambda k: 3 / (k + 3)`; or
+    from an array of its terms, of which n steps use n + 2."""
+    return _FromAlpha(_as_function(alpha, "alpha"))
+
+
+class _FromRho(_Nesterov):
+    terms: Any
+
+    def _bind(self) -> Schedule:
+        return self.replace(terms=_staged(self.terms, "rho"))
+
+    def _next(self, k: Array, alpha: Array, q: Array) -> Array:
+        return _nesterov_next(jnp.sqrt(self.terms(k.astype(int)).astype(q.dtype)) * alpha, q)
+
+
+def from_rho(rho: Callable[[Array], Scalar] | ArrayLike, alpha0: Scalar = 1.0) -> Schedule:
+    """The sequence with alpha_{k+1}^2 = rho_k (1 - alpha_{k+1}) alpha_k^2 + q alpha_{k+1}.
+
+    Args:
+        rho: a JAX function of the integer k = 0, 1, ..., or an array of positive terms, of which n steps use
+            n + 1.
+    """
+    return checked(_FromRho(scalar(alpha0, "alpha0"), _as_function(rho, "rho")))

@@ -10,12 +10,13 @@ from jax import Array
 
 from .._jax import tree
 from .._jax.tree import Scalar, Tree
-from .._model.accuracy import accuracy
+from .._model.accuracy import STALL_ROUNDINGS, accuracy
 from .._model.fixed_point import RUNG, least_weight
 from .._model.local import Model
 from .._model.objective import Objective
 
 _VANISHING = 8  # F* counts as 0 if F is within this many Newton decrements above it.
+_SLACK = 10  # over the aim
 _KINK_REACH = 3  # A kink must come before the step has gained this many times the accuracy asked of F.
 
 
@@ -40,7 +41,13 @@ def is_out_of_range(objective: Objective, model: Model) -> Scalar:
 
 
 def is_accurate(
-    objective: Objective, model: Model, distance: Array, decrement: Array, damping: Scalar
+    objective: Objective,
+    model: Model,
+    distance: Array,
+    decrement: Array,
+    damping: Scalar,
+    is_stuck: Scalar,
+    first: Array,
 ) -> tuple[Array, Array]:
     """Whether x and F have the promised accuracy, and by how much F could still fall.
 
@@ -48,6 +55,9 @@ def is_accurate(
         distance: the length of Newton's step, or a bound on it.
         decrement: the fall in F that the step predicts.
         damping: what was added to the curvature to find it.
+        is_stuck: whether the run has shown that it can get no nearer. Until it has, the size of x excuses
+            one rounding of x and no more, since that size depends on where the origin lies.
+        first: about F at the start.
     """
     residual, scale, noise = model.residual, model.scale, model.residual_noise
     wanted, size = accuracy(objective), jnp.abs(model.value)
@@ -55,12 +65,18 @@ def is_accurate(
     slope = damping * distance
     gain = decrement + jnp.fmin(slope * distance / decrement, 1) * slope * scale
     # F is forgiven its own rounding, unless that is what let it fall so far below 0.
+    noise = jnp.where(is_stuck, noise, noise - (STALL_ROUNDINGS - 1) * objective.eps * model.norm_x)
     allowed, blur = wanted.value * size, noise**2
     blur = jnp.where(model.value < 0, jnp.minimum(blur, wanted.promise * size), blur)
-    vanishes = (model.value >= 0) & (size <= _VANISHING * decrement)
+    # An F that tends to 0 has no accuracy relative to itself.
+    has_fallen = (size <= (_SLACK * wanted.aim) ** 2 * first) & (distance <= _SLACK * wanted.aim * scale)
+    at_rounding = is_stuck & (residual <= noise)
+    vanishes = (model.value >= 0) & (size <= _VANISHING * decrement) & (has_fallen | at_rounding)
     close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | vanishes)
     # Where the minimiser is not unique, x may wander: there F and a residual at rounding level must do.
-    level = (residual <= noise) & ((gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16))
+    level = (residual <= model.residual_noise) & (
+        (gain <= allowed) | (jnp.maximum(size, decrement) <= blur / 16)
+    )
     accurate = (close | level) & ~model.is_out_of_range
     if not objective.g.convex:  # Longer steps cannot then uncover what rounding hid.
         shortfall = tree.greatest(tree.over(model.scaling.natural, model.scaling.steps))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import tree
 from .programs import opened
 from .scalars import pack, unpack
 from .sharding import varying, varying_axes
@@ -103,6 +104,36 @@ def once_if(condition: Scalar, compute: Callable[[], T], otherwise: T) -> T:
         return ~due, function(*held)
 
     return while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]
+
+
+@jax.custom_batching.custom_vmap
+def least_in_batch(count: Array) -> Array:
+    """The same integer. Under `vmap` it is the least of all members', and so has no batch axis."""
+    return count
+
+
+least_in_batch.def_vmap(lambda size, batched, counts: (least_in_batch(jnp.min(counts)), False))
+
+
+def where_needed(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds, with derivatives. Under `vmap` it is skipped if no member needs it,
+    whereas a `cond` would run it always, on a copy of its data for each member."""
+    skipped = least_in_batch((~condition).astype(np.int32)) > 0
+    axes = varying_axes((condition, otherwise))
+    return lax.cond(
+        skipped,
+        lambda: varying(otherwise, axes),
+        lambda: varying(tree.where(condition, compute(), otherwise), axes),
+    )
+
+
+@jax.custom_jvp
+def with_derivative_of(value: T, source: T) -> T:
+    """`source` is computed only under a derivative."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
 def member_by_member(compute: Callable[[], T]) -> T:

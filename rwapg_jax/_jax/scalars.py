@@ -60,6 +60,23 @@ def dots(**pairs: tuple[Tree, Tree]) -> SimpleNamespace:
     return _named(pairs, tree.dots(*pairs.values()))
 
 
+@jax.custom_jvp
+def _dots(pairs: list[tuple[Tree, Tree]]) -> list[Array]:
+    return tree.dots(*pairs)
+
+
+@_dots.defjvp
+def _dots_jvp(primals: Tree, tangents: Tree) -> tuple[list[Array], list[Array]]:
+    sums, pairs = _dots(*primals), zip(primals[0], tangents[0], strict=True)
+    slopes = (tree.dot(da, b) + tree.dot(a, db) for (a, b), (da, db) in pairs)
+    return sums, [slope.astype(total.dtype) for slope, total in zip(slopes, sums, strict=True)]
+
+
+def differentiable_dots(**pairs: tuple[Tree, Tree]) -> SimpleNamespace:
+    """`dots`, with a derivative."""
+    return _named(pairs, _dots(list(pairs.values())))
+
+
 def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
     """The value of the first case whose condition holds."""
     result = otherwise

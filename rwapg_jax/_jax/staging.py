@@ -14,7 +14,7 @@ import jax
 
 from .keys import Program
 from .precision import evaluate
-from .programs import degrees, equations, hides_arrays, lift_numbers, opened, run_inlined, touches_ref
+from .programs import degrees, hides_arrays, lift_numbers, opened, run_inlined
 from .struct import Struct, is_data, is_opaque, static
 from .tree import Tree
 
@@ -46,20 +46,8 @@ def _trace(function: Callable[..., Tree], data: list[Any]) -> tuple[Any, Any]:
     if hides_arrays(traced.jaxpr):
         traced = jax.make_jaxpr(functools.partial(run_inlined, traced))(*data)
     if any(isinstance(const, jax.Ref) for const in traced.consts):
-        traced = jax.make_jaxpr(_on_snapshots(traced))(*data)
+        raise TypeError("a function that the solver calls may not close over a jax.Ref: pass ref[...] to it")
     return traced, jax.tree.structure(out)
-
-
-def _on_snapshots(traced: Any) -> Callable[..., Tree]:
-    """The program on private copies of the mutable arrays that it closed over, as they stand now."""
-    jaxpr, mutable = opened(traced), [isinstance(const, jax.Ref) for const in traced.consts]
-    values = [const[...] if is_ref else const for const, is_ref in zip(traced.consts, mutable, strict=True)]
-
-    def run(*data: Any) -> Tree:
-        consts = [jax.new_ref(v) if is_ref else v for v, is_ref in zip(values, mutable, strict=True)]
-        return jax.core.eval_jaxpr(jaxpr, [], *consts, *data)
-
-    return run
 
 
 def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:
@@ -107,11 +95,3 @@ def programs_in(values: Tree) -> list[Program]:
 def has_effects(values: Tree) -> bool:
     """Whether a staged function among them has a side effect, or names an axis of an enclosing `vmap`."""
     return any(program.jaxpr.effects for program in programs_in(values))
-
-
-def call_with_rule(function: jax.custom_jvp, *inputs: Tree) -> Tree:
-    """Call it, but without its rule if the inputs stage a mutable array, which JAX cannot lower inside
-    one."""
-    jaxprs = [program.jaxpr for program in programs_in(inputs) if program.jaxpr.effects]
-    mutates = any(touches_ref(eqn) for jaxpr in jaxprs for eqn in equations(jaxpr))
-    return (function.fun if mutates else function)(*inputs)

@@ -128,7 +128,13 @@ def extrapolate(a: Tree, b: Tree, theta: Scalar) -> Tree:
 
 
 def where(condition: Scalar, a: Tree, b: Tree) -> Tree:
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+    return jax.tree.map(
+        lambda u, v: u if u is v and isinstance(u, Array) else jnp.where(condition, u, v), a, b
+    )
+
+
+def equal(a: Tree, b: Tree) -> Array:
+    return total(jax.tree.map(jnp.not_equal, a, b)) == 0
 
 
 def zeros_like(a: Tree) -> Tree:

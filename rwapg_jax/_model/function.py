@@ -23,11 +23,15 @@ class Function(Smooth):
     """A user's f with its arguments."""
 
     staged: Staged
-    is_quadratic: bool = static()
+    degree: float = static()  # a bound on it, as a polynomial in x
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
-        return self.is_quadratic
+        return self.degree <= 2
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.degree <= 1
 
     def dtype(self, x: Tree) -> np.dtype:
         return self.staged.output[0].dtype
@@ -77,4 +81,4 @@ def _call_f(has_aux: bool, owner: Tree, x: Tree) -> tuple[Array, Tree]:
 
 def function(f: Any, args: tuple[Any, ...], has_aux: bool, x: Tree, held: tuple[Array, ...] = ()) -> Function:
     staged = stage_as_given(functools.partial(_call_f, has_aux), (f, args, held), x)
-    return Function(staged, staged.degrees()[0] <= 2)
+    return Function(staged, staged.degrees()[0])

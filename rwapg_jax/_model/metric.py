@@ -53,11 +53,18 @@ def known_curvatures(objective: Objective, point: Point) -> Tree:
     return jax.tree.map(lambda c, leaf: tree.like(jnp.where(jnp.isfinite(c), c, 0), leaf), exact, point.x)
 
 
-def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tree:
-    """The curvature of f in each variable, or 0 where it has none. `metric` is a first guess."""
+def counted_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array]:
+    """The curvature of f in each variable, or 0 where it has none; and the products that this took. `metric`
+    is a first guess."""
     objective, at, metric = jax.lax.stop_gradient((objective, at, metric))
-    known = known_curvatures(objective, at.point)
-    return probed_curvatures(objective.f.hessian(at), at.point.x, metric)[0] if known is None else known
+    if (known := known_curvatures(objective, at.point)) is not None:
+        return known, jnp.int32(0)
+    found, products = probed_curvatures(objective.f.hessian(at), at.point.x, metric)
+    return found, products.astype(np.int32)
+
+
+def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tree:
+    return counted_curvatures(objective, at, metric)[0]
 
 
 def credible(curvatures: Tree, at: Evaluation) -> Tree:

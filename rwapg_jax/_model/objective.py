@@ -18,6 +18,7 @@ from ..prox._base import Penalty, peak, spread
 from ..prox._combine import Weighted, is_nonnegative, is_zero
 from ..prox._composed import solver
 from ..prox._denoiser import step_of_denoiser
+from ..prox._sums import is_set
 from .joined import JoinedPenalty, JoinedSmooth, joined_penalty
 from .penalty import bind_penalty
 from .terms import Terms
@@ -31,7 +32,8 @@ class DualSteps(NamedTuple):
 
     def beside(self, step: Tree) -> Tree:
         """Those that are safe beside any primal step."""
-        return tree.scale(1 / peak(tree.times(self.metric, spread(step, self.metric, "step"))), self.rows)
+        scaled = step if self.metric is None else tree.times(self.metric, spread(step, self.metric, "step"))
+        return tree.scale(1 / peak(scaled), self.rows)
 
 
 class Objective(Struct):
@@ -162,12 +164,21 @@ class Objective(Struct):
             return self.number(np.nan)
         return self.number(self.g(x) if self.terms is None else self.g(x) + self.terms.relaxed_value(x))
 
+    def penalty_at_prox(self, x: Tree) -> Array:
+        """`penalty` at an output of the prox, which a set need not project again."""
+        is_inside = self.exact and is_set(self.g.g if isinstance(self.g, JoinedPenalty) else self.g)
+        return self.number(0) if is_inside and self.has_value else self.penalty(x)
+
     def value(self, point: Point) -> Array:
         return self.smooth(point) + self.penalty(point.x)
 
     def evaluate(self, point: Point) -> Evaluation:
         value, grad = self.f.value_and_grad(point)
         return Evaluation(point, self.number(value), grad)
+
+    def gradient_at(self, point: Point) -> Evaluation:
+        """With `None` for the value of f, which a loop then does not compute."""
+        return self.evaluate(point)._replace(value=None)  # type: ignore[arg-type]
 
     def evaluate_at(self, x: Tree) -> Evaluation:
         return self.evaluate(self.point(x))

@@ -20,24 +20,10 @@ _RESCALE = 1e3  # of the probe's length, when f overflows or rounding hides the 
 CLEAR_ROUNDINGS = 64  # A difference of fewer roundings than this measures nothing.
 
 
-class Probe(NamedTuple):
-    """All in the metric."""
-
-    norm_x: Array
-    gradient_norm: Array
-    curvature: Array  # |d.Hd| along the unit direction d; 0 if f was never finite that way
-    L: Array  # ||Hd||, a lower estimate of the Lipschitz constant; always positive
-
-
 class _Attempt(NamedTuple):
     tries: Array
     length: Array
-    curvature: Array
     L: Array
-
-
-def blank_probe(objective: Objective) -> Probe:
-    return Probe(*[objective.number(1)] * 4)
 
 
 def _lengths(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Array, Array]:
@@ -46,17 +32,12 @@ def _lengths(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Array,
     return objective.number(sizes.x), objective.number(sizes.grad)
 
 
-def unmeasured(objective: Objective, at: Evaluation) -> Probe:
-    """For a method that brings its own L."""
-    return Probe(*_lengths(objective, at, None), objective.number(0), objective.number(1))
-
-
-def from_curvatures(objective: Objective, at: Evaluation, metric: Tree, curvatures: Tree) -> Probe:
+def L_from_curvatures(objective: Objective, at: Evaluation, metric: Tree, curvatures: Tree) -> Array:
     """The greatest of the variables' curvatures serves as L. If f has none, the step is as long as x."""
     norm_x, slope = _lengths(objective, at, metric)
     stiffest = objective.number(tree.greatest(tree.over(curvatures, metric)))
     flat_L = jnp.where(slope > 0, slope, 1) / jnp.where(norm_x > 0, norm_x, 1)
-    return Probe(norm_x, slope, stiffest, jnp.where(stiffest > 0, stiffest, flat_L))
+    return jnp.where(stiffest > 0, stiffest, flat_L)
 
 
 def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Array) -> Tree:
@@ -74,7 +55,8 @@ def _direction(objective: Objective, at: Evaluation, metric: Tree, long_step: Ar
     return tree.scale(1 / length, chosen)
 
 
-def probe(objective: Objective, at: Evaluation, metric: Tree) -> Probe:
+def probe(objective: Objective, at: Evaluation, metric: Tree) -> Array:
+    """||Hd|| for a unit direction d, in the metric: a lower estimate of L that is always positive."""
     objective, at, metric = lax.stop_gradient((objective, at, metric))
     x, root = at.point.x, tree.sqrt(metric)
     norm_x, gradient_norm = _lengths(objective, at, metric)
@@ -100,9 +82,7 @@ def probe(objective: Objective, at: Evaluation, metric: Tree) -> Probe:
             otherwise=found.curvature,
         )
         length = last.length * jnp.where(finite, _RESCALE, 1 / _RESCALE)
-        curvature = jnp.where(jnp.isfinite(found.curvature), found.curvature, 0)
-        return _Attempt(jnp.where(clear, _MAX_TRIES, last.tries + 1), length, curvature, L)
+        return _Attempt(jnp.where(clear, _MAX_TRIES, last.tries + 1), length, L)
 
-    first = _Attempt(np.int32(0), objective.eps ** (1 / 3) * reach, reach, reach)  # type: ignore[arg-type]
-    last = while_loop(lambda now: now.tries < _MAX_TRIES, attempt, first)
-    return Probe(norm_x, gradient_norm, last.curvature, last.L)
+    first = _Attempt(np.int32(0), objective.eps ** (1 / 3) * reach, reach)  # type: ignore[arg-type]
+    return while_loop(lambda now: now.tries < _MAX_TRIES, attempt, first).L

@@ -12,18 +12,21 @@ from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
 from ..methods._adaptive import AdaptiveRwapg
-from ..methods._algorithm import Algorithm
-from ..methods._history import Recorder
+from ..methods._method import Method
+from ..methods._primal_dual import PrimalDual
+from ..methods._scan import Recorder
+from ..methods._start import begin, blank_state
 from ..methods._state import Info, State
+from ..status import Status
+from . import own_steps
 from .cost import cheapest_route
 from .diagnosis import diagnosed
-from .driver import drive, record
+from .driver import drive
 from .fixed_point import FixedPointSolver
-from .interior.method import InteriorPoint, InteriorSolver, WatchedPath
+from .interior.method import InteriorPoint, InteriorSolver
 from .multipliers.solver import MultiplierSolver
-from .multipliers.stepping import OwnSteps
-from .proximal.presolved import run_to_end
-from .proximal.rounds import WatchedSteps
+from .proximal.rounds import judge_trace
+from .proximal.solve import run_to_end
 from .request import Request, Result, Start
 
 # On a CPU the interior point takes a batch in blocks, which repay the start of each kernel and still stay in
@@ -31,15 +34,23 @@ from .request import Request, Result, Start
 _BLOCK, _LEAST_FOR_ITS_OWN_RUN = 32, 4000
 
 
-def choose(method: Algorithm, objective: Objective, x: Tree) -> Algorithm:
+def choose(method: Method, objective: Objective, x: Tree) -> Method:
     """The default method gives way to the interior point where that is estimated to be the least work."""
     if objective.denoises:
-        return AdaptiveRwapg(scales=False, newton=False, working_set=False)
+        return AdaptiveRwapg(centres=False, newton=False, working_set=False)
     has_terms = not (objective.exact and objective.f.smooth)
     if isinstance(method, AdaptiveRwapg) and method.newton and has_terms:
         if (route := cheapest_route(objective, x)) != "multipliers":
             return InteriorPoint(sparse=route == "sparse")
     return method.suited_to(objective, x)
+
+
+def choose_for_trace(method: Method | None, objective: Objective, x: Tree) -> Method:
+    """With terms, the default takes no solve in each step."""
+    if method is not None:
+        return method.suited_to(objective, x)
+    is_linear = objective.terms is not None and objective.terms.linear
+    return PrimalDual() if is_linear or not (objective.f.smooth or objective.terms) else AdaptiveRwapg()
 
 
 def solver_name(request: Request) -> str:
@@ -54,23 +65,17 @@ def _has_plain_prox(request: Request) -> bool:
 
 
 def _in_one_program(request: Request, start: Start, frame: Frame) -> Result:
-    solvers: dict[str, Any] = {
-        "interior_point": InteriorSolver,
-        "multipliers": MultiplierSolver,
-        "proximal_gradient": _own_steps,
-    }
     if request.objective.denoises and isinstance(request.method, AdaptiveRwapg):
         return drive(FixedPointSolver(request, start, frame))
-    return drive(solvers[solver_name(request)](request, start, frame))
+    if (name := solver_name(request)) == "proximal_gradient":
+        return own_steps.run_with_terms(request, start, frame, _by_default)
+    solver: Any = InteriorSolver if name == "interior_point" else MultiplierSolver
+    return drive(solver(request, start, frame))
 
 
-def _own_steps(request: Request, start: Start, frame: Frame) -> OwnSteps:
-    def judge(request: Request, start: Start, frame: Frame) -> Result:
-        return _in_one_program(
-            request.replace(method=choose(AdaptiveRwapg(), request.objective, start.x)), start, frame
-        )
-
-    return OwnSteps(request, start, frame, judge)
+def _by_default(request: Request, start: Start, frame: Frame) -> Result:
+    method = choose(AdaptiveRwapg(), request.objective, start.x)
+    return _in_one_program(request.replace(method=method), start, frame)
 
 
 def run(request: Request, start: Start, frame: Frame) -> Result:
@@ -79,7 +84,7 @@ def run(request: Request, start: Start, frame: Frame) -> Result:
         result = run_to_end(request, start, frame)
     else:
         result = call_compiled(_in_one_program, request, start, frame)
-    return diagnosed(request.objective, result, start, frame)
+    return diagnosed(request, result, start, frame)
 
 
 def run_recorded(
@@ -87,16 +92,28 @@ def run_recorded(
 ) -> tuple[Result, Tree, Info]:
     """The result, its point with the derivative of the steps that found it, and their history. The interior
     point's steps have no derivative."""
-    solver: Any
-    if isinstance(request.method, InteriorPoint):
-        solver = WatchedPath(request, start, frame)
+    method, objective = request.method, request.objective
+    if isinstance(method, InteriorPoint):  # It finds a start of its own, and applies the tolerance itself.
+        request = request.replace(method=method.replace(tol=request.tol))
+        state = blank_state(request.method, objective, start.point(frame), frame)
     else:
-        solver = (WatchedSteps if _has_plain_prox(request) else _own_steps)(request, start, frame)
-    end, history = record(solver, recorder, steps)
-    result = solver.conclude(end)
-    fixed = jax.lax.stop_gradient((request.objective, result, start, frame))
-    source = None if isinstance(solver, WatchedPath) else solver.point(end)
-    return result._replace(outcome=diagnosed(*fixed).outcome, curvatures=None), source, history
+        state = begin(method, objective, start.x, frame)
+    watch, history = own_steps.record(request, state, recorder, steps)
+    source = own_steps.last_point(request, watch)
+    fixed, end, x, start, frame = jax.lax.stop_gradient((request, watch, source, start, frame))
+    if isinstance(method, InteriorPoint):
+        result = method.result_of_steps(fixed, end.state, start.point(frame))
+    elif _has_plain_prox(request):
+        result = judge_trace(fixed, end, x)._replace(state=watch.state)
+    elif method.splits:
+        result = own_steps.judge_primal_dual(fixed, end, x)._replace(state=watch.state)
+    else:
+        result = own_steps.finished(
+            request, watch.state, end.taken, end.status != Status.RUNNING, frame, _by_default
+        )
+        source = watch.state.iterates.x.x
+    outcome = diagnosed(fixed, jax.lax.stop_gradient(result), start, frame).outcome
+    return result._replace(outcome=outcome, curvatures=None), source, history
 
 
 def members_at_a_time(request: Request, start: Start) -> int | None:
@@ -107,7 +124,7 @@ def members_at_a_time(request: Request, start: Start) -> int | None:
         return None
     if method.sparse:
         return 1
-    n = tree.size(start.x.point.x if isinstance(start.x, State) else start.x)
+    n = tree.size(start.x.iterates.x.x if isinstance(start.x, State) else start.x)
     stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
     if not is_one_cpu():
         return None

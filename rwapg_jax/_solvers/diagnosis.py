@@ -17,19 +17,22 @@ from .._jax import tree
 from .._jax.compiling import call_compiled, is_eager
 from .._jax.layout import split
 from .._jax.loops import once_if
-from .._jax.scalars import first_of
+from .._jax.scalars import first_of, norms
 from .._jax.tree import Tree
 from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import unresolved_curvature
 from .._model.frame import Frame
 from .._model.objective import Objective
+from .._model.probe import CLEAR_ROUNDINGS
 from ..losses._linear import LinearLoss
+from ..methods._state import Iterates
 from ..prox._base import peak
 from ..prox._composed import nearest_in_domain
 from ..status import Status
-from .request import Outcome, Result, Start
+from .request import Outcome, Request, Result, Start
 
 _MOST_PRODUCTS = 200
+_OVERSHOOT = 1.05  # A measured curvature must exceed a fixed L by this before L takes the blame.
 _BEYOND = 1.05  # of the way from the start to x: further than any claim of accuracy allows
 
 
@@ -162,7 +165,31 @@ def _is_settled(objective: Objective, end: Outcome) -> bool:
     )
 
 
-def diagnosed(objective: Objective, result: Result, start: Start, frame: Frame) -> Result:
+def _blaming_L(objective: Objective, now: Iterates, end: Outcome) -> Outcome:
+    """A fixed L takes the blame for a failure if f curves more than that along the next step."""
+    failed = (
+        (end.status == Status.MAX_STEPS)
+        | (end.status == Status.NON_FINITE)
+        | (end.status == Status.UNBOUNDED)
+    )
+
+    def overshoots() -> Array:
+        d = tree.sub(objective.replace(terms=None).prox_gradient(now.y, 1 / now.L), now.y.point.x)
+        change = tree.sub(objective.evaluate_at(tree.add(now.y.point.x, 1, d)).grad, now.y.grad)
+        size = norms(d=d, y=now.y.point.x)
+        curvature = tree.dot(change, tree.scale(1 / size.d, d)) / size.d
+        return (size.d > CLEAR_ROUNDINGS * objective.eps * size.y) & (curvature > _OVERSHOOT * now.L)
+
+    status = jnp.where(once_if(failed, overshoots, jnp.bool_(False)), Status.L_TOO_SMALL, end.status)
+    return end._replace(status=status.astype(end.status.dtype))
+
+
+def diagnosed(request: Request, result: Result, start: Start, frame: Frame) -> Result:
+    objective, method = request.objective, request.method
+    if not (method.searches or method.ends or (is_eager() and result.outcome.status == Status.CONVERGED)):
+        result = result._replace(
+            outcome=call_compiled(_blaming_L, objective, result.state.iterates, result.outcome)
+        )
     if is_eager() and _is_settled(objective, result.outcome):
         return result
     bare = result._replace(state=None)  # type: ignore[arg-type]

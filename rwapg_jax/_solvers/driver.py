@@ -1,16 +1,12 @@
-"""The loop that runs any solver, to its end or for a recorded number of steps."""
+"""The loop that runs any solver to its end."""
 
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._jax import progress
 from .._jax.loops import while_loop
-from .._jax.sharding import varying, varying_axes
 from .._jax.tree import Scalar
-from ..methods._history import Recorder
-from ..methods._state import Info, State
 from ..status import Status
 from .request import Request, Result
 
@@ -45,12 +41,6 @@ class Solver(Iteration, Protocol):
     def conclude(self, carry: Any) -> Result: ...
 
 
-class Recordable(Solver, Protocol):
-    """A solver whose iteration is one step of the request's method, and leaves a finished run as it is."""
-
-    def state(self, carry: Any) -> State: ...
-
-
 def advance(solver: Iteration, carry: Any, pause: Scalar = None) -> Any:
     """Iterate until there is a status, or until the steps have passed `pause`."""
 
@@ -70,21 +60,3 @@ def advance(solver: Iteration, carry: Any, pause: Scalar = None) -> Any:
 
 def drive(solver: Solver) -> Result:
     return solver.conclude(advance(solver, solver.init()))
-
-
-def record(solver: Recordable, recorder: Recorder, steps: int) -> tuple[Any, Info]:
-    """The carry after so many steps under `scan`, and their history."""
-    request = solver.request
-
-    def step(carry: Any, k: Array) -> Any:
-        carry = solver.step(carry)
-        if request.shows:
-            shown = k + 1, jnp.int32(steps), solver.summary(carry).residual, k + 1 < steps
-            lax.cond((k % PROGRESS_EVERY == 0) | (k + 1 == steps), progress.show, lambda *_: None, *shown)
-        return carry
-
-    def report(carry: Any) -> tuple[State, Info]:
-        return solver.state(carry), request.method.report(request.objective, solver.state(carry))
-
-    first = solver.init()
-    return recorder.scan(step, report, varying(first, varying_axes(first)), steps)

@@ -91,7 +91,9 @@ class FixedPointSolver:
         objective = self.request.objective
         at, converged = objective.evaluate_at(end.x), end.status == Status.CONVERGED
         state = blank_state(self.request.method, objective, end.x, self.frame)
-        state = state.replace(point=at.point, at=at, steps=end.steps).set(L=1 / objective.fixed_step)
+        state = state.replace(steps=end.steps).set(
+            x=at.point, y=at._replace(value=None), L=1 / objective.fixed_step
+        )
         outcome = Outcome(
             at, objective.number(np.nan), end.residual, end.status, converged, objective.number(0)
         )

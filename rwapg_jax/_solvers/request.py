@@ -12,8 +12,8 @@ from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
 from ..losses._smooth import Evaluation
-from ..methods._algorithm import Algorithm
-from ..methods._state import State
+from ..methods._method import Method
+from ..methods._state import State, point_of
 
 FIRST_WAIT = 1024  # steps before the safeguard's first phase, which frees a run that has jammed at kinks
 PIVOT_WAIT = 512  # steps before pivots, at the least. Most runs end sooner, and need not compile them.
@@ -23,7 +23,7 @@ _HORIZONS = 0, PIVOT_WAIT, FIRST_WAIT
 class Request(Struct):
     """What a solver is asked."""
 
-    method: Algorithm
+    method: Method
     objective: Objective
     tol: Scalar
     max_steps: Scalar
@@ -57,7 +57,7 @@ class Start(NamedTuple):
 
     def point(self, frame: Frame) -> Tree:
         """The start, in the variables of this run."""
-        return frame.adopt(self.x.point.x, self.x.frame) if isinstance(self.x, State) else self.x
+        return point_of(self.x, frame)
 
 
 class Outcome(NamedTuple):

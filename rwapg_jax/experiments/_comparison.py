@@ -37,6 +37,8 @@ class Comparison:
             values.
         measures: for each method, your own measures by name, shaped likewise.
         every: the steps from one entry to the next.
+        bounds: for each method that has one, its proved bound on F - F* for convex f and g, shaped like its
+            values.
     """
 
     runs: dict[str, Runs]
@@ -44,6 +46,7 @@ class Comparison:
     costs: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     measures: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     every: int = 1
+    bounds: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def gaps(self, name: str) -> np.ndarray:
         """F(x_k) - F* for each start and entry, floored at rounding level."""

@@ -11,9 +11,10 @@ from jax import Array
 
 from ..losses import least_squares
 from ..methods._adaptive import adaptive_rwapg
-from ..methods._base import Method
-from ..methods._fista import m_fista, restart_fista
+from ..methods._fista import m_fista
 from ..methods._free import free_rwapg
+from ..methods._method import Method
+from ..methods._restart import restart_fista
 from ..methods._rwapg import v_fista
 from ..problem import Problem
 from ..prox import l1
@@ -90,7 +91,7 @@ def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: P
     for axes, (name, comparison) in zip(ribbons.subplots(1, 2), chosen.items(), strict=True):
         plot_gaps(comparison, axes).set_title(f"{name}: min, median and max over starts")
     left, right = single.subplots(1, 2)
-    plot_mu(comparison, ["Free R-WAPG", "Default (ours)"], left, truth)
+    plot_mu(comparison, ["Free R-WAPG"], left, truth)
     left.set_title(f"{name}: estimates of μ")
     plot_gaps(comparison, right, start=0, normalised=kind != "lasso").set_title("The same run")
     for figure, suffix in ((ribbons, "gaps"), (single, "mu")):

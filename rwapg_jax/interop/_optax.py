@@ -21,13 +21,14 @@ from .._model.frame import Frame
 from .._model.function import function
 from .._model.objective import Objective
 from ..losses._smooth import Evaluation, Nothing, Point, Smooth
-from ..methods._algorithm import Algorithm
-from ..methods._base import Method
+from ..methods._adaptive import adaptive_rwapg
+from ..methods._blocks import step_once
+from ..methods._continuous import Continuous
 from ..methods._custom import CustomMethod
-from ..methods._start import fresh_state, step_once
-from ..methods._state import State
-from ..prox._base import as_penalty
-from ..solve import as_method
+from ..methods._method import Method, as_method
+from ..methods._start import blank_state, first_state, fresh_state
+from ..methods._state import Iterates, State
+from ..prox._base import Penalty, Zero, as_penalty
 from . import _optax_state as stored
 from ._landing import HalfPrecision, is_half, landing, widened
 from ._optax_state import OptaxState
@@ -53,33 +54,46 @@ def _dual_size(objective: Objective, x: Tree) -> int:
     return tree.size(jax.eval_shape(objective.terms.K, x)) * (2 + objective.terms.h._constrains) + 7
 
 
+def _needs_f(method: Method) -> bool:
+    """Whether a step uses more of f than the gradient at y."""
+    return method.searches or method.compares_values
+
+
+def _like(method: Method, objective: Objective, x: Tree) -> Iterates:
+    """The types of the method's iterates."""
+    return jax.eval_shape(lambda x: blank_state(method, objective, x, Frame()).iterates, x)
+
+
 def _update(
-    method: Algorithm, objective: Objective, old: OptaxState, params: Tree, value: Any, grad: Tree
+    method: Method, objective: Objective, old: OptaxState, params: Tree, value: Any, grad: Tree
 ) -> tuple[Tree, OptaxState]:
     x = tree.add(widened(params), 1, old.vectors["remainder"]) if "remainder" in old.vectors else params
     at = Evaluation(Point(x, None), objective.number(value), tree.cast_like(grad, x))
 
     def first() -> State:
-        new = fresh_state(method, objective, x, Frame())
+        if _needs_f(method):
+            return fresh_state(method, objective, x, Frame())
         # With no f to evaluate, the caller's gradient has to start the run.
-        return new if method.needs_f else new.replace(at=at)
+        return first_state(method, objective, at, None, objective.number(1), Frame())
 
     def later() -> State:
         blank, unravel = ravel_pytree(objective.first_dual(x))
-        dual = None if objective.exact else unravel(old.dual[: len(blank)].astype(blank.dtype))
-        state = stored.load(method, old, at, method.first_metric(objective, x) is not None, dual)
-        if not method.compares_values:
-            return state
-        # The data or the weight may have changed since F at x was stored.
-        return state.replace(own=state.own._replace(value=objective.value(state.point)))
+        u = None if objective.exact else unravel(old.dual[: len(blank)].astype(blank.dtype))
+        # The data or the weight may have changed since the last update, so F at x is not stored.
+        value = objective.value(Point(old.x, None)) if method.compares_values else objective.number(0)
+        return stored.load(old, _like(method, objective, x), at, value, u)
 
-    new = step_once(method, objective, lax.cond(old.count == 0, first, later))
-    if not method.needs_f:
-        new = new.replace(at=new.at._replace(value=objective.number(jnp.inf)))
-    u = jnp.real(ravel_pytree(new.dual)[0]).astype(old.dual.dtype)
-    dual = old.dual if objective.exact else old.dual.at[: len(u)].set(u)
-    updates, remainder = landing(params, new.at.point.x)
-    state = stored.store(method, new, old, dual)
+    new = step_once(method, objective, lax.cond(old.count == 0, first, later)).state
+    y, u = new.iterates.y, jnp.real(ravel_pytree(new.iterates.u)[0]).astype(old.dual.dtype)
+    f = (
+        objective.number(jnp.inf)
+        if not _needs_f(method)
+        else objective.smooth(y.point)
+        if y.value is None
+        else y.value
+    )
+    updates, remainder = landing(params, y.point.x)
+    state = stored.store(new, old, f, old.dual if objective.exact else old.dual.at[: len(u)].set(u))
     if "remainder" in old.vectors:
         state = state._replace(vectors=state.vectors | {"remainder": remainder})
     if getattr(method, "L", None) is None:
@@ -98,30 +112,37 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
     `params` are the extrapolated point; `rw.eval_params(state)` is the iterate to keep. Put this last
     in a chain. A line search needs full-batch gradients: with mini-batches, fix L.
     """
-    chosen, penalty, half_precision = as_method(method), as_penalty(g), HalfPrecision()
-    assert isinstance(chosen, Algorithm)
+    chosen, penalty, half_precision = (
+        as_method(adaptive_rwapg() if method is None else method),
+        as_penalty(g),
+        HalfPrecision(),
+    )
+    if chosen.ends or isinstance(chosen, Continuous):
+        raise ValueError("method must take proximal gradient steps from one gradient each, as the paper's do")
     if isinstance(chosen, CustomMethod):
         raise ValueError(
             "method is a custom_method, whose state depends on f, and optax's init is not given f"
         )
-    if getattr(chosen, "v1", None) is not None:
+    if getattr(getattr(chosen, "method", chosen), "v1", None) is not None:
         raise ValueError(
             "method has a v1, which optax cannot honour: params are the first extrapolated point"
         )
 
-    def bind(f: Smooth, x: Tree) -> tuple[Algorithm, Objective]:
+    def bind(f: Smooth, x: Tree, g: Penalty = penalty) -> tuple[Method, Objective]:
         # init does not know the dtype of f, so the state's scalars follow x.
-        objective = Objective.of(f, penalty, x).replace(dtype=tree.real_dtype(x))
+        objective = Objective.of(f, g, x).replace(dtype=tree.real_dtype(x))
         return chosen.bind(objective, x), objective
 
     def unknown(params: Tree) -> Tree:
         """Half precision will do where no values are compared."""
-        return variable(params if chosen.needs_f else widened(params), "params", allow_empty=True)
+        return variable(params if _needs_f(chosen) else widened(params), "params", allow_empty=True)
 
     @own_rules()
     def init(params: Tree) -> OptaxState:
         x = unknown(params)
-        state = stored.first(chosen, x, _dual_size(bind(Nothing(), x)[1], x) if tree.size(x) else 0)
+        some = x if tree.size(x) else jnp.zeros(1, tree.real_dtype(x))  # A partition's group may be empty.
+        bound, objective = bind(Nothing(), some, penalty if tree.size(x) else Zero())
+        state = stored.first(chosen, _like(bound, objective, some), x, _dual_size(objective, some))
         if half_precision.holds(params):
             state.vectors["remainder"] = tree.zeros_like(x)
         return state
@@ -150,7 +171,7 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
         structure = jax.tree.structure(updates)  # It lacks any function leaves that params have.
         updates = jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(updates))
         f: Smooth = Nothing()
-        if chosen.needs_f:
+        if _needs_f(chosen):
             if value is None or value_fn is None:
                 raise TypeError(
                     "this method needs update(grads, state, params, value=..., grad=..., value_fn=...). "
@@ -174,7 +195,7 @@ def as_optax(method: Method | None = None, g: Any = None) -> optax.GradientTrans
             if "remainder" in state.vectors
             else x
         )
-        inputs = replicated((state, given, value if chosen.needs_f else 0.0, updates))
+        inputs = replicated((state, given, value if _needs_f(chosen) else 0.0, updates))
         move, state = sharded_like(call_compiled(_update, *bind(f, replicated(x)), *inputs), (given, state))
         return jax.tree.unflatten(structure, jax.tree.leaves(move)), state
 

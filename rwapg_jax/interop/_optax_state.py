@@ -15,42 +15,17 @@ from .._jax.tree import Tree
 from .._model.frame import Frame
 from ..losses._smooth import Evaluation, Point
 from ..methods._adaptive import AdaptiveRwapg
-from ..methods._algorithm import Algorithm
-from ..methods._descent import Record
-from ..methods._fista import MFista
-from ..methods._rwapg import Auxiliary, Rwapg
-from ..methods._state import Gauges, State
-from ..methods._trial import Memory
+from ..methods._method import Method
+from ..methods._state import Iterates, State
 
 VERSION = 1
 
 # Stored name -> field. No stored name is one that `optax.tree.get` is used to find, such as mu or value.
-_GAUGES = {
-    "lipschitz": "L",
-    "strong_convexity": "mu",
-    "alpha": "alpha",
-    "theta": "theta",
-    "residual": "residual",
-    "scaled_residual": "scaled_residual",
-    "norm_y": "norm_y",
-    "gradient_norm": "gradient_norm",
-    "least_curvature": "least_curvature",
-    "status": "status",
-}
-_MEMORY = {
-    "rejected_trials": "rejected_trials",
-    "accepted_trials": "accepted_trials",
-    "restarting": "restarting",
-    "moving_entries": "moving_entries",
-    "renewal_step": "renewal_step",
-}
-_RECORD = {
-    "objective": "value",
-    "greatest_curvature": "greatest_curvature",
-    "exceeded_lipschitz": "exceeded_L",
-}
-_WHOLE = {"status", "rejected_trials", "accepted_trials", "renewal_step"}
-_FLAGS = {"restarting", "exceeded_lipschitz"}
+_CONSTANTS = {"lipschitz": "L", "strong_convexity": "mu", "alpha": "alpha", "theta": "theta"}
+# The format has room for these, which nothing reads.
+_UNREAD = ("scaled_residual", "norm_y", "gradient_norm", "least_curvature")
+_UNREAD_OF_DEFAULT = {"moving_entries": None, "renewal_step": np.int32}
+_UNREAD_OF_OTHERS = {"objective": None, "greatest_curvature": None, "exceeded_lipschitz": np.bool_}
 
 
 class OptaxState(NamedTuple):
@@ -66,74 +41,54 @@ class OptaxState(NamedTuple):
     dual: Array
 
 
-def _has_v(method: Algorithm) -> bool:
-    return isinstance(method, Rwapg) and method.form != "momentum"
-
-
-def _names(method: Algorithm) -> tuple[list[str], list[str]]:
-    if isinstance(method, AdaptiveRwapg):
-        return [*_GAUGES, *_MEMORY], ["grad_x", "metric"]
-    scalars = [*_GAUGES, *_RECORD, *["gamma"] * _has_v(method)]
-    return scalars, ["v"] if _has_v(method) else ["z"] if isinstance(method, MFista) else []
-
-
-def _ones_like(leaf: Array) -> Array:
-    return jnp.ones_like(leaf, jnp.finfo(leaf.dtype).dtype)
-
-
-def first(method: Algorithm, x: Tree, dual_size: int) -> OptaxState:
+def first(method: Method, like: Iterates, x: Tree, dual_size: int) -> OptaxState:
     """The state before any update, which only has to have the right shapes. No two leaves share a buffer, so
     all can be donated."""
-    dtype, (scalars, vectors) = tree.real_dtype(x), _names(method)
+    dtype, is_default = tree.real_dtype(x), isinstance(method, AdaptiveRwapg)
+    kinds: dict[str, Any] = dict.fromkeys([*_CONSTANTS, "residual", *_UNREAD]) | {"status": np.int32}
+    kinds |= _UNREAD_OF_DEFAULT if is_default else _UNREAD_OF_OTHERS
+    kinds |= {name: value.dtype for name, value in like.own.items() if not isinstance(value, Point)}
+    names = [name for name, value in like.own.items() if isinstance(value, Point)] + ["grad_x"] * is_default
+    vectors = {name: jax.tree.map(jnp.zeros_like, x) for name in names}
+    if is_default:
+        vectors["metric"] = jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.finfo(leaf.dtype).dtype), x)
     return OptaxState(
         jnp.array(VERSION, np.int32),
         jnp.zeros((), np.int32),
         jax.tree.map(jnp.copy, x),
         jnp.full((), np.inf, dtype),
         jax.tree.map(jnp.zeros_like, x),
-        {
-            name: jnp.zeros((), np.int32 if name in _WHOLE else bool if name in _FLAGS else dtype)
-            for name in scalars
-        },
-        {name: jax.tree.map(_ones_like if name == "metric" else jnp.zeros_like, x) for name in vectors},
+        {name: jnp.zeros((), dtype if kind is None else kind) for name, kind in kinds.items()},
+        vectors,
         jnp.zeros((dual_size,) if dual_size else (), dtype),
     )
 
 
-def _read(fields: dict[str, str], scalars: dict[str, Array]) -> dict[str, Any]:
-    return {field: scalars[name] for name, field in fields.items()}
-
-
-def load(method: Algorithm, stored: OptaxState, at: Evaluation, has_metric: bool, dual: Tree) -> State:
+def load(stored: OptaxState, like: Iterates, y: Evaluation, value: Array, u: Tree) -> State:
+    """`like` shows what the method keeps. `value` is F at x."""
     scalars, vectors = stored.scalars, stored.vectors
-    own: Any
-    if isinstance(method, AdaptiveRwapg):
-        own = Memory(grad_x=vectors["grad_x"], **_read(_MEMORY, scalars))
-    else:
-        extra = Auxiliary(Point(vectors["v"], None), scalars["gamma"]) if _has_v(method) else vectors.get("z")
-        own = Record(extra=extra, **_read(_RECORD, scalars))
-    metric = vectors["metric"] if has_metric else None
-    return State(
-        Point(stored.x, None), at, stored.count, Gauges(**_read(_GAUGES, scalars)), own, metric, dual, Frame()
+    now = Iterates(
+        x=Point(stored.x, None),
+        y=y._replace(value=None) if like.y.value is None else y,  # type: ignore[arg-type]
+        value=None if like.value is None else value,
+        u=u,
+        metric=None if like.metric is None else vectors["metric"],
+        own={name: Point(vectors[name], None) if name in vectors else scalars[name] for name in like.own},
+        **{field: scalars[name] for name, field in _CONSTANTS.items()},
     )
+    return State(now, stored.count, scalars["status"], scalars["residual"], Frame())
 
 
-def store(method: Algorithm, state: State, old: OptaxState, dual: Array) -> OptaxState:
-    own, vectors = state.own, dict(old.vectors)
-    scalars = {name: getattr(state.gauges, field) for name, field in _GAUGES.items()}
-    fields = _MEMORY if isinstance(method, AdaptiveRwapg) else _RECORD
-    scalars |= {name: getattr(own, field) for name, field in fields.items()}
-    if isinstance(method, AdaptiveRwapg):
-        vectors |= {"grad_x": own.grad_x} | ({} if state.metric is None else {"metric": state.metric})
-    elif _has_v(method):
-        scalars["gamma"], vectors["v"] = own.extra.gamma, own.extra.v.x
-    elif isinstance(method, MFista):
-        vectors["z"] = own.extra
-    # A g with no value, or a step of 0, leaves a NaN that nothing reads. It would trip `jax_debug_nans`.
-    scalars = {
-        name: jnp.where(value != value, 0, value).astype(old.scalars[name].dtype)
-        for name, value in scalars.items()
-    }
+def store(state: State, old: OptaxState, f: Array, dual: Array) -> OptaxState:
+    """`f` is its value at y."""
+    now = state.iterates
+    vectors = {name: value.x for name, value in now.own.items() if isinstance(value, Point)}
+    vectors |= {} if now.metric is None else {"metric": now.metric}
+    scalars = {name: getattr(now, field) for name, field in _CONSTANTS.items()}
+    scalars |= {name: value for name, value in now.own.items() if name not in vectors}
+    scalars |= {"status": state.status, "residual": state.residual}
+    # A step of 0 leaves a NaN that nothing reads. It would trip `jax_debug_nans`.
+    scalars = {name: jnp.where(v != v, 0, v).astype(old.scalars[name].dtype) for name, v in scalars.items()}
     return OptaxState(
-        old.version, state.steps, state.point.x, state.at.value, state.at.grad, scalars, vectors, dual
+        old.version, state.steps, now.x.x, f, now.y.grad, old.scalars | scalars, old.vectors | vectors, dual
     )

@@ -43,6 +43,7 @@ class Smooth(Checked):
 
     # Whether f is known to be quadratic, so that its curvature is the same everywhere.
     quadratic: ClassVar[bool] = False
+    linear: ClassVar[bool] = False  # and whether that is known to be 0
     nonnegative: ClassVar[bool] = False
     # Whether it has a gradient everywhere. A loss that has not is solved as one more term.
     smooth: ClassVar[bool] = True
@@ -105,7 +106,7 @@ class Nothing(Smooth):
 
     valid: Any = None
 
-    quadratic = nonnegative = True
+    quadratic = linear = nonnegative = True
 
     def _rules(self) -> Iterator[Rule]:
         return iter([] if self.valid is None else [Rule("f", "valid", lambda valid: valid, (self.valid,))])

@@ -1,1 +1,1 @@
-"""How one step is taken: one file for each family of methods."""
+"""One file for each family of methods, and the two drivers that repeat their steps."""

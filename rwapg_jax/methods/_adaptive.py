@@ -1,7 +1,8 @@
-"""The default method: Free R-WAPG, rebuilt to adapt in both directions, in a metric, and in float32."""
+"""The default method: plain accelerated steps in a diagonal metric, and after each few a correction of L and
+of the momentum from the last two gradients."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,209 +10,203 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule
-from .._jax.loops import computed_once
+from .._jax.loops import once_if, with_derivative_of
 from .._jax.scalars import coarsen, first_of
 from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
-from .._model.metric import usable_metric
-from .._model.objective import Objective
-from .._model.probe import Probe
+from .._model.metric import counted_curvatures, extremes, renewed_metric, steps_in, usable_metric
+from .._model.objective import Objective, difference_noise, evaluate_trial
+from .._model.probe import L_from_curvatures, probe
 from ..losses._smooth import Evaluation
 from ..prox._base import peak, spread
-from ..status import Status
-from ._base import Builtin, Method
-from ._state import Gauges, State, least_curvature
-from ._trial import Acceptance, Detour, Memory, Trial, judge, propose
+from ._method import Method
+from ._observation import Observation
+from ._state import Iterates
 
-T = TypeVar("T")
-
-# Step counts change by under 10% for a fall of 0.85 to 0.95, and for a share of 0.001 to 0.25.
-_FALL = 0.9  # of L after an accepted trial
-_SHARE = 0.1  # of the least curvature, taken as mu
-_STREAK, _STREAK_FALL = 20, 0.5  # After so many accepted trials in a row, L is clearly too high.
+BLOCK = 4  # Blocks of 1, 4 and 8 need about 260, 270 and 305 gradients, and a look costs one or two.
+_TOO_CURVED = 2.0  # A block is thrown away if f curved so many times more than L, where the steps diverge.
+_FITS = 1.2  # Up to so many times L, the momentum and not L takes the blame for a step uphill.
+_FALL = 0.9  # of L, after a block that was kept. A quicker fall is soon undone by a stiff direction.
+_STREAK, _STREAK_FALL = 20, 0.5  # After so many falls in a row, L is clearly too high.
 _FLAT_FALL = 0.25  # where f showed no curvature at all
-_LONGEST_STEP = 1e3  # L falls no further once the gradient step is this many times as long as y.
-# The rounding of a long step's end swamps an iterative prox.
-_LONGEST_INEXACT_STEP = 16.0
-_MAX_RISE = 1024.0  # of L after a rejected trial. It starts at 2, and grows while they repeat.
-_PATIENCE = 4  # rejected trials in a row before the momentum takes the blame
-_MAX_REJECTIONS = 40  # By then L has crossed the whole range of float32.
-# The metric of a non-quadratic f is measured again at steps 64, 256, ...: a round costs a dozen gradients.
-_FIRST_RENEWAL, _RENEWAL_GROWTH = 64, 4
+_RISE, _MAX_RISE = 16.0, 1024.0  # the most by which L grows after one failure, and after many in a row
+_MAX_FAILURES = 40  # By then L has crossed the whole range of float32.
+_LEAST_TRAVEL = 4  # roundings of y, below which the change in the gradient is noise
+# L falls no further once the gradient step is so many times as long as y. The rounding of a long step's end
+# swamps an iterative prox.
+_LONGEST_STEP, _LONGEST_INEXACT_STEP = 1e3, 16.0
+_FIRST_RENEWAL = 64  # Lone steps measure the metric again at 64, 256, ...: it costs a dozen gradients.
 
 
-def _next_L(objective: Objective, state: State, trial: Trial, acceptance: Acceptance) -> Array:
-    """L rises after a rejected trial, and falls while trials pass."""
-    L, curvature, memory, seen = state.L, state.gauges.least_curvature, state.own, trial.seen
-    resting = (seen.step == 0) & (curvature > 0)
+def _has_values(objective: Objective) -> bool:
+    """Whether F is known to rounding at every output of the prox."""
+    return objective.has_value and objective.f.has_value and objective.exact
+
+
+def _fallen_L(objective: Objective, now: Iterates, seen: Observation) -> Array:
+    """The least L for the next block, after one that was kept."""
     fall = first_of(
-        (resting, _FALL),
-        (seen.step_curvature == 0, _FLAT_FALL),
-        (memory.accepted_trials > _STREAK, _STREAK_FALL),
+        ((seen.greatest_curvature == 0) & (seen.travel > 0), _FLAT_FALL),
+        (now.own["accepted_trials"] > _STREAK, _STREAK_FALL),
         otherwise=_FALL,
     )
-    # At rest on a curved f it holds, or an unrolled derivative would run with an unstable step.
-    holds = resting & ((seen.relative_push == 0) | (fall * L < curvature))
     longest = _LONGEST_STEP if objective.exact else _LONGEST_INEXACT_STEP
-    room = (fall * longest > seen.relative_push) & (L > 1e5 / objective.huge) & ~holds
-    rise = jnp.minimum(2 + 2 * objective.number(memory.rejected_trials) ** 2, _MAX_RISE)
-    return L * first_of(
-        (memory.restarting | acceptance.uphill, 1), (~acceptance.accepted, rise), (room, fall), otherwise=1
-    )
+    has_room = (seen.slope > 0) & (seen.slope < fall * now.L * longest * seen.norm_y)
+    return jnp.where(has_room & (now.L > 1e5 / objective.huge), fall, 1) * now.L
 
 
-def advance(objective: Objective, state: State, trial: Trial, acceptance: Acceptance) -> State:
-    """The new L, mu and alpha, and the new points if the trial was accepted."""
-    fixed = lax.stop_gradient(state)
-    old, memory, seen, accepted = fixed.gauges, fixed.own, trial.seen, acceptance.accepted
-    L = _next_L(objective, fixed, trial, acceptance)
-    restart = acceptance.uphill | (~accepted & (memory.rejected_trials >= _PATIENCE) & (old.theta > 0))
-    rejected = jnp.where(accepted | restart, 0, memory.rejected_trials + 1)
-    status = first_of(
-        (old.status != Status.RUNNING, old.status),
-        (trial.y.value == -jnp.inf, Status.UNBOUNDED),
-        ((rejected > _MAX_REJECTIONS) | (L > objective.huge), Status.LINE_SEARCH_FAILED),
-        otherwise=Status.RUNNING,
-    )
-    measured = accepted & ~memory.restarting
-    curvature = least_curvature(old.least_curvature, seen.curvature, seen.travel, objective.eps)
-    curvature = jnp.where(measured, curvature, old.least_curvature)
-    point, at, grad_x = tree.where(
-        accepted, (trial.x, trial.y, trial.grad_x), (state.point, state.at, state.own.grad_x)
-    )
-    memory = memory._replace(
-        grad_x=grad_x,
-        rejected_trials=rejected,
-        accepted_trials=jnp.where(accepted | acceptance.uphill, memory.accepted_trials + 1, 0),
-        restarting=restart,
-        moving_entries=jnp.where(measured, seen.moving_entries, memory.moving_entries),
-    )
-    return state.replace(point=point, at=at, steps=state.steps + 1, own=memory, dual=trial.dual).set(
-        L=jnp.minimum(L, objective.huge),
-        mu=_SHARE * curvature,
-        alpha=jnp.where(rejected >= _PATIENCE, 1, jnp.minimum(coarsen(seen.root_q), 1)),
-        theta=first_of((fixed.own.restarting, 0), (accepted, trial.theta), otherwise=old.theta),
-        residual=jnp.where(measured, old.L * seen.plain_step, old.residual),
-        scaled_residual=jnp.where(measured, old.L * seen.step, old.scaled_residual),
-        norm_y=seen.norm_y,
-        gradient_norm=jnp.where(measured, old.L * seen.push, old.gradient_norm),
-        least_curvature=curvature,
-        status=status,
-    )
+class AdaptiveRwapg(Method):
+    """Its sequence is alpha_n = 2 / (n + 2), where n counts the steps of momentum. It keeps the numbers of
+    `rejected_trials` and of `accepted_trials` in a row, a trial being a block; and whether it is
+    `restarting`, in which case the next step is spent on going back to y = x."""
 
-
-class AdaptiveRwapg(Builtin):
     weights: Tree = None  # a metric that the user supplied
-    scales: bool = static(default=True)
+    centres: bool = static(default=True)  # and measures a metric
     newton: bool = static(default=True)
     working_set: bool = static(default=True)
     momentum: bool = static(default=True)
 
-    monotone = has_mu = True
+    monotone = searches = compares_values = True
 
     def _rules(self) -> Iterator[Rule]:
         return checks.positive("metric", self.weights)
 
     @property
-    def joins(self) -> bool:
+    def joins(self) -> bool:  # type: ignore[override]
         return self.weights is None
+
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        zero, value = jnp.zeros((), np.int32), lax.stop_gradient(now.y.value + objective.penalty(now.x.x))
+        now = now._replace(y=now.y._replace(value=None), value=value)  # type: ignore[arg-type]
+        return now.keeping(rejected_trials=zero, accepted_trials=zero, restarting=zero > 0)
+
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        restarting = now.own["restarting"]
+        x, u = objective.descend(now.y, steps_in(now.metric, 1 / now.L), now.u)
+        x = objective.point(tree.where(restarting, now.x.x, x))
+        alpha = jnp.where(restarting | (not self.momentum), 1, 2 * now.alpha / (2 + now.alpha))
+        theta = 2 * (1 - now.alpha) / (2 + now.alpha)
+        y = evaluate_trial(objective, tree.extrapolate(x, now.x, theta), now.y.point)._replace(value=None)
+        return now._replace(x=x, y=y, alpha=alpha, theta=theta, u=u).keeping(restarting=restarting & False)
+
+    def review(
+        self, objective: Objective, first: Iterates, last: Iterates, seen: Observation
+    ) -> tuple[Iterates, Observation]:
+        fixed, x, before = lax.stop_gradient((objective, last.x, first.value))
+        L, own, f = first.L, first.own, fixed.smooth(x)
+        value = f + fixed.penalty_at_prox(x.x)
+        finite = (jnp.isfinite(f) & jnp.isfinite(seen.greatest_curvature + seen.residual)) | (f == -np.inf)
+        is_measured = seen.travel > _LEAST_TRAVEL * objective.eps
+        curvature = jnp.where(finite & is_measured, jnp.nan_to_num(seen.greatest_curvature), 0)
+        if _has_values(objective):
+            rose = value > before + difference_noise(objective, value, before, L, seen.norm_y)
+            kept = finite & (curvature <= _TOO_CURVED * L) & ~(rose & (value < np.inf))
+        else:
+            kept = finite & (curvature <= _FITS * L)
+        only_went_back = own["restarting"] & (last.alpha == 1) & self.momentum
+        kept |= only_went_back
+
+        failures, fits = jnp.where(kept, 0, own["rejected_trials"] + 1), curvature <= _FITS * L
+        restarts = ~kept & (first.alpha < 1) & ((finite & fits) | (failures > 1))
+        rise = jnp.minimum(2 + 2 * objective.number(own["rejected_trials"]) ** 2, _MAX_RISE)
+        least = first_of(
+            (only_went_back | (restarts & finite & fits), L),
+            (~kept, rise * L),
+            (is_measured | (seen.travel == 0), _fallen_L(objective, first, seen)),
+            otherwise=L,
+        )
+        new_L = coarsen(jnp.maximum(jnp.minimum(curvature, _RISE * L), least))
+        new_L = jnp.where((failures > _MAX_FAILURES) | (new_L > objective.huge), np.inf, new_L)
+        # Against the step, the momentum keeps a quarter of its n.
+        alpha = jnp.where(seen.is_uphill & fits, 4 * last.alpha / (1 + 3 * last.alpha), last.alpha)
+        now = tree.where(kept, last._replace(alpha=alpha, value=value), first)
+        now = now._replace(L=new_L, alpha=jnp.where(restarts, 1, now.alpha), metric=first.metric).keeping(
+            rejected_trials=failures,
+            accepted_trials=jnp.where(kept & (curvature < new_L), own["accepted_trials"] + 1, 0),
+            restarting=restarts | (own["restarting"] & ~kept),
+        )
+        shown = tree.where(kept & ~only_went_back, seen, Observation.before_any_step(objective, seen.norm_y))
+        return now, shown._replace(norm_y=jnp.where(kept, seen.norm_y, 0))
+
+    def block_length(self, k: Array) -> Scalar:
+        return BLOCK
+
+    def value(self, objective: Objective, now: Iterates) -> Array:
+        return with_derivative_of(now.value, objective.value(now.x))
+
+    def moved_to(self, now: Iterates, at: Evaluation, value: Array, moved: Array) -> Iterates:
+        """If x has `moved` by other means, the momentum no longer applies."""
+        there = now._replace(x=at.point, y=at._replace(value=None), value=value, alpha=1, theta=0)  # type: ignore[arg-type]
+        there = there.keeping(rejected_trials=0, restarting=False)
+        return tree.where(moved, there, now)._replace(L=now.L, metric=now.metric, u=now.u)
 
     def entry(self, objective: Objective, x0: Tree) -> Tree:
         return objective.inside(x0)
 
-    def start(self, objective: Objective, state: State) -> State:
-        zero = jnp.zeros((), np.int32)
-        memory = Memory(state.at.grad, zero, zero, zero > 0, objective.number(0), zero + _FIRST_RENEWAL)
-        return state.replace(own=memory).set(mu=state.gauges.least_curvature * _SHARE)
-
-    def inherit(self, state: State, old: Gauges) -> State:
-        curvature = jnp.minimum(old.least_curvature, state.gauges.least_curvature)
-        return state.set(L=old.L, mu=old.mu, least_curvature=curvature)
-
-    def advance(self, objective: Objective, state: State) -> State:
-        trial = propose(objective, state)  # x+ = T_L(y), y+ = x+ + theta (x+ - x)
-        acceptance = judge(objective, state, trial)  # accept, raise L, or restart
-        state = advance(objective, state, trial, acceptance)
-        return state if self.momentum else state.set(alpha=1)
-
-    def advance_or_detour(
-        self,
-        objective: Objective,
-        state: State,
-        detour: Detour,
-        assess: Callable[[Evaluation], tuple[Array, T]],
-    ) -> tuple[State, T]:
-        """A step; or a trial of the detour, which `assess` accepts or not. That leaves L and mu as they
-        are."""
-        trial = propose(objective, state, detour)
-        acceptance, (better, notes) = judge(objective, state, trial), assess(trial.y)
-        acceptance = acceptance._replace(accepted=jnp.where(detour.taken, better, acceptance.accepted))
-        acceptance = computed_once(acceptance)
-        new = advance(objective, state, trial, acceptance)
-        rested = self.at_rest(state.set(norm_y=new.gauges.norm_y), better)
-        gauges, memory = tree.where(detour.taken, (rested.gauges, rested.own[1:]), (new.gauges, new.own[1:]))
-        return new.replace(gauges=gauges, own=Memory(new.own.grad_x, *memory)), notes
-
-    def at_rest(self, state: State, moved: Array) -> State:
-        """If x has `moved` by other means, the momentum and the last residual no longer apply."""
-        now, memory = state.gauges, state.own
-        memory = memory._replace(
-            rejected_trials=jnp.where(moved, 0, memory.rejected_trials), restarting=memory.restarting & ~moved
-        )
-        return state.replace(own=memory).set(
-            theta=jnp.where(moved, 0, now.theta),
-            residual=jnp.where(moved, np.inf, now.residual),
-            scaled_residual=jnp.where(moved, np.inf, now.scaled_residual),
-        )
-
-    def moved_to(self, state: State, at: Evaluation, moved: Array) -> State:
-        point, at, grad_x = tree.where(
-            moved, (at.point, at, at.grad), (state.point, state.at, state.own.grad_x)
-        )
-        return self.at_rest(state.replace(point=point, at=at, own=state.own._replace(grad_x=grad_x)), moved)
-
-    def first_metric(self, objective: Objective, x: Tree) -> Tree:
-        ones = tree.filled(x, 1)
-        if self.weights is not None:
-            weights = spread(self.weights, ones, "metric")
-            return usable_metric(objective, weights, peak(weights))
-        return ones if self.measures(objective) else None
-
     def measures(self, objective: Objective) -> bool:
-        return self.scales and self.weights is None and objective.g._takes_steps
+        """Whether the metric comes from the curvatures of f."""
+        return self.centres and self.weights is None and objective.g._takes_steps
 
-    def wants_metric(self, objective: Objective, state: State) -> Scalar:
-        return (
-            self.measures(objective) and not objective.f.quadratic and state.steps >= state.own.renewal_step
-        )
+    def fitted_metric(self, objective: Objective, x: Tree, metric: Tree) -> Tree:
+        if self.weights is not None:
+            weights = spread(self.weights, tree.filled(x, 1), "metric")
+            return lax.stop_gradient(usable_metric(objective, weights, peak(weights)))
+        if not self.measures(objective):
+            return None
+        return tree.filled(x, 1) if metric is None else usable_metric(objective, metric)
 
-    def remeasured(self, state: State, due: Scalar, changed: Array, probe: Probe) -> State:
-        old, memory = state.gauges, state.own
-        later = jnp.minimum(state.steps, np.iinfo(np.int32).max // _RENEWAL_GROWTH) * _RENEWAL_GROWTH
-        memory = memory._replace(
-            restarting=memory.restarting | changed,
-            renewal_step=jnp.where(due & (state.steps >= memory.renewal_step), later, memory.renewal_step),
+    def _measured(
+        self, objective: Objective, at: Evaluation, metric: Tree
+    ) -> tuple[Tree, Array, Array, Array]:
+        """The metric, whether it is new, L in it, and the products with the Hessian that they took."""
+        objective, at, metric = lax.stop_gradient((objective, at, metric))
+        curvatures, products = counted_curvatures(objective, at, metric)
+        metric, changed = renewed_metric(objective, curvatures, extremes(curvatures, at), metric)
+        return metric, changed, coarsen(L_from_curvatures(objective, at, metric, curvatures)), products
+
+    def scales(self, objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array]:
+        metric = self.fitted_metric(objective, at.point.x, metric)
+        if self.measures(objective):
+            return self._measured(objective, at, metric)[::2]
+        return metric, coarsen(probe(objective, at, metric))
+
+    def first_products(self, objective: Objective, x: Tree) -> Scalar:
+        if not self.measures(objective):
+            return 0
+        return self._measured(objective, objective.evaluate_at(x), tree.filled(x, 1))[3]
+
+    def renewed(self, objective: Objective, now: Iterates, k: Array) -> tuple[Iterates, Scalar]:
+        if objective.f.quadratic or not self.measures(objective):
+            return now, 0
+        fixed, x, old = lax.stop_gradient((objective, now.x, now.metric))
+        due = (k >= _FIRST_RENEWAL) & (k & (k - 1) == 0) & (k % 3 == 1)  # a power of 4
+        metric, changed, L, products = once_if(
+            due, lambda: self._measured(fixed, fixed.evaluate(x), old), (old, k < 0, now.L, jnp.int32(0))
         )
-        return state.replace(own=memory).set(
-            L=jnp.where(changed, coarsen(probe.L), old.L),
-            mu=jnp.where(changed, _SHARE * probe.curvature, old.mu),
-            least_curvature=jnp.where(changed, probe.curvature, old.least_curvature),
+        return self.in_metric(now, metric, L, changed), products + (products > 0)
+
+    def in_metric(self, now: Iterates, metric: Tree, L: Array, changed: Array) -> Iterates:
+        """If the metric has `changed`, this L replaces the last, and the momentum goes."""
+        now = now._replace(
+            metric=metric, L=jnp.where(changed, L, now.L), alpha=jnp.where(changed, 1, now.alpha)
         )
+        return now.keeping(restarting=now.own["restarting"] | changed)
+
+    def evaluations(self, objective: Objective, old: Iterates, new: Iterates) -> tuple[Scalar, Scalar]:
+        return 2, 1
 
 
 def adaptive_rwapg(*, working_set: bool = True, metric: Any = True, newton: bool = True) -> Method:
     r"""The default method. It needs neither L nor mu, finds each variable's scale, and costs one gradient a
     step.
 
-    $$
-    x^+ = T_L(y), \quad y^+ = x^+ + \theta (x^+ - x), \quad \theta = \frac{1 - \sqrt{\mu / L}}{1 +
-    \sqrt{\mu / L}}
-    $$
+    $$x^+ = T_L(y), \quad y^+ = x^+ + \frac{n}{n + 3} (x^+ - x)$$
 
-    Source: Li and Wang (2025), for the step; the rules for L and mu are this package's.
+    Source: Li and Wang (2025), for the step; the rules for L and n are this package's.
 
-    If a step finds that L was too small, it raises L and leaves x where it was. `minimize` adds Newton steps,
-    and now and then a short run of plain FISTA, on which the proof of the rate rests.
+    Here n counts the steps of momentum. After a lone step, or a block of four in `minimize`, the last two
+    gradients correct L and n. If L was far too small, or F has risen, x stays where it was. `minimize` adds
+    Newton steps, and now and then a short run of plain FISTA, on which the proof of the rate rests.
 
     Args:
         working_set: let `minimize` solve a loss from `rw.losses` on a few columns at a time, with the other

@@ -5,16 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.staging import Staged, stage
 from .._jax.struct import Struct, static, unwrap, wrap
-from .._jax.tree import Tree
+from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective
+from .._model.probe import CLEAR_ROUNDINGS
+from ..losses._smooth import Evaluation
 from ..problem import Problem
-from ._base import Method
-from ._descent import Classical, arrive, descend, with_extra
-from ._state import State
+from ._method import Method
+from ._observation import Observation
+from ._state import Info, Iterates, State
 
 
 def _arrays(state: Tree) -> Tree:
@@ -80,54 +83,68 @@ def _call_build(build: Any, objective: Objective, x0: Tree) -> tuple[Tree, Stage
     return state, step, _Calls(problem.gradients, problem.values)
 
 
-class CustomMethod(Classical):
-    """`extra` is the user's state, and whatever `build` computed for `step` to close over.
+class CustomMethod(Method):
+    """It keeps the user's state as `inner`, and whatever `build` has `computed` for `step` to close over.
 
-    The loop learns how near the end is from a prox-gradient step of its own at each x, with the greatest
+    A driver learns how near the end is from a prox-gradient `move` of its own at each x, with the greatest
     curvature seen as L. That costs a gradient, and never moves x.
     """
 
     build: Any
 
-    @property
-    def joins(self) -> bool:
-        return False
+    joins, searches = False, True
 
-    def bind(self, objective: Objective, x: Tree) -> Classical:
+    def given_its_steps(self) -> Method:
+        raise ValueError("a custom_method chooses its own steps, so it takes no step_size and no denoiser")
+
+    def bind(self, objective: Objective, x: Tree) -> Method:
         return CustomMethod(stage(_call_build, self.build, objective, x))
 
-    def _computed(self, state: State) -> list[bool]:
+    def _is_computed(self, x: Tree) -> list[bool]:
         """Which of the step's arrays `build` computes. The others are its inputs, and need no carrying."""
         jaxpr = self.build.program.jaxpr
         _, step, _ = jax.tree.unflatten(self.build.program.out_tree, jaxpr.outvars)
-        inputs = {id(var) for var in jaxpr.invars[: len(jaxpr.invars) - len(jax.tree.leaves(state.point.x))]}
+        inputs = {id(var) for var in jaxpr.invars[: len(jaxpr.invars) - len(jax.tree.leaves(x))]}
         return [id(atom) not in inputs for atom in step.arrays]
 
-    def start(self, objective: Objective, state: State) -> State:
-        own, step, _ = self.build(objective, state.point.x)
-        computed = [
-            array if new else None for array, new in zip(step.arrays, self._computed(state), strict=True)
-        ]
-        return with_extra(super().start(objective, state), (own, computed))
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        inner, step, _ = self.build(objective, now.x.x)
+        pairs = zip(step.arrays, self._is_computed(now.x.x), strict=True)
+        computed = [array if is_computed else None for array, is_computed in pairs]
+        now = now._replace(value=now.y.value + objective.penalty(now.x.x))
+        return now.keeping(inner=inner, computed=computed, move=tree.zeros_like(now.x.x))
 
-    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[int, int]:
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        _, step, _ = self.build(objective, now.x.x)  # XLA keeps only the inputs passed through.
+        pairs = zip(step.arrays, now.own["computed"], strict=True)
+        inner, x = step.replace(arrays=[passed if kept is None else kept for passed, kept in pairs])(
+            now.own["inner"]
+        )
+        at, (fixed, old) = objective.evaluate_at(x), lax.stop_gradient((objective, now))
+        landing, u = fixed.descend(old.y, 1 / old.L, old.u)
+        now = now._replace(x=at.point, y=at, value=at.value + objective.penalty(x), u=u)
+        return now.keeping(inner=inner, move=tree.sub(landing, old.x.x))
+
+    def move(self, left: Evaluation, now: Iterates) -> Tree:
+        return now.own["move"]
+
+    def review(
+        self, objective: Objective, first: Iterates, last: Iterates, seen: Observation
+    ) -> tuple[Iterates, Observation]:
+        is_measured = (seen.travel > CLEAR_ROUNDINGS * objective.eps) & jnp.isfinite(seen.curvature)
+        return last._replace(L=jnp.where(is_measured, jnp.maximum(last.L, seen.curvature), last.L)), seen
+
+    def keeps(self, old: Iterates, fresh: Iterates) -> Scalar:
+        return tree.equal(old.own["computed"], fresh.own["computed"])
+
+    def evaluations(self, objective: Objective, old: Iterates, new: Iterates) -> tuple[int, int]:
         """A step that differentiates f for itself is taken to do so once."""
         calls = self.build.output[2]
         return max(calls.gradients + calls.values, 1), max(calls.gradients, 1)
 
-    def keeps(self, old: State, fresh: State) -> Any:
-        return tree.total(jax.tree.map(jnp.not_equal, old.own.extra[1], fresh.own.extra[1])) == 0
-
-    def advance(self, objective: Objective, state: State) -> State:
-        own, computed = state.own.extra
-        _, step, _ = self.build(objective, state.point.x)  # XLA keeps only the inputs passed through.
-        arrays = [
-            passed if kept is None else kept for passed, kept in zip(step.arrays, computed, strict=True)
-        ]
-        own, x = step.replace(arrays=arrays)(own)
-        point, L = objective.point(x), jnp.maximum(state.L, state.own.greatest_curvature)
-        found = descend(objective, state.at, jax.lax.stop_gradient(L), state.dual)
-        return arrive(objective, state, found, point, point, objective.value(point), (own, computed))
+    def report(self, objective: Objective, state: State) -> Info:
+        """The user's method has none of the paper's constants."""
+        return Info(state.iterates.value, state.residual, *[objective.number(jnp.nan)] * 4)
 
 
 def custom_method(

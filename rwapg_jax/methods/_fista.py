@@ -1,27 +1,33 @@
-"""ISTA, FISTA and its monotone and restarted kin, indexed as by Beck and Teboulle, with alpha = 1 / t."""
+"""ISTA, FISTA and monotone FISTA, indexed as by Beck and Teboulle, with alpha = 1 / t."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._jax import tree
 from .._jax.checks import checked
-from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective
-from ..schedules import _nesterov_next, _theta
-from ._base import Method
-from ._descent import Backtracking, Classical, arrive, optional, total_value, with_extra
-from ._state import State
+from ..losses._smooth import Point
+from ._backtracking import Backtracking, optional
+from ._method import Method
+from ._state import Iterates
 
 
-def _require_value(objective: Objective, name: str) -> None:
-    if not objective.has_value:
-        raise ValueError(f"{name} compares values of f + g, but g has no value: use custom(prox, value)")
+def squared_distance(a: Tree, b: Tree) -> Array:
+    return tree.dot(tree.sub(a, b), tree.sub(a, b))
+
+
+def next_t(t: Array) -> Array:
+    return (1 + jnp.sqrt(1 + 4 * t * t)) / 2
 
 
 class Ista(Backtracking):
-    def advance(self, objective: Objective, state: State) -> State:
-        found = self.descend(objective, state)
-        return arrive(objective, state, found, found.point, found.point)
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        new = self.descend(objective, now)
+        return new._replace(y=self.evaluate(objective, new.x))
+
+    def bound(self, steps: int, L: Array, gap: Array, x0: Tree, minimiser: Tree) -> Array:
+        return L * squared_distance(x0, minimiser) / (2 * jnp.arange(1, steps + 1))
 
 
 def ista(L: Scalar = None) -> Method:
@@ -34,32 +40,19 @@ def ista(L: Scalar = None) -> Method:
     return checked(Ista(optional(L, "L")))
 
 
-class Fista(Backtracking):
-    restart: str | None = static(default=None)
+class _Accelerated(Backtracking):
+    restarts = True
 
-    @property
-    def compares_values(self) -> bool:
-        return self.restart == "function"
+    def bound(self, steps: int, L: Array, gap: Array, x0: Tree, minimiser: Tree) -> Array:
+        return 2 * L * squared_distance(x0, minimiser) / jnp.arange(2.0, steps + 2) ** 2
 
-    def bind(self, objective: Objective, x: Tree) -> Classical:
-        if self.restart == "function":
-            _require_value(objective, 'restart_fista(rule="function")')
-        return self
 
-    def advance(self, objective: Objective, state: State) -> State:
-        found = self.descend(objective, state)
-        x, value = found.point, total_value(objective, found)
-        alpha = _nesterov_next(state.alpha, 0)
-        theta = _theta(state.alpha, alpha, 1)
-        if self.restart == "function":
-            rounding = 4 * objective.eps * jnp.abs(value)
-            uphill = value > state.own.value + rounding
-        elif self.restart == "gradient":
-            uphill = tree.dots((tree.sub(state.at.point.x, x.x), tree.sub(x.x, state.point.x)))[0] > 0
-        if self.restart is not None:
-            alpha, theta = jnp.where(uphill, 1, alpha), jnp.where(uphill, 0, theta)
-        y = tree.extrapolate(x, state.point, theta)
-        return arrive(objective, state, found, x, y, value, alpha=alpha, theta=theta)
+class Fista(_Accelerated):
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        new, t = self.descend(objective, now), 1 / now.alpha
+        theta = (t - 1) / next_t(t)
+        y = self.evaluate(objective, tree.extrapolate(new.x, now.x, theta))
+        return new._replace(y=y, alpha=1 / next_t(t), theta=theta)
 
 
 def fista(L: Scalar = None) -> Method:
@@ -75,46 +68,36 @@ def fista(L: Scalar = None) -> Method:
     return checked(Fista(optional(L, "L")))
 
 
-def restart_fista(L: Scalar = None, rule: str = "gradient") -> Method:
-    r"""FISTA that resets its momentum to 0. It backtracks if L is left out.
-
-    $$x^+ = T_L(y), \quad y^+ = x^+ + \theta (x^+ - x)$$
-
-    Source: O'Donoghue and Candès (2015).
-
-    Args:
-        rule: `"function"` restarts when F rises, and `"gradient"` when <y - x+, x+ - x> > 0.
-    """
-    if rule not in ("function", "gradient"):
-        raise ValueError(f'rule must be "function" or "gradient"; got {rule!r}')
-    return checked(Fista(optional(L, "L"), rule))
+def require_value(objective: Objective, name: str) -> None:
+    if not objective.has_value:
+        raise ValueError(f"{name} compares values of f + g, but g has no value: use custom(prox, value)")
 
 
-class MFista(Backtracking):
-    """Its `extra` is z, the last output of the prox, which x follows only downhill."""
+class MFista(_Accelerated):
+    """It keeps z, the last output of the prox, which x follows only downhill."""
 
-    @property
-    def compares_values(self) -> bool:
-        return True
+    compares_values = True
 
-    def bind(self, objective: Objective, x: Tree) -> Classical:
-        _require_value(objective, "m_fista")
+    def bind(self, objective: Objective, x: Tree) -> Method:
+        require_value(objective, "m_fista")
         return self
 
-    def start(self, objective: Objective, state: State) -> State:
-        return with_extra(super().start(objective, state), state.point.x)
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        return super().start(objective, now).keeping(z=Point(now.x.x, None))
 
-    def candidate(self, state: State) -> Tree:
-        return state.own.extra
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        new, t = self.descend(objective, now), 1 / now.alpha
+        z, theta = new.x, (t - 1) / next_t(t)
+        x, value = tree.where(new.value <= now.value, (z, new.value), (now.x, now.value))
+        y = self.evaluate(
+            objective, tree.add(tree.extrapolate(x, now.x, theta), t / next_t(t), tree.sub(z, x))
+        )
+        return new._replace(x=x, y=y, value=value, alpha=1 / next_t(t), theta=theta).keeping(
+            z=Point(z.x, None)
+        )
 
-    def advance(self, objective: Objective, state: State) -> State:
-        found = self.descend(objective, state)
-        z, value = found.point, total_value(objective, found)
-        x, value = tree.where(value <= state.own.value, (z, value), (state.point, state.own.value))
-        alpha = _nesterov_next(state.alpha, 0)
-        theta = _theta(state.alpha, alpha, 1)
-        y = tree.add(tree.extrapolate(x, state.point, theta), alpha / state.alpha, tree.sub(z, x))
-        return arrive(objective, state, found, x, y, value, z.x, alpha=alpha, theta=theta)
+    def candidate(self, now: Iterates) -> Tree:
+        return now.own["z"].x
 
 
 def m_fista(L: Scalar = None) -> Method:

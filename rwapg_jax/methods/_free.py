@@ -3,59 +3,75 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._jax import tree
 from .._jax.checks import Rule, checked, scalar
-from .._jax.staging import call_with_rule
-from .._jax.tree import Scalar
+from .._jax.scalars import differentiable_dots
+from .._jax.tree import Scalar, Tree
 from .._model.objective import Objective, difference_noise
 from .._model.probe import CLEAR_ROUNDINGS
-from ..schedules import _constants, _nesterov_next, _theta
-from ._base import Method
-from ._descent import Classical, arrive, backtrack
-from ._state import Gauges, State
+from ..losses._smooth import Evaluation
+from ..schedules import _constants
+from ._backtracking import backtrack, doublings
+from ._method import Method
+from ._state import Iterates
+
+_LEAST_MOVE = 16  # roundings of y, below which a move shows no curvature
 
 
-class FreeRwapg(Classical):
+def bregman_quotient(
+    objective: Objective, y_next: Evaluation, y: Evaluation, L: Array, at_rest: Array
+) -> Array:
+    """D_f(y+, y) / ||y+ - y||^2, or `at_rest` if y has not moved. Where D_f is lost in the rounding of f, the
+    gradients at both points still give it."""
+    s = tree.sub(y_next.point.x, y.point.x)
+    sums = differentiable_dots(
+        linear=(y.grad, s), change=(tree.sub(y_next.grad, y.grad), s), s=(s, s), y=(y_next.point.x,) * 2
+    )
+    bregman = y_next.value - y.value - sums.linear
+    noise = difference_noise(objective, y_next.value, y.value, L, jnp.sqrt(sums.y))
+    bregman = jnp.where(jnp.abs(bregman) > CLEAR_ROUNDINGS * noise, bregman, sums.change / 2)
+    moved = sums.s > (_LEAST_MOVE * objective.eps) ** 2 * sums.y + objective.huge**-0.75
+    return objective.number(jnp.where(moved, bregman / jnp.where(moved, sums.s, 1), at_rest))
+
+
+class FreeRwapg(Method):
     L: Scalar
     mu: Scalar
 
-    has_mu = True
+    has_mu = searches = restarts = True
 
     def _rules(self) -> Iterator[Rule]:
         return _constants(self.L, self.mu)
 
-    @property
-    def probes(self) -> bool:
-        return False
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        value = now.y.value + objective.penalty(now.x.x)
+        return now._replace(L=objective.number(self.L), mu=objective.number(self.mu), value=value)
 
-    def start(self, objective: Objective, state: State) -> State:
-        return super().start(objective, state).set(L=self.L, mu=self.mu)
-
-    def inherit(self, state: State, old: Gauges) -> State:
-        return state.set(L=old.L, mu=jnp.minimum(old.mu, old.L / 2))
-
-    def advance(self, objective: Objective, state: State) -> State:
-        found = call_with_rule(backtrack, objective, state.at, state.L, state.dual)
-        x, L = found.point, found.L
-        alpha = _nesterov_next(state.alpha, state.mu / L)
-        theta = _theta(state.alpha, alpha, 1)
-        new = arrive(
-            objective, state, found, x, tree.extrapolate(x, state.point, theta), alpha=alpha, theta=theta
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        # --8<-- [start:algorithm_1]
+        x, y, mu, alpha = now.x, now.y, now.mu, now.alpha
+        found = backtrack(objective, y, now.L, now.u)
+        x_next, L = found.x, found.L
+        alpha_next = (mu / L - alpha**2 + jnp.sqrt((mu / L - alpha**2) ** 2 + 4 * alpha**2)) / 2
+        theta = alpha * (1 - alpha) / (alpha**2 + alpha_next)
+        y_next = objective.evaluate(tree.extrapolate(x_next, x, theta))
+        mu_next = bregman_quotient(objective, y_next, y, L, at_rest=mu / 2) + mu / 2
+        mu_next = jnp.clip(mu_next, 0, L / 2)
+        # --8<-- [end:algorithm_1]
+        return Iterates(
+            x_next, y_next, L, mu_next, alpha_next, theta, found.value(objective), found.u, None, now.own
         )
 
-        # Where D_f(y+, y) is lost in the rounding of f, the gradients at both points still give it.
-        y, y_next = state.at, new.at
-        s = tree.sub(y_next.point.x, y.point.x)
-        bregman = y_next.value - y.value - tree.dot(y.grad, s)
-        clear = jnp.abs(bregman) > CLEAR_ROUNDINGS * difference_noise(
-            objective, y_next.value, y.value, L, new.gauges.norm_y
-        )
-        bregman = jnp.where(clear, bregman, tree.dot(tree.sub(y_next.grad, y.grad), s) / 2)
-        ss = tree.dot(s, s)
-        moved = ss > (16 * objective.eps * new.gauges.norm_y) ** 2 + objective.huge**-0.75
-        mu = jnp.where(moved, bregman / jnp.where(moved, ss, 1) + state.mu / 2, state.mu)
-        return new.set(mu=jnp.clip(mu, 0, L / 2))
+    def scales(self, objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array]:
+        return None, objective.number(self.L)
+
+    def inherit(self, fresh: Iterates, old: Iterates) -> Iterates:
+        return fresh._replace(L=old.L, mu=jnp.minimum(old.mu, old.L / 2))
+
+    def evaluations(self, objective: Objective, old: Iterates, new: Iterates) -> tuple[Scalar, Scalar]:
+        return 2 + doublings(old, new), 1
 
 
 def free_rwapg(L: Scalar = 1.0, mu: Scalar = None) -> Method:

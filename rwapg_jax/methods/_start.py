@@ -1,6 +1,7 @@
-"""How a run begins: from a point, or from the state of an earlier run. And how its metric is kept current."""
+"""How a run begins: from a point, or from the state of an earlier run."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +12,22 @@ from .._jax import tree
 from .._jax.checks import all_valid, layout
 from .._jax.compiling import call_compiled
 from .._jax.layout import Layout, join
-from .._jax.loops import once_if
-from .._jax.scalars import coarsen, first_of, norms
+from .._jax.loops import where_needed
+from .._jax.scalars import first_of, norm, norms
 from .._jax.sharding import on_any_mesh, varying, varying_axes
 from .._jax.tree import Scalar, Tree
 from .._model.frame import Frame, centre
-from .._model.metric import (
-    extremes,
-    gives_diagonal,
-    measure_curvatures,
-    probed_curvatures,
-    renewed_metric,
-    usable_metric,
-)
 from .._model.objective import Objective
-from .._model.probe import Probe, blank_probe, from_curvatures, probe, unmeasured
 from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation, Point
+from ..problem import Problem
 from ..status import Status
-from ._algorithm import Algorithm
-from ._state import Gauges, State
+from ._state import Iterates, State, point_of
 
-_SAME_ROUNDINGS = 16  # Two evaluations that agree to this are of the same f.
+if TYPE_CHECKING:
+    from ._method import Method
+
+_SAME_ROUNDINGS = 16  # Two gradients that agree to this are of the same f.
 
 
 def _reframed(objective: Objective, x: Tree, centres: bool, layout: Layout | None) -> tuple[Any, ...]:
@@ -43,7 +38,7 @@ def _reframed(objective: Objective, x: Tree, centres: bool, layout: Layout | Non
     return objective.with_loss_as_term(x).joined(x, layout), join(layout, x), means
 
 
-def enter(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> tuple[Objective, Tree, Frame]:
+def _enter(method: "Method", objective: Objective, x: Tree, frame: Frame) -> tuple[Objective, Tree, Frame]:
     """The problem and the start in the variables that the method works in."""
     loss, layout = objective.f, Layout.of(x) if method.joins else None
     centres = method.centres and isinstance(loss, LinearLoss) and loss.can_centre(x)
@@ -53,154 +48,130 @@ def enter(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> tup
     return objective, x, frame.replace(means=means, layout=layout)
 
 
+def set_up(
+    method: Any,
+    problem: Problem,
+    x0: Tree,
+    others: Tree = None,
+    choose: Callable[[Any, Objective, Tree], "Method"] | None = None,
+) -> tuple["Method", Objective, Tree, Frame]:
+    """The method and the problem bound to the start: a point in the method's variables, or a state.
+
+    Args:
+        others: what else the run depends on, which may differ between shards.
+        choose: gives the method, from the one asked for and the problem as it was written.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an rw.Problem(f, g, args); got {type(problem).__name__}")
+    # Centring changes no shape, so a state's own point serves to bind the problem.
+    given = x0.frame.replace(means=None).to_user(x0.iterates.x.x) if isinstance(x0, State) else x0
+    objective, x, frame = problem._bind(given, others=(method, others))
+    method = method.suited_to(objective, x) if choose is None else choose(method, objective, x)
+    objective, x, frame = _enter(method, objective, x, frame)
+    return method.bind(objective, x), objective, x0 if isinstance(x0, State) else x, frame
+
+
+def at_rest(objective: Objective, at: Evaluation, L: Array, metric: Tree = None) -> Iterates:
+    """Iterates with y = x and no momentum."""
+    zero, u = objective.number(0), objective.first_dual(at.point.x)
+    return Iterates(at.point, at, L, zero, zero + 1, zero, None, u, metric, {})
+
+
 def first_state(
-    method: Algorithm, objective: Objective, at: Evaluation, seen: Probe, metric: Tree, frame: Frame
+    method: "Method", objective: Objective, at: Evaluation, metric: Tree, L: Array, frame: Frame
 ) -> State:
-    L = coarsen(seen.L)
-    dual = objective.first_dual(at.point.x)
+    slope = objective.number(norm(at.grad))
     status = first_of(
         (~jnp.asarray(objective.is_valid() & all_valid(method)), Status.INVALID_INPUT),
         (objective.is_empty(at.point.x), Status.INFEASIBLE),
-        (~jnp.isfinite(at.value) | ~jnp.isfinite(seen.gradient_norm), Status.NON_FINITE),
+        (~jnp.isfinite(at.value) | ~jnp.isfinite(slope), Status.NON_FINITE),
         otherwise=Status.RUNNING,
     )
-    zero, slope = objective.number(0), seen.gradient_norm
-    gauges = Gauges(
-        L=L,
-        mu=zero,
-        alpha=zero + 1,
-        theta=zero,
-        residual=slope,
-        scaled_residual=slope,
-        norm_y=seen.norm_x,
-        gradient_norm=zero,
-        least_curvature=seen.curvature,
-        status=status.astype(np.int32),
-    )
-    state = method.start(
-        objective, State(at.point, at, jnp.zeros((), np.int32), gauges, None, metric, dual, frame)
-    )
-    return varying(state, varying_axes(at))
+    now = method.start(objective, at_rest(objective, at, L, metric))
+    status = jnp.where(status == Status.RUNNING, method.status(now), status).astype(np.int32)
+    return varying(State(now, jnp.zeros((), np.int32), status, slope, frame), varying_axes(at))
 
 
-def blank_state(method: Algorithm, objective: Objective, x: Tree, frame: Frame) -> State:
-    """A state at x for which f has not been evaluated."""
+def blank_state(method: "Method", objective: Objective, x: Tree, frame: Frame) -> State:
+    """A state at x with zeros in the place of f and its gradient, for a solver that evaluates f itself."""
     point = Point(x, tree.zeros_like(jax.eval_shape(objective.f.image, x)))
-    at = Evaluation(point, objective.number(0), tree.zeros_like(x))
-    return first_state(
-        method, objective, at, blank_probe(objective), method.first_metric(objective, x), frame
+    at, metric = (
+        Evaluation(point, objective.number(0), tree.zeros_like(x)),
+        method.fitted_metric(objective, x, None),
     )
+    return first_state(method, objective, at, metric, objective.number(1), frame)
 
 
-def _remeasure(objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array, Probe]:
-    curvatures = measure_curvatures(objective, at, metric)
-    metric, changed = renewed_metric(objective, curvatures, extremes(curvatures, at), metric)
-    return metric, changed, from_curvatures(objective, at, metric, curvatures)
-
-
-def fresh_state(method: Algorithm, objective: Objective, x: Tree, frame: Frame, metric: Tree = None) -> State:
+def fresh_state(method: "Method", objective: Objective, x: Tree, frame: Frame, metric: Tree = None) -> State:
     """The first state at a point. `metric` is kept if it still fits."""
     at = objective.evaluate_at(method.entry(objective, x))
-    metric = method.first_metric(objective, x) if metric is None else metric
-    if method.measures(objective):
-        metric, _, seen = _remeasure(objective, at, metric)
-    else:
-        seen = probe(objective, at, metric) if method.probes else unmeasured(objective, at)
-    return first_state(method, objective, at, seen, metric, frame)
+    return first_state(method, objective, at, *method.scales(objective, at, metric), frame)
 
 
 def types_of(a: Tree) -> object:
     return layout(a), [leaf.dtype for leaf in jax.tree.leaves(a)]
 
 
-def _close(a: Tree, b: Tree) -> Array:
+def _is_close(a: Tree, b: Tree) -> Scalar:
+    """For two metrics."""
+    if a is None or types_of(a) != types_of(b):
+        return a is None and b is None
     return tree.total(jax.tree.map(lambda u, v: jnp.abs(u - v) > 0.1 * u, a, b)) == 0
 
 
-def _agrees(objective: Objective, old: State) -> Array:
-    """Whether f still has the value and the gradient that the state stored."""
-    now, root = objective.evaluate_at(old.at.point.x), tree.sqrt(old.metric)
-    sizes = norms(drift=tree.over(tree.sub(now.grad, old.at.grad), root), grad=tree.over(now.grad, root))
-    rounding, norm_y = _SAME_ROUNDINGS * objective.eps, old.gauges.norm_y
-    noise = rounding * (sizes.grad + old.L * norm_y)
-    return (sizes.drift <= noise) & (
-        jnp.abs(now.value - old.at.value) <= rounding * jnp.abs(now.value) + noise * norm_y
+def _is_same_f(objective: Objective, old: Iterates, y: Evaluation) -> Array:
+    """Whether f still has the gradient at y that was stored."""
+    root = tree.sqrt(old.metric)
+    sizes = norms(
+        drift=tree.over(tree.sub(y.grad, old.y.grad), root),
+        grad=tree.over(y.grad, root),
+        y=tree.times(root, y.point.x),
     )
+    return sizes.drift <= _SAME_ROUNDINGS * objective.eps * (sizes.grad + old.L * sizes.y)
 
 
-def _warm_state(
-    method: Algorithm, objective: Objective, old: State, x: Tree, frame: Frame, metric: Tree, usable: Array
-) -> State:
-    """A first state at x, with what the earlier run learned if that is `usable`."""
-    fresh, ones = fresh_state(method, objective, x, frame, metric), tree.filled(x, 1)
-    same_metric = _close(*(ones if state.metric is None else state.metric for state in (old, fresh)))
-    warm = tree.where(usable & same_metric, method.inherit(fresh, old.gauges), fresh)
-    if types_of(old.dual) != types_of(fresh.dual):
-        return warm
-    return warm.replace(dual=tree.where(usable, old.dual, fresh.dual))
-
-
-def resumed_state(method: Algorithm, objective: Objective, old: State, frame: Frame) -> State:
-    """An earlier state is kept whole if f still agrees with what it stored. Otherwise the problem has
-    changed, and only the point and what was learned of it are kept."""
-    x, old = frame.adopt(old.point.x, old.frame), old.replace(aux=None)
-    metric = method.first_metric(objective, x)
-    usable = (old.L > 0) & jnp.isfinite(old.L + old.mu) & (old.status == Status.RUNNING)
-    if method.measures(objective) and types_of(old.metric) == types_of(metric):
-        metric = tree.where(usable, usable_metric(objective, old.metric), metric)
+def _resumed_state(method: "Method", objective: Objective, earlier: State, frame: Frame) -> State:
+    """An earlier state is kept whole if the problem is the same. Otherwise only the point is kept, with what
+    was learned of it."""
+    x, old = point_of(earlier, frame), earlier.iterates
+    usable = (old.L > 0) & jnp.isfinite(old.L + old.mu) & (earlier.status == Status.RUNNING)
+    fits = types_of(old.metric) == types_of(tree.filled(x, 1))
+    metric = tree.where(usable, old.metric, tree.filled(x, 1)) if fits else None
 
     def warm() -> State:
-        return _warm_state(method, objective, old, x, frame, metric, usable)
+        state = fresh_state(method, objective, x, frame, metric)
+        new = state.iterates
+        new = tree.where(usable & _is_close(old.metric, new.metric), method.inherit(new, old), new)
+        u = tree.where(usable, old.u, new.u) if types_of(old.u) == types_of(new.u) else new.u
+        return state.replace(iterates=new._replace(u=u))
 
     at = objective.evaluate_at(method.entry(objective, x))
-    today = first_state(method, objective, at, blank_probe(objective), metric, frame)
-    if types_of(old) != types_of(today):
-        return warm()
-    unmoved = tree.total(jax.tree.map(jnp.not_equal, at.point.x, old.point.x)) == 0
-    same = (
-        usable
-        & unmoved
-        & _agrees(objective, old)
-        & (today.status == Status.RUNNING)
-        & method.keeps(old, today)
+    today = first_state(
+        method, objective, at, method.fitted_metric(objective, x, metric), objective.number(1), frame
     )
-    if metric is not None:  # A supplied metric may have changed, or the steps that g can take.
-        same &= _close(old.metric, metric)
-    kept = method.resume(old, today).replace(frame=frame)
-    return lax.cond(same, lambda: kept, warm)
+    if types_of(earlier.replace(aux=None)) != types_of(today):
+        return warm()
+    y = objective.evaluate_at(old.y.point.x)
+    same = usable & (today.status == Status.RUNNING) & tree.equal(at.point.x, old.x.x)
+    same &= _is_same_f(objective, old, y) & _is_close(old.metric, today.iterates.metric)
+    same &= method.keeps(old, today.iterates)
+    # F may have changed by a constant, or in g.
+    y = old.y if old.y.value is None else old.y._replace(value=y.value)
+    kept = earlier.set(y=y, value=today.iterates.value).replace(frame=frame, aux=None)
+    return where_needed(~same, warm, kept)
 
 
-def begin(method: Algorithm, objective: Objective, start: Tree, frame: Frame) -> State:
+def begin(method: "Method", objective: Objective, start: Tree, frame: Frame) -> State:
     """The first state, from a point or from the state of an earlier run."""
-    return (resumed_state if isinstance(start, State) else fresh_state)(method, objective, start, frame)
+    return (_resumed_state if isinstance(start, State) else fresh_state)(method, objective, start, frame)
 
 
-def step_once(method: Algorithm, objective: Objective, state: State) -> State:
-    """One step, with the metric renewed first if it is time. The renewal carries no derivative."""
-    due = method.wants_metric(objective, state)
-    if due is not False:
-        fixed_objective, fixed = lax.stop_gradient((objective, state))
-
-        def measure() -> tuple[Tree, Array, Probe]:
-            return _remeasure(fixed_objective, fixed_objective.evaluate(fixed.point), fixed.metric)
-
-        metric, changed, seen = once_if(
-            due, measure, (fixed.metric, jnp.bool_(False), blank_probe(objective))
-        )
-        state = method.remeasured(state.replace(metric=metric), due, changed, seen)
-    return method.advance(objective, state)
-
-
-def metric_cost(method: Algorithm, objective: Objective, state: State, first: bool = False) -> Scalar:
-    """The products with the Hessian that measuring the metric takes before the next step, or at the start."""
-    due = method.measures(objective) if first else method.wants_metric(objective, state)
-    if due is False or gives_diagonal(objective, state.at):
-        return 0
-
-    def count() -> Array:
-        at = objective.evaluate(state.point)
-        return probed_curvatures(objective.f.hessian(at), at.point.x, None if first else state.metric)[1] + (
-            not first
-        )
-
-    return once_if(due, count, jnp.int32(0))
+def follow(method: "Method", objective: Objective, state: State, frame: Frame, x: Tree) -> State:
+    """The state to step from, after the caller may have changed the data or the point."""
+    if x is not None:
+        now, stays = state.iterates, tree.equal(x, state.frame.plain(state.iterates.x.x))
+        point = now.x._replace(x=tree.where(stays, now.x.x, state.frame.adopt(x, Frame())))
+        # A gradient of NaN is stale, so only the constants are kept.
+        grad = tree.where(stays, now.y.grad, tree.scale(np.nan, lax.stop_gradient(now.y.grad)))
+        state = state.set(x=point, y=now.y._replace(grad=grad))
+    return _resumed_state(method, objective, state, frame).replace(steps=state.steps)

@@ -3,14 +3,31 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._jax.struct import Struct, brief, exportable, unwrap
 from .._jax.tree import Tree
 from .._model.frame import Frame
-from .._model.probe import CLEAR_ROUNDINGS
 from ..losses._smooth import Evaluation, Point
+
+
+class Iterates(NamedTuple):
+    """The variables of a method, under the paper's names."""
+
+    x: Point
+    y: Evaluation  # with the gradient of f there, and with f itself if the method reads it
+    L: Array
+    mu: Array
+    alpha: Array
+    theta: Array
+    value: Any  # F(x), if the method computes it; otherwise `None`
+    u: Tree  # the multipliers of the terms h(Kx), if there are any
+    metric: Tree  # `None` for the Euclidean one
+    own: dict[str, Any]  # what else the method keeps, by name: scalars, and vectors as `Point`s
+
+    def keeping(self, **own: Any) -> "Iterates":
+        """A copy with some entries of `own` changed."""
+        return self._replace(own=self.own | own)
 
 
 class Info(Struct):
@@ -35,81 +52,63 @@ class Info(Struct):
     measures: Any = None
 
 
-class Gauges(NamedTuple):
-    """What every method tells the loop. All lengths and curvatures but `residual` are in the metric."""
-
-    L: Array
-    mu: Array
-    alpha: Array
-    theta: Array
-    residual: Array  # the Euclidean norm of the last step's gradient mapping
-    scaled_residual: Array
-    norm_y: Array
-    gradient_norm: Array  # over the entries that moved
-    least_curvature: Array  # of f, seen near here
-    status: Array
-
-
 class State(Struct):
     """What a method carries between steps. Pass it as `x0` to resume or to warm-start.
 
     `x` is the iterate, `y` the extrapolated point at which the next gradient is taken, and `v` the paper's
-    auxiliary point. `L`, `mu` and `alpha` are as in `Info`, and `steps`, `status` and `aux` as in `Solution`.
-    `inner` is the state of a `custom_method`. The other fields are private.
+    auxiliary point. `L`, `mu`, `alpha` and `residual` are as in `Info`, and `steps` and `aux` as in
+    `Solution`. `status` is `RUNNING`, or the failure that the method met: convergence is judged by `minimize`
+    and `trace`. `inner` is the state of a `custom_method`. The other fields are private.
     """
 
-    point: Point
-    at: Evaluation  # f and its gradient at y
+    iterates: Iterates
     steps: Array
-    gauges: Gauges
-    own: Any  # the method's own record
-    metric: Tree
-    dual: Tree  # where g has no exact prox
+    status: Array
+    residual: Array
     frame: Frame
     aux: Tree = None  # f's second output at x, with `has_aux`
 
-    def set(self, **gauges: Any) -> "State":
-        """A copy with some gauges changed. Each keeps its type."""
-        typed = {name: jnp.asarray(value, getattr(self.gauges, name).dtype) for name, value in gauges.items()}
-        return self.replace(gauges=self.gauges._replace(**typed))
+    def set(self, **iterates: Any) -> "State":
+        """A copy with some of the iterates changed."""
+        return self.replace(iterates=self.iterates._replace(**iterates))
+
+    def _own(self, name: str, owner: str) -> Any:
+        if name not in self.iterates.own:
+            raise AttributeError(f"this method's state has no {name}, which only {owner} keeps")
+        return self.iterates.own[name]
 
     @property
     def x(self) -> Tree:
         """The iterate."""
-        return self.frame.to_user(self.point.x)
+        return self.frame.to_user(self.iterates.x.x)
 
     @property
     def y(self) -> Tree:
         """The extrapolated point, from which the next step leaves."""
-        return self.frame.to_user(self.at.point.x)
+        return self.frame.to_user(self.iterates.y.point.x)
 
     @property
     def v(self) -> Tree:
         """R-WAPG's auxiliary point, in the forms that have one."""
-        return self.frame.to_user(self.own.extra.v.x)
+        return self.frame.to_user(self._own("v", "rwapg, outside its momentum form,").x)
 
     @property
     def inner(self) -> Tree:
         """The state that a `custom_method` keeps for itself."""
-        return unwrap(self.own.extra[0])
+        return unwrap(self._own("inner", "a custom_method"))
 
     @property
     def L(self) -> Array:
         """The inverse of the step. In a metric, that of the stiffest variable."""
-        return self.gauges.L
+        return self.iterates.L
 
     @property
     def mu(self) -> Array:
-        return self.gauges.mu
+        return self.iterates.mu
 
     @property
     def alpha(self) -> Array:
-        return self.gauges.alpha
-
-    @property
-    def status(self) -> Array:
-        """`RUNNING`, or the failure that the method met. Convergence is judged by `minimize` and `trace`."""
-        return self.gauges.status
+        return self.iterates.alpha
 
     def __repr__(self) -> str:
         if not isinstance(self.steps, jax.Array):
@@ -118,14 +117,9 @@ class State(Struct):
         return f"State({', '.join(shown)})"
 
 
-def least_curvature(old: Array, new: Array, travel: Array, eps: float) -> Array:
-    """Update the least curvature with one measured over a move of `travel` times ||y||.
-
-    It is a running minimum that forgets as the iterate travels, so a far start leaves no mark. Moves of
-    a few roundings say nothing, and are ignored.
-    """
-    relaxed = old + (new - old) * jnp.minimum(travel, 1)
-    return jnp.where((travel > CLEAR_ROUNDINGS * eps) & jnp.isfinite(new), jnp.minimum(new, relaxed), old)
+def point_of(start: Tree, frame: Frame) -> Tree:
+    """The x of a start, which is a point of this frame or the state of an earlier run."""
+    return frame.adopt(start.iterates.x.x, start.frame) if isinstance(start, State) else start
 
 
-exportable(Evaluation, Frame, Gauges, Info, Point, State)
+exportable(Evaluation, Frame, Info, Iterates, Point, State)

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from .._jax import tree
 from .._jax.checks import Checked, parameter, same_shape, shapes
 from .._jax.compiling import own_rules
+from .._jax.loops import with_derivative_of
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
 from ._pieces import Pieces, entries
@@ -108,7 +109,11 @@ class Penalty(Checked):
 
     def _usable(self, steps: Tree) -> Tree:
         """The longest steps that the prox can take within these, one for each entry."""
-        return steps if self._takes_steps else tree.filled(steps, tree.least(steps))
+        if self._takes_steps:
+            return steps
+        least = tree.least(steps)  # It is the quicker to compile, but has no derivative.
+        exact = jnp.min(jnp.stack([jnp.min(leaf, initial=np.inf) for leaf in jax.tree.leaves(steps)]))
+        return tree.filled(steps, with_derivative_of(least, exact.astype(least.dtype)))
 
     def _tied(self, sizes: Tree) -> Tree:
         """For each entry, the greatest size among the entries that g ties to it, as one cone does its own."""
@@ -402,6 +407,11 @@ def zero() -> Penalty:
     $$g(x) = 0$$
     """
     return Zero()
+
+
+def is_family(g: Any) -> bool:
+    """Whether g is a function that gives a penalty: from a weight, or from a count of steps."""
+    return callable(g) and not hasattr(g, "prox")
 
 
 def as_penalty(g: Any, name: str = "g") -> Penalty:

@@ -190,6 +190,9 @@ class PixelNorms(Penalty):
 
     weight: Array
 
+    def _rules(self) -> Iterator[Rule]:
+        return checks.nonnegative("weight", self.weight)
+
     def _squares(self, x: tuple[Array, ...]) -> Any:
         return sum(jnp.real(jnp.conj(part) * part) for part in x)
 

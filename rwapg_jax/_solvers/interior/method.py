@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from ..._jax import checks, tree
 from ..._jax.checks import Rule, all_valid
@@ -19,9 +18,10 @@ from ..._model.frame import Frame
 from ..._model.objective import Objective
 from ..._model.programme import Programme
 from ..._model.row_problem import RowProblem
-from ...methods._base import Builtin, Method
+from ...methods._method import Method
+from ...methods._observation import Observation
 from ...methods._start import blank_state
-from ...methods._state import State
+from ...methods._state import Iterates, State
 from ...status import Status
 from ..cost import suited_factor
 from ..driver import Summary
@@ -54,32 +54,22 @@ class FaceRows(Struct):
     sparse: bool = static()
 
 
-class _Blank(Builtin):
-    def start(self, objective: Objective, state: State) -> State:
-        return state
-
-
-class InteriorPoint(Builtin):
-    """A state's own record is a `Run`."""
+class InteriorPoint(Method):
+    """It keeps its `run` and its `start`. A history gives the barrier parameter as mu, and the length of the
+    step as alpha."""
 
     smoothing: Scalar = None
     sparse: bool | None = static(default=None)
+    tol: Scalar = None  # of a trace
 
     monotone = ends = True
+    joins = False
 
     def _rules(self) -> Iterator[Rule]:
         return checks.nonnegative("smoothing", self.smoothing)
 
     @property
-    def joins(self) -> bool:
-        return False
-
-    @property
-    def probes(self) -> bool:
-        return False
-
-    @property
-    def centres(self) -> bool:
+    def centres(self) -> bool:  # type: ignore[override]
         return not self.sparse
 
     def suited_to(self, objective: Objective, x: Tree) -> "InteriorPoint":
@@ -104,48 +94,69 @@ class InteriorPoint(Builtin):
         )
         return run._replace(status=status.astype(np.int32))
 
-    def _state(self, task: Task, state: State, run: Run) -> State:
+    def _iterates(self, task: Task, now: Iterates, run: Run) -> Iterates:
         programme, ended = task.problem.programme, run.status != Status.RUNNING
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
-        at = programme.objective.evaluate_at(programme.restore(v))
-        state = state.replace(point=at.point, at=at, own=run, dual=programme.multipliers(v, y)[1])
-        gap = run.path.gap
-        residual = jnp.where(ended, run.answer.errors.residual, gap)
-        return state.set(
-            mu=gap / task.sides.number, alpha=run.path.step, residual=residual, status=run.status
+        at, number = programme.objective.evaluate_at(programme.restore(v)), programme.objective.number
+        mu, alpha = number(run.path.gap / task.sides.number), number(run.path.step)
+        return now._replace(x=at.point, y=at, u=programme.multipliers(v, y)[1], mu=mu, alpha=alpha).keeping(
+            run=run
         )
 
-    def start(self, objective: Objective, state: State) -> State:
-        task = self._task(*lax.stop_gradient((objective, state.point.x)))
-        run = self._open(task)
-        return state.replace(own=run).set(status=run.status)
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        return now.keeping(run=self._open(self._task(*lax.stop_gradient((objective, now.x.x)))), start=now.x)
 
-    def value(self, objective: Objective, state: State) -> Array:
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        """One step along the path, and the finish if that ends a round. A run that has ended stays as it
+        is."""
+        objective, now, tol = lax.stop_gradient((objective, now, self.tol))
+        running = now.own["run"].status == Status.RUNNING
+
+        def advanced() -> Iterates:
+            task = self._task(objective, now.own["start"].x, tol)
+            run = take_step(task, now.own["run"])
+            return self._iterates(
+                task, now, once_if(running & (run.steps >= run.due), lambda: end_round(task, run), run)
+            )
+
+        return once_if(running, advanced, now)
+
+    def review(
+        self, objective: Objective, first: Iterates, last: Iterates, seen: Observation
+    ) -> tuple[Iterates, Observation]:
+        run = last.own["run"]
+        residual = jnp.where(run.status != Status.RUNNING, run.answer.errors.residual, run.path.gap)
+        return last, Observation.before_any_step(objective, 0 * last.L)._replace(
+            residual=objective.number(residual)
+        )
+
+    def status(self, now: Iterates) -> Scalar:
+        return now.own["run"].status
+
+    def value(self, objective: Objective, now: Iterates) -> Array:
         """Outside the constraints F is infinite, and a lower value there is no progress."""
-        limits = (programme := Programme(objective, state.point.x)).limits
+        limits = (programme := Programme(objective, now.x.x)).limits
         s = programme.image(programme.x)
         inside = jnp.all(limits.violation(s) <= objective.eps**0.5 * jnp.max(jnp.abs(s), initial=0))
         value = programme.value(programme.x) + jnp.sum(limits.penalty(s))
-        return objective.number(jnp.where(inside | (state.status == Status.CONVERGED), value, np.inf))
+        return objective.number(jnp.where(inside | (self.status(now) == Status.CONVERGED), value, np.inf))
 
-    def evaluations(self, objective: Objective, old: State, new: State) -> tuple[Scalar, Scalar]:
+    def evaluations(self, objective: Objective, old: Iterates, new: Iterates) -> tuple[Scalar, Scalar]:
         """A gradient for each factorisation. A Hessian counts as a product for each variable."""
-        count, n = new.own.steps - old.own.steps, tree.size(new.point.x)
-        count = count + n * (old.own.steps == 0) if objective.f.quadratic else count * (1 + n)
+        before, n = old.own["run"].steps, tree.size(new.x.x)
+        count = new.own["run"].steps - before
+        count = count + n * (before == 0) if objective.f.quadratic else count * (1 + n)
         return count, count
 
-    def keeps(self, old: State, fresh: State) -> Scalar:
+    def keeps(self, old: Iterates, fresh: Iterates) -> Scalar:
         return True
 
-    def advance(self, objective: Objective, state: State, tol: Scalar = None) -> State:
-        """One step along the path, and the finish if that ends a round. A run that has ended stays as it
-        is."""
-        objective, state, tol = lax.stop_gradient((objective, state, tol))
-        task = self._task(objective, ravel_pytree(state.point.x)[1](state.own.start), tol)
-        running = state.own.status == Status.RUNNING
-        run = tree.where(running, take_step(task, state.own), state.own)
-        run = once_if(running & (run.steps >= run.due), lambda: end_round(task, run), run)
-        return self._state(task, state, run).replace(steps=state.steps + running)
+    def result_of_steps(self, request: Request, state: State, start: Tree) -> Result:
+        """Where a trace has ended."""
+        run = state.iterates.own["run"]
+        task = self._task(request.objective, start, request.tol, run.steps)
+        run = once_if(run.status == Status.RUNNING, lambda: end_round(task, run), run)
+        return self.result(task, state, run)._replace(steps=state.steps)
 
     def result(self, task: Task, state: State, run: Run) -> Result:
         """After a failure, a feasible start is returned unless the last point is feasible and lower."""
@@ -157,9 +168,9 @@ class InteriorPoint(Builtin):
             better, (answer.x, errors.value, errors.violation), (run.start, run.ceiling, 0)
         )
         run = run._replace(answer=answer._replace(x=x))
-        state, number = (
-            self._state(task, state, run).replace(steps=run.steps),
-            task.problem.programme.objective.number,
+        now, number = self._iterates(task, state.iterates, run), task.problem.programme.objective.number
+        state = state.replace(
+            iterates=now, steps=run.steps, status=run.status, residual=number(errors.residual)
         )
         exact = _linearised(task, run.path, converged)
         exact = exact._replace(x=x, y=answer.y, piece=jnp.where(answer.on_face, answer.piece, exact.piece))
@@ -170,7 +181,7 @@ class InteriorPoint(Builtin):
             smoothed = tree.where(
                 kappa > 0, _linearised(task, *central_point(task, x, kappa, converged & (kappa > 0))), exact
             )
-        outcome = Outcome(state.at, number(value), number(errors.residual), run.status, converged, number(0))
+        outcome = Outcome(now.y, number(value), number(errors.residual), run.status, converged, number(0))
         return Result(
             state, run.steps, outcome, None, FaceRows(number(violation), exact, smoothed, bool(self.sparse))
         )
@@ -187,9 +198,10 @@ class InteriorSolver:
         self.task = task._replace(deadline=request.deadline)
 
     def init(self) -> Run:
-        run, old = self.method._open(self.task), self.start.x
-        if isinstance(old, State) and checks.layout(old.own) == checks.layout(run):
-            return _resumed(self.task, run, tree.cast_like(old.own, run))
+        run, start = self.method._open(self.task), self.start.x
+        old = start.iterates.own.get("run") if isinstance(start, State) else None
+        if checks.layout(old) == checks.layout(run):
+            return _resumed(self.task, run, tree.cast_like(old, run))
         return run
 
     def step(self, run: Run) -> Run:
@@ -201,40 +213,10 @@ class InteriorSolver:
         return Summary(run.steps, run.answer.errors.residual, run.status)
 
     def conclude(self, run: Run) -> Result:
+        state = blank_state(Method(), self.request.objective, self.x, self.frame)
         return self.method.result(
-            self.task, blank_state(_Blank(), self.request.objective, self.x, self.frame), run
+            self.task, state.replace(iterates=state.iterates.keeping(start=state.iterates.x)), run
         )
-
-
-class WatchedPath:
-    """The same run one step at a time, as `trace` takes it. Its carry is the method's state."""
-
-    def __init__(self, request: Request, start: Start, frame: Frame) -> None:
-        self.request, self.x, self.frame = request, start.point(frame), frame
-        self.method = cast(InteriorPoint, request.method)
-
-    def init(self) -> State:
-        return blank_state(self.method, self.request.objective, self.x, self.frame)
-
-    def step(self, state: State) -> State:
-        objective, tol = self.request.objective, self.request.tol
-        return once_if(
-            state.status == Status.RUNNING, lambda: self.method.advance(objective, state, tol), state
-        )
-
-    def summary(self, state: State) -> Summary:
-        return Summary(state.steps, state.gauges.residual, state.status)
-
-    def state(self, state: State) -> State:
-        return state
-
-    def conclude(self, state: State) -> Result:
-        task, run = (
-            self.method._task(self.request.objective, self.x, self.request.tol, state.own.steps),
-            state.own,
-        )
-        run = once_if(run.status == Status.RUNNING, lambda: end_round(task, run), run)
-        return self.method.result(task, state, run)._replace(steps=state.steps)
 
 
 def _resumed(task: Task, run: Run, old: Run) -> Run:

@@ -19,8 +19,7 @@ from ..._model.scaling import Squares, following
 from ...status import Status
 from ..driver import drive
 from ..proximal.directions import CHOLESKY, solver_for
-from ..proximal.roles import takes_newton_steps
-from ..proximal.rounds import ProximalSolver
+from ..proximal.rounds import ProximalSolver, takes_newton_steps
 from ..proximal.run import Loop
 from ..request import Request, Start
 from .controls import IDLE_TO_SETTLE, Assessment, Fixed, Inner, Iterate, natural_penalty, next_controls
@@ -49,7 +48,7 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
         solver = (solver if solver.is_dense else CHOLESKY)._replace(among_kinks=True)
     inner = Loop.of(asked, rule, solver).replace(
         newton_from=fixed.policy.newton_from if newton else None,
-        renews_metric=newton or request.method.measures(asked.objective),
+        renews_metric=True,
     )
     outcome = drive(ProximalSolver(inner, Start(x, step=tree.zeros_like(x)), Frame())).outcome
     escaped = outcome.status == Status.UNBOUNDED

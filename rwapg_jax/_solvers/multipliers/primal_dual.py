@@ -1,9 +1,8 @@
 """The first phase: one gradient step for each update of the multipliers, as in Yan's (2018) PD3O.
 
 These steps are cheap, and end a well-conditioned problem. Where they stagnate, they leave a warm start for
-Newton's method. With t and sigma the primal and dual steps, one is
-
-    x = prox of g at p - t K'u,    p+ = x - t grad f(x),    u+ = prox of h* at u + sigma K(x + p+ - p).
+Newton's method. They are those of `rw.primal_dual()`, relaxed, and with a balance of the primal step t and
+the dual step sigma that follows the run.
 """
 
 from typing import Any, NamedTuple
@@ -16,18 +15,20 @@ from ..._certificates.residuals import Residuals, allowances_for, measure_residu
 from ..._jax import progress, tree
 from ..._jax.loops import is_past, while_loop
 from ..._jax.scalars import first_of, norm, norms
-from ..._jax.sharding import varying, varying_axes
 from ..._jax.tree import Scalar, Tree
+from ..._model.estimates import greatest_eigenvalue
+from ..._model.fixed_point import in_scaled_variables
 from ..._model.metric import inverse
 from ..._model.objective import Objective, gradient_step
 from ..._model.scaling import Scales
 from ...losses._smooth import Evaluation
+from ...methods._primal_dual import dual_update
 from ...status import Status
 from ..proximal.directions import SMALL
 from ..request import Request
 from .lagrangian import dual_pair, snapped
 
-_POWER_STEPS, _MARGIN = 12, 1.1  # So many products come within the margin of a dense spectrum's edge.
+_MARGIN = 1.1  # by which the estimate of K's norm grows after a setback
 _LONGEST = 1.8  # t L. The iteration converges below 2, and for a relaxation below 2 - t L / 2.
 _RELAXATION = 0.9  # of the way from 1 to that bound
 _BLOCK, _PART = 24, 5  # A block has at least so many steps, and this part of those so far.
@@ -73,21 +74,10 @@ def _spectral_bounds(objective: Objective, at: Evaluation, steps: Tree, rows: Tr
     terms: Any = objective.terms
     x, unit = at.point.x, tree.sqrt(steps)
     maps = objective.f.hessian(at), lambda v: terms.adjoint(tree.times(rows, terms.K(v)), x)
-
-    def multiply(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:
-        k, vectors, sizes = carry
-        a, b = (
-            tree.times(unit, M(tree.times(unit, tree.scale(tree.safe_divide(1, size), v))))
-            for M, v, size in zip(maps, vectors, sizes, strict=True)
-        )
-        return k + 1, (a, b), tuple(map(objective.number, vars(norms(a=a, b=b)).values()))
-
-    first, one = tree.cast_like(tree.noise(x), x), objective.number(1)
-    start = varying((jnp.int32(0), (first, first), (one, one)), varying_axes(x))
-    L, square = while_loop(lambda carry: carry[0] < _POWER_STEPS, multiply, start)[2]
+    L, square = (objective.number(greatest_eigenvalue(in_scaled_variables(M, unit, unit), x)) for M in maps)
     if not objective.f.quadratic:  # It may be straight here and bend further on, as its scales allow for.
         L = jnp.maximum(L, 1)
-    return _MARGIN * jnp.nan_to_num(L, posinf=1), _MARGIN * jnp.where(square > 0, square, 1)
+    return jnp.nan_to_num(L, posinf=1), jnp.where(square > 0, square, 1)
 
 
 def _block(request: Request, old: _Blocks, t: Tree, sigma: Tree, count: Array) -> tuple[Tree, Tree]:
@@ -102,16 +92,26 @@ def _block(request: Request, old: _Blocks, t: Tree, sigma: Tree, count: Array) -
 
     def step(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:
         k, p, u = carry
-        x = objective.primal_step(p, t, u)
-        move = tree.sub(gradient_step(objective.evaluate_at(x), t), p)
-        new = objective.dual_step(u, sigma, tree.add(x, 1, move))
-        return k + 1, tree.add(p, relaxation, move), tree.add(u, relaxation, tree.sub(new, u))
+        new = dual_update(objective, p, objective.evaluate_at(objective.primal_step(p, t, u)), u, t, sigma)
+        return k + 1, *tree.add((p, u), relaxation, tree.sub(new, (p, u)))
 
     start = jnp.int32(0), gradient_step(old.now.at, t), old.now.u
     _, p, u = while_loop(
         lambda carry: (carry[0] < count) & jnp.logical_not(is_past(request.deadline, carry[0])), step, start
     )
     return objective.primal_step(p, t, u), u
+
+
+def first_order_errors(objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree) -> Residuals:
+    """With no Newton step to go by, F may go on falling at its present rate for the length of x and u."""
+    errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(at.grad))
+    return errors.gaining(
+        errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
+    )
+
+
+def allows_a_claim(request: Request, errors: Residuals) -> Array:
+    return _judge(request, errors, factorises=False)[1]
 
 
 def _judge(request: Request, errors: Residuals, factorises: bool) -> tuple[Array, Array, Scalar]:
@@ -153,11 +153,7 @@ def first_phase(request: Request, scales: Scales, opening: Proposal, factorises:
         x, u = _block(request, old, tree.scale(old.t, units), sigma, count)
         s, u = dual_pair(objective.terms, x, u, sigma)
         at = objective.evaluate_at(snapped(objective, sigma, x, s, u))
-        errors = measure_residuals(objective, scales, at, s, u, tree.zeros_like(x))
-        # With no Newton step to go by, F may go on falling at its present rate for the length of x and u.
-        errors = errors.gaining(
-            errors.dual * (errors.norm_x + jnp.sqrt(errors.size)) + errors.primal * errors.slopes
-        )
+        errors = first_order_errors(objective, scales, at, s, u)
         error, reached, near = _judge(request, errors, factorises)
         kept, steps, taken = error / _SETBACK < old.error, old.now.steps + 1, old.taken + count
         now, penalty, near = tree.where(

@@ -48,6 +48,13 @@ class ScaledRows(NamedTuple):
     violation: Array  # in the user's units, and 0 if it is within the stopping rule
 
 
+def scaled_rows(
+    objective: Objective, s: Tree, scales: Scales, errors: Residuals, converged: Array
+) -> ScaledRows:
+    inside = converged | (errors.violation <= PROMISE[objective.precision].violation)
+    return ScaledRows(s, scales, natural_penalty(errors), jnp.where(inside, 0, errors.plain_violation))
+
+
 class Run(NamedTuple):
     last: Proposal
     scales: Scales  # in which its errors are measured
@@ -59,7 +66,7 @@ class Run(NamedTuple):
 def _first_proposal(request: Request, x: Tree, start: Start) -> Proposal:
     """An earlier state brings its multipliers, if they fit."""
     objective, zeros = request.objective, request.objective.first_dual(x)
-    given = start.x.dual if isinstance(start.x, State) else start.dual
+    given = start.x.iterates.u if isinstance(start.x, State) else start.dual
     fits = given is not None and layout(given) == layout(zeros)
     u = jax.tree.map(jnp.nan_to_num, tree.cast_like(given, zeros)) if fits else zeros
     valid = objective.is_valid() & all_valid(request.method) & (request.tol is None or request.tol >= 0)
@@ -168,12 +175,9 @@ class MultiplierSolver:
         outcome = Outcome(at, at.value + objective.penalty(x), residual, status, converged, errors.gap)
         state = blank_state(self.request.method, objective, x, self.frame)
         # An infinite mu tells a method that goes on from here to find its own constants.
-        state = state.replace(point=at.point, at=at, dual=u, steps=steps)
-        state = state.set(L=tree.greatest(run.scales.columns), mu=np.inf)
-        inside = converged | (errors.violation <= PROMISE[objective.precision].violation)
-        rows = ScaledRows(
-            s, run.scales, natural_penalty(errors), jnp.where(inside, 0, errors.plain_violation)
-        )
+        L, mu = objective.number(tree.greatest(run.scales.columns)), objective.number(np.inf)
+        state = state.replace(steps=steps).set(x=at.point, y=at._replace(value=None), u=u, L=L, mu=mu)
+        rows = scaled_rows(objective, s, run.scales, errors, converged)
         return _no_worse(
             objective, Result(state, steps, outcome, None, rows), self.first._replace(errors=run.at_start)
         )

@@ -166,7 +166,7 @@ def _radius(loop: Loop, run: Run, model: Model) -> Array:
     """The first is a tenth of x, or the gradient step. A quadratic model is exact, and may go further."""
     first = jnp.maximum(model.norm_x / 10, model.residual)
     first = jnp.where(first > 0, first, 1) * (1000 if loop.objective.f.quadratic else 1)
-    return jnp.where(run.pace.radius > 0, run.pace.radius, first)
+    return jnp.where(run.plan.radius > 0, run.plan.radius, first)
 
 
 def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:

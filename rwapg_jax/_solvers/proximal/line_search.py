@@ -1,4 +1,4 @@
-"""The search along Newton's direction. It only judges trials: the method's own step evaluates them."""
+"""The search along Newton's direction."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax import tree
+from ..._jax.loops import computed_once, while_loop
 from ..._jax.scalars import dots, first_of
 from ..._jax.tree import Tree
 from ..._model.accuracy import VALUE_ROUNDINGS
@@ -25,8 +26,6 @@ _LEVEL = 0.25  # The search ends where the slope has fallen to this share, as in
 
 
 class Search(NamedTuple):
-    """All are floats, so that the steps can carry them as one array."""
-
     going: Array
     tau: Array  # of the next trial
     low: Array  # F still falls here
@@ -36,13 +35,7 @@ class Search(NamedTuple):
     trials: Array
 
 
-def open_search(direction: Direction, wanted: Array) -> Search:
-    """A direction that ignored the trust region is cut back to it."""
-    zero, tau = 0 * direction.radius, jnp.fmin(1, _STRIDE * direction.radius / direction.distance)
-    return Search(wanted, tau, zero, zero + np.inf, zero, zero, zero)
-
-
-def trial_point(model: Model, direction: Direction, search: Search) -> tuple[Tree, Tree]:
+def _trial_point(model: Model, direction: Direction, search: Search) -> tuple[Tree, Tree]:
     """The argument and the steps of the prox. Both shrink with tau, so the path starts at x (Bertsekas,
     1982)."""
     return tree.add(model.at.point.x, search.tau, direction.change), tree.scale(
@@ -55,7 +48,7 @@ def _changes(
 ) -> tuple[Array, ...]:
     """The change in F, and F's slopes along the move at its start and at its end."""
     (argument, steps), z, noise = (
-        trial_point(model, direction, search),
+        _trial_point(model, direction, search),
         new.point.x,
         model.value_noise,
     )
@@ -74,7 +67,7 @@ def _changes(
     return change, slopes.start + rise, slopes.end + rise, slopes.end + slopes.g
 
 
-def assess(objective: Objective, model: Model, direction: Direction, old: Search, new: Evaluation) -> Search:
+def _assess(objective: Objective, model: Model, direction: Direction, old: Search, new: Evaluation) -> Search:
     """Note a trial, and choose the next."""
     change, start, end, onwards = map(objective.number, _changes(objective, model, direction, old, new))
     finite = jnp.isfinite(change + end)
@@ -106,6 +99,23 @@ def assess(objective: Objective, model: Model, direction: Direction, old: Search
     )
     best_tau, change = tree.where(better, (old.tau, change), (old.best_tau, old.change))
     return Search(~done, tau, low, high, best_tau, change, old.trials + 1)
+
+
+def search(
+    objective: Objective, model: Model, direction: Direction, wanted: Array, most: Array
+) -> tuple[Search, Evaluation]:
+    """The search after `most` trials at the most, and f at the best of them. A direction that ignored the
+    trust region is first cut back to it."""
+
+    def trial(carry: tuple[Search, Evaluation]) -> tuple[Search, Evaluation]:
+        old, best = carry
+        at = objective.evaluate_at(objective.g._prox_at(*_trial_point(model, direction, old)))
+        new = computed_once(_assess(objective, model, direction, old, at))
+        return new, tree.where(new.change < old.change, at, best)
+
+    zero, tau = 0 * direction.radius, jnp.fmin(1, _STRIDE * direction.radius / direction.distance)
+    first = Search(wanted, tau, zero, zero + np.inf, zero, zero, jnp.int32(0))
+    return while_loop(lambda carry: carry[0].going & (carry[0].trials < most), trial, (first, model.at))
 
 
 def next_radius(direction: Direction, search: Search, kinked: bool) -> Array:

@@ -8,9 +8,9 @@ from jax.flatten_util import ravel_pytree
 from ..._certificates.newton import is_out_of_range
 from ..._jax import tree
 from ..._jax.loops import computed_once, once_if
-from ..._jax.scalars import norms
+from ..._jax.scalars import coarsen, norms
 from ..._jax.tree import Scalar, Tree
-from ..._model.accuracy import STALL_ROUNDINGS, VALUE_ROUNDINGS, accuracy, cancellation
+from ..._model.accuracy import STALL_ROUNDINGS, VALUE_ROUNDINGS, cancellation
 from ..._model.fixed_point import Map, Scaling, gradient_mapping, scaling_at
 from ..._model.local import Model
 from ..._model.metric import (
@@ -25,14 +25,11 @@ from ..._model.metric import (
     steps_in,
 )
 from ..._model.objective import Objective
-from ..._model.probe import Probe, from_curvatures
 from ...losses._smooth import Evaluation
-from ...methods._adaptive import AdaptiveRwapg
-from ...methods._state import State
+from ...methods._state import Iterates
 from ...prox._base import spread
-from ...status import Status
 from ..request import Start
-from .run import Loop, Run, is_first_round
+from .run import Loop, Run, has_vanished, is_first_round, is_giving_up
 
 
 def _noise(
@@ -49,29 +46,10 @@ def _noise(
     return {"value_noise": of_value, "residual_noise": of_residual}
 
 
-def has_vanished(loop: Loop, run: Run) -> Scalar:
-    """A solution at 0 has no scale to be relative to. So when the iterates have shrunk enough, 0 is tried."""
-    aim, seen = accuracy(loop.objective).aim, run.progress
-    return loop.tol is None and (run.state.gauges.norm_y < aim * seen.peak_norm) | (
-        seen.norm_x < aim * seen.peak_x
-    )
-
-
-def is_giving_up(loop: Loop, run: Run) -> Array:
-    return (run.state.status != Status.RUNNING) | loop.is_late(run.steps) | has_escaped(loop, run)
-
-
-def has_escaped(loop: Loop, run: Run) -> Array:
-    """Whether x has run outwards, or f downwards, until squares are about to overflow."""
-    huge, norm = loop.objective.huge, run.state.gauges.norm_y
-    outwards = (norm > 1e-2 * huge**0.5) & (norm > run.progress.peak_norm) & ~is_first_round(run)
-    return outwards | (run.state.at.value < -(huge**0.9))
-
-
 def _candidate(loop: Loop, run: Run) -> tuple[Tree, Array]:
-    x, giving_up = loop.method.candidate(run.state), is_giving_up(loop, run)
-    if not loop.method.monotone:
-        x = tree.where(giving_up, run.best, x)
+    x, giving_up = loop.method.candidate(run.state.iterates), is_giving_up(loop, run)
+    if run.stepping.best is not None:
+        x = tree.where(giving_up, run.stepping.best.x, x)
     is_origin = has_vanished(loop, run) & ~giving_up & ~run.unevaluated
     if run.safeguard is not None:  # Its phase must start from the iterate.
         is_origin &= run.steps < run.safeguard.due
@@ -93,10 +71,7 @@ def _as_matrix(hessian: Map, x: Tree) -> tuple[Map, Tree]:
 
 
 def forms_hessian(loop: Loop, at: Evaluation) -> bool:
-    """Without Newton steps, the default method must get the metric that its bare step would."""
-    return (
-        loop.is_dense and (loop.newton or not loop.renews_metric) and not gives_diagonal(loop.objective, at)
-    )
+    return loop.is_dense and not gives_diagonal(loop.objective, at)
 
 
 def _curvatures(loop: Loop, run: Run, at: Evaluation, hessian: Map, known: bool) -> tuple[Map, Tree, Scalar]:
@@ -111,65 +86,76 @@ def _curvatures(loop: Loop, run: Run, at: Evaluation, hessian: Map, known: bool)
         return *_as_matrix(hessian, x), jnp.where(
             due, tree.size(x), 0
         )  # XLA moves a constant one out of the loop.
-    found, products = probed_curvatures(hessian, x, run.state.metric, due)
+    found, products = probed_curvatures(hessian, x, run.state.iterates.metric, due)
     return hessian, tree.where(due, found, run.curvatures), products
 
 
-def _adapted(
-    loop: Loop, run: Run, at: Evaluation, known: Extremes, penalty: Array, is_origin: Array
-) -> State:
-    """The default method's state, with its metric and L in line with the curvatures."""
-    method, objective, state, fresh = loop.method, loop.objective, run.state, run.unevaluated
-    assert isinstance(method, AdaptiveRwapg)
-    due = (loop.newton | fresh | method.wants_metric(objective, state)) & ~is_origin
-    metric, changed, stiffest = state.metric, fresh, objective.number(known.stiffest)
+def _adapted(loop: Loop, run: Run, at: Evaluation, known: Extremes, penalty: Array, is_origin: Array) -> Run:
+    """The default method's run, with its metric and L in line with the curvatures."""
+    method, objective, now, fresh = loop.default, loop.objective, run.state.iterates, run.unevaluated
+    metric, changed, stiffest = now.metric, fresh, objective.number(known.stiffest)
     if method.measures(objective):
-        metric, renewed = renewed_metric(objective, run.curvatures, known, metric, due)
+        metric, renewed = renewed_metric(objective, run.curvatures, known, metric, ~is_origin)
         changed |= renewed
-    if loop.newton:
-        # Where f has no curvature, a step is to be about as long as x.
-        energy, length = (
-            jnp.nan_to_num(known.energy + jnp.abs(penalty), posinf=0),
-            jnp.where(known.peak > 0, known.peak, 1),
-        )
-        flat_L = objective.number(jnp.where(energy > 0, energy / length, 1) / length)
-        seen = Probe(stiffest, stiffest, stiffest, jnp.where(stiffest > 0, stiffest, flat_L))
-    else:
-        seen = from_curvatures(objective, at, metric, run.curvatures)
-    return method.moved_to(method.remeasured(state.replace(metric=metric), due, changed, seen), at, fresh)
+    # Where f has no curvature, a step is to be about as long as x.
+    energy, length = (
+        jnp.nan_to_num(known.energy + jnp.abs(penalty), posinf=0),
+        jnp.where(known.peak > 0, known.peak, 1),
+    )
+    flat_L = objective.number(jnp.where(energy > 0, energy / length, 1) / length)
+    L = coarsen(jnp.where(stiffest > 0, stiffest, flat_L))
+    now = method.moved_to(now, at, at.value + penalty, changed)._replace(
+        metric=metric, L=jnp.where(changed, L, now.L)
+    )
+    run = run.with_state(run.state.replace(iterates=now), changed)
+    least = jnp.where(changed, stiffest, run.stepping.least_curvature)
+    return run._replace(stepping=run.stepping._replace(least_curvature=least))
 
 
 def _scaling(loop: Loop, run: Run, at: Evaluation, known: Extremes | None) -> Scaling:
-    objective, state = loop.objective, run.state
+    now = run.state.iterates
     if loop.solver is not None:
         assert known is not None
-        L = loop.method.supported_L(state) if objective.g.convex else state.L
-        return scaling_at(objective, at, run.curvatures, known, state.metric, L)
-    steps = spread(steps_in(state.metric, 1 / state.L), at.grad, "step")
+        return scaling_at(loop.objective, at, run.curvatures, known, now.metric, now.L)
+    steps = spread(steps_in(now.metric, 1 / now.L), at.grad, "step")
     return Scaling(inverse(steps), steps, steps)
 
 
-def _plain_mapping(objective: Objective, at: Evaluation, state: State) -> Tree:
+def _plain_mapping(objective: Objective, at: Evaluation, now: Iterates) -> Tree:
     """The paper's G_L, to which a number as `tol` refers."""
-    steps = (spread(step, at.grad, "step") for step in (1 / state.L, steps_in(state.metric, 1 / state.L)))
+    steps = (spread(step, at.grad, "step") for step in (1 / now.L, steps_in(now.metric, 1 / now.L)))
     return gradient_mapping(objective, at, *steps)
 
 
+def _effective_sizes(
+    run: Run, at: Evaluation, scaling: Scaling, mapping: Tree, known: Extremes | None
+) -> Tree:
+    """|x|, as far as it bears on F. A variable in which f is flat and level has only a borrowed weight, so it
+    counts for no more than g's slope in it is worth. If f is so in all, their sizes are all that there is."""
+
+    def size(x: Array, curvature: Array, u: Array, slope: Array, weight: Array) -> Array:
+        worth = jnp.sqrt(jnp.abs(slope) / weight) * jnp.sqrt(jnp.abs(x))
+        return jnp.where((curvature == 0) & (u == 0) & has_effect, jnp.fmin(jnp.abs(x), worth), jnp.abs(x))
+
+    curvatures = tree.filled(at.grad, 0) if run.curvatures is None else run.curvatures
+    has_effect = known is None or (known.stiffest > 0) | (known.energy > 0)
+    return jax.tree.map(size, at.point.x, curvatures, at.grad, mapping, scaling.weights)
+
+
 def _lengths(
-    loop: Loop, state: State, at: Evaluation, scaling: Scaling, mapping: Tree, plain: Tree
+    loop: Loop, metric: Tree, at: Evaluation, x: Tree, scaling: Scaling, mapping: Tree, plain: Tree
 ) -> dict[str, Array]:
-    x, root = at.point.x, tree.sqrt(scaling.weights)
+    root = tree.sqrt(scaling.weights)
     lengths = {
         "residual": tree.over(mapping, root),
         "norm_x": tree.times(root, x),
         "gradient_norm": tree.over(tree.where_moved(at.grad, mapping), root),
         "plain_residual": plain,
-        "own_norm": tree.times(tree.sqrt(state.metric), x),
+        "own_norm": tree.times(tree.sqrt(metric), x),
     }
     if loop.tol is not None:
-        lengths["plain_load"] = tree.where_moved(
-            at.grad, jax.tree.map(lambda u, v: (u != 0) | (v != 0), plain, x)
-        )
+        counts = jax.tree.map(lambda u, v: (u != 0) | (v != 0), plain, at.point.x)
+        lengths["plain_load"] = tree.where_moved(at.grad, counts)
     return {name: loop.objective.number(size) for name, size in vars(norms(**lengths)).items()}
 
 
@@ -196,19 +182,21 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
             curvatures = credible(curvatures, at)
         run, span = run._replace(curvatures=curvatures), extremes(curvatures, at)
         if loop.renews_metric:
-            run = run._replace(state=_adapted(loop, run, at, span, penalty, is_origin))
+            run = _adapted(loop, run, at, span, penalty, is_origin)
 
     scaling = _scaling(loop, run, at, span)
-    plain = None if loop.tol is None else _plain_mapping(objective, at, run.state)
+    plain = None if loop.tol is None else _plain_mapping(objective, at, run.state.iterates)
     mapping = (
         gradient_mapping(objective, at, scaling.steps, scaling.natural) if loop.solver is not None else plain
     )
-    sizes = _lengths(loop, run.state, at, scaling, mapping, mapping if plain is None else plain)
-    if loop.renews_metric:
-        stale = run.unevaluated | (loop.newton & ~is_origin)
-        run = run._replace(
-            state=run.state.set(norm_y=jnp.where(stale, sizes["own_norm"], run.state.gauges.norm_y))
-        )
+    effective = _effective_sizes(run, at, scaling, mapping, span)
+    sizes = _lengths(
+        loop, run.state.iterates.metric, at, effective, scaling, mapping, mapping if plain is None else plain
+    )
+    seen = run.stepping.seen._replace(
+        norm_y=jnp.where(is_origin, run.stepping.seen.norm_y, sizes["own_norm"])
+    )
+    run = run._replace(stepping=run.stepping._replace(seen=seen))
     sizes |= _noise(objective, at.value, penalty, sizes["norm_x"], sizes["gradient_norm"])
     stiffest = run.state.L if span is None else span.stiffest
     value, cost = at.value + penalty if objective.has_value else at.value, jnp.int32(1 + products)

@@ -17,16 +17,16 @@ def is_at_rounding(loop: Loop, run: Run, model: Model) -> Array:
     """Whether no smaller residual could be seen, in the model's scaling or by a method that has none."""
     blur = STALL_ROUNDINGS * loop.objective.eps
     scaled = model.residual <= blur * model.scale
-    if run.state.metric is not None:
+    if run.state.iterates.metric is not None:
         return scaled
-    return scaled | (model.plain_residual <= blur * loop.method.supported_L(run.state) * model.own_norm)
+    return scaled | (model.plain_residual <= blur * run.state.L * model.own_norm)
 
 
 def may_be_noise(loop: Loop, run: Run, model: Model) -> Array:
     """Whether terms that cancel inside f could make the residual, or rounding holds the steps."""
-    now = run.state.gauges
-    held = now.scaled_residual <= STALL_ROUNDINGS * rounding(
-        loop.objective, now.L, now.norm_y, now.gradient_norm
+    seen = run.stepping.seen
+    held = seen.scaled_residual <= STALL_ROUNDINGS * rounding(
+        loop.objective, run.state.L, seen.norm_y, seen.gradient_norm
     )
     return (
         (model.residual <= model.residual_noise)
@@ -42,6 +42,6 @@ def has_improved(loop: Loop, run: Run, model: Model) -> Array:
 
 
 def has_stalled(loop: Loop, run: Run, model: Model) -> Array:
-    patience = _QUIET_STEPS + run.steps // _QUIET_PART + loop.is_dense * _QUIET_ROUNDS * run.pace.newton_cost
+    patience = _QUIET_STEPS + run.steps // _QUIET_PART + loop.is_dense * _QUIET_ROUNDS * run.plan.newton_cost
     quiet = run.steps - run.progress.improved_at > patience
     return quiet & may_be_noise(loop, run, model) & ~has_improved(loop, run, model) & ~model.is_origin

@@ -91,5 +91,5 @@ def take_steps_or_pivots(loop: Loop, run: Run, model: Model, direction: Directio
     steps = run.steps + due * cost
     new = take_steps(loop, run._replace(steps=steps), model, once_if(due, pivoted, direction), moves)
     later = jnp.minimum(steps, np.iinfo(np.int32).max // _PATIENCE) * _PATIENCE
-    again = jnp.where(new.pace.newton_fall > 0, new.steps + cost, later)
+    again = jnp.where(new.plan.newton_fall > 0, new.steps + cost, later)
     return new._replace(pivots_due=jnp.where(due, again, run.pivots_due))

@@ -4,61 +4,118 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._jax import tree
-from ..._jax.loops import once_if
-from ..._jax.sharding import varying, varying_axes
 from ..._jax.tree import Tree
 from ..._model.frame import Frame
 from ..._model.local import Model
-from ...methods._start import step_once
-from ...methods._state import State
+from ...losses._linear import LinearLoss
+from ...methods._adaptive import AdaptiveRwapg
+from ...methods._blocks import Best
+from ...methods._scan import Watch
 from ...status import Status
 from ..driver import Summary
 from ..request import PIVOT_WAIT, Request, Result, Start
-from .directions import Direction, newton_direction
-from .measure import is_giving_up, measure
+from .directions import Direction, newton_direction, solver_for
+from .measure import measure
 from .pivoting import first_try, has_l1_kinks, take_steps_or_pivots
-from .roles import observing, solving
-from .run import Loop, Run, first_run
-from .safeguard import keep_best
-from .steps import after_step, is_round_over, plan_round, take_steps
-from .stopping import Needs, certify, what_is_needed
+from .rules import DefaultRule, ToleranceRule
+from .run import Loop, Run, first_run, is_first_round, run_from
+from .safeguard import keep_rate
+from .steps import plan_round, take_steps
+from .stopping import Tasks, certify, tasks_of_round
+
+_PROX_FIRST = 128  # steps, by which the zeros of a small model have settled
 
 
-def _judged(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model, Direction | None, Needs]:
-    """The run with this round's status, and with the length of the steps to follow."""
+def takes_newton_steps(request: Request) -> bool:
+    """Without g's value they need a convex g."""
+    method, objective = request.method, request.objective
+    return isinstance(method, AdaptiveRwapg) and method.newton and (objective.has_value or objective.g.convex)
+
+
+def _first_newton_step(request: Request, x: Tree) -> int:
+    """A penalty can shrink a network's weights while other variables grow to make up for it, and Newton's
+    steps would follow that without end. So the prox goes first."""
+    objective = request.objective
+    f, g = objective.apart().f, objective.g
+    convex = f.quadratic or isinstance(f, LinearLoss)
+    return 0 if convex or objective.is_smooth or (g._constrains and g._entrywise) else _PROX_FIRST
+
+
+def _judging(request: Request, x: Tree) -> Loop:
+    """It changes none of a method's own steps. Newton's direction only backs a claim."""
+    if request.tol is not None:
+        return Loop.of(request, ToleranceRule(), None)
+    return Loop.of(request, DefaultRule(), solver_for(x))
+
+
+def solving(request: Request, x: Tree) -> Loop:
+    """For `minimize`. It gives the default method its metric, Newton's steps and the safeguard."""
+    method, objective, loop = request.method, request.objective, _judging(request, x)
+    if not isinstance(method, AdaptiveRwapg):
+        return loop
+    guarded = method.momentum and objective.has_value and objective.g.convex
+    loop = loop.replace(guarded=guarded, renews_metric=True)
+    if not takes_newton_steps(request):
+        return loop
+    return loop.replace(solver=solver_for(x), newton_from=_first_newton_step(request, x))
+
+
+def _judged(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model, Direction | None, Tasks]:
+    """The run with this round's status."""
     run, model = measure(loop, run, start)
-    needs = what_is_needed(loop, run, model)
+    tasks = tasks_of_round(loop, run, model)
     direction = (
-        None if loop.solver is None else newton_direction(loop, run, model, needs.direction, needs.claim)
+        None if loop.solver is None else newton_direction(loop, run, model, tasks.direction, tasks.claim)
     )
-    run = certify(loop, run, model, direction, needs)
-
-    cost = jnp.where(needs.counted, model.cost + (0 if direction is None else direction.products), 0)
-    run = _charged(loop, run, jnp.where(run.outcome.status == Status.RUNNING, cost, 0))
-    return (
-        plan_round(loop, keep_best(loop, run, model, needs.retreat), model, cost, needs.claim),
-        model,
-        direction,
-        needs,
-    )
-
-
-def one_round(loop: Loop, run: Run, start: Start | None = None) -> Run:
-    run, model, direction, needs = _judged(loop, run, start)
-    if run.pivots_due is not None and direction is not None and loop.horizon > PIVOT_WAIT:
-        return take_steps_or_pivots(loop, run, model, direction, needs.step)
-    return take_steps(loop, run, model, direction, needs.step)
+    return certify(loop, run, model, direction, tasks), model, direction, tasks
 
 
 def _charged(loop: Loop, run: Run, cost: Array) -> Run:
     """Each evaluation and each product with the Hessian that a Newton step needs counts as a step."""
     if not loop.newton:
         return run
-    cost = jnp.minimum(cost, loop.max_steps - run.steps).astype(np.int32)
-    return run._replace(steps=run.steps + cost, state=run.state.replace(steps=run.state.steps + cost))
+    cost = jnp.where(run.outcome.status == Status.RUNNING, jnp.minimum(cost, loop.max_steps - run.steps), 0)
+    cost = cost.astype(np.int32)
+    return run.with_state(run.state.replace(steps=run.state.steps + cost))._replace(steps=run.steps + cost)
+
+
+def _with_start_as_best(run: Run) -> Run:
+    """For a method that is not monotone."""
+    if (best := run.stepping.best) is None:
+        return run
+    value = jnp.where(
+        is_first_round(run), jnp.nan_to_num(run.outcome.value, nan=np.inf, posinf=np.inf), best.value
+    )
+    return run._replace(stepping=run.stepping._replace(best=Best(best.x, value)))
+
+
+def one_round(loop: Loop, run: Run, start: Start | None = None) -> Run:
+    run, model, direction, tasks = _judged(loop, run, start)
+    cost = jnp.where(tasks.counted, model.cost + (0 if direction is None else direction.products), 0)
+    run = _with_start_as_best(_charged(loop, run, cost))._replace(unevaluated=run.unevaluated & False)
+    if loop.guarded:
+        run = keep_rate(loop, run, model, tasks.retreat)
+    run = plan_round(loop, run, model, cost, tasks.claim)
+    if run.pivots_due is not None and direction is not None and loop.horizon > PIVOT_WAIT:
+        return take_steps_or_pivots(loop, run, model, direction, tasks.step)
+    return take_steps(loop, run, model, direction, tasks.step)
+
+
+def judge_trace(request: Request, watch: Watch, x: Tree) -> Result:
+    """One round with no steps, at the point where a trace has ended."""
+    loop, rests = _judging(request.replace(max_steps=watch.taken), x), watch.status == Status.STALLED
+    run = run_from(loop, watch.state, Start(x, watch.taken))
+    # The steps have come to rest, or else they have not stalled.
+    progress = run.progress._replace(improved_at=jnp.where(rests, np.iinfo(np.int32).min // 2, watch.taken))
+    progress = progress._replace(least_residual=0 * run.outcome.value, least_value=-run.outcome.gain)
+    stepping = run.stepping._replace(best=run.stepping.best and Best(x, run.outcome.gain))
+    outcome = _judged(loop, run._replace(stepping=stepping, progress=progress), None)[0].outcome
+    stopped_short = (outcome.status == Status.MAX_STEPS) & (watch.status != Status.RUNNING)
+    status = jnp.where(stopped_short, Status.STALLED, outcome.status).astype(np.int32)
+    return Result(watch.state, watch.taken, outcome._replace(status=status), None)
 
 
 class ProximalSolver:
@@ -71,8 +128,8 @@ class ProximalSolver:
     @staticmethod
     def of(request: Request, start: Start, frame: Frame) -> "ProximalSolver":
         """As `minimize` runs it."""
-        loop: Any = solving(request, x := start.point(frame))
-        if loop.newton and loop.method.working_set and has_l1_kinks(loop.objective, x):
+        loop = solving(request, x := start.point(frame))
+        if loop.newton and loop.default.working_set and has_l1_kinks(loop.objective, x):
             start = start._replace(pivots_due=first_try(loop.objective, x))
         return ProximalSolver(loop, start, frame)
 
@@ -86,49 +143,10 @@ class ProximalSolver:
         return Summary(run.steps, run.outcome.residual, run.outcome.status)
 
     def conclude(self, run: Run) -> Result:
-        outcome = run.outcome
-        if self.request.newton:
-            outcome = outcome._replace(
-                at=outcome.at._replace(point=run.state.point, grad=run.state.own.grad_x)
+        state, at = run.state.replace(residual=run.outcome.residual), run.outcome.at
+        if self.request.renews_metric:  # The point may be 0, tried in the place of the iterate.
+            moved = ~tree.equal(at.point.x, state.iterates.x.x)
+            state = state.replace(
+                iterates=self.request.default.moved_to(state.iterates, at, run.outcome.value, moved)
             )
-        return Result(run.state, run.steps, outcome, run.curvatures)
-
-
-class WatchedSteps(ProximalSolver):
-    """A method's own steps, one at a time, as `trace` takes them. Rounds only judge them."""
-
-    def __init__(self, request: Request, start: Start, frame: Frame) -> None:
-        super().__init__(observing(request, start.point(frame)), start, frame)
-
-    def _judged_if(self, run: Run, due: Array) -> Run:
-        """A round outside any derivative. It changes neither the state nor the best point."""
-        loop, frozen = lax.stop_gradient((self.request, run))
-
-        def notes(run: Run) -> Run:
-            return run._replace(state=None, best=None)  # type: ignore[arg-type]
-
-        judged = once_if(due, lambda: notes(_judged(loop, frozen, None)[0]), notes(frozen))
-        return judged._replace(state=run.state, best=run.best)
-
-    def init(self) -> Run:
-        return self._judged_if(super().init(), jnp.bool_(True))
-
-    def step(self, run: Run) -> Run:
-        loop, running = self.request, run.outcome.status == Status.RUNNING
-
-        def step(run: Run) -> Run:
-            new = after_step(loop, run, step_once(loop.method, loop.objective, run.state))
-            return varying(new, varying_axes(run))
-
-        run = lax.cond(running, step, lambda run: run, run)
-        return self._judged_if(run, running & is_round_over(*lax.stop_gradient((loop, run))))
-
-    def state(self, run: Run) -> State:
-        return run.state
-
-    def point(self, run: Run) -> Tree:
-        """The outcome's point, with the derivative of the steps that found it."""
-        loop = self.request
-        x = loop.method.candidate(run.state)
-        giving_up = is_giving_up(*lax.stop_gradient((loop, run)))
-        return x if loop.method.monotone else tree.where(giving_up, run.best, x)
+        return Result(state, run.steps, run.outcome, run.curvatures)

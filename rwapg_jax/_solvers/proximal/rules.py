@@ -13,10 +13,10 @@ from ..._jax.tree import Scalar
 from ..._model.accuracy import GOAL_ROUNDINGS, accuracy, damping, meets, rounding
 from ..._model.local import Model
 from ..._model.objective import Objective
-from ...methods._state import State
+from ...methods._blocks import Stepping
 from .directions import Direction
 from .noise import has_stalled, is_at_rounding, may_be_noise
-from .run import Loop, Run
+from .run import Loop, Run, is_first_round
 
 _AIM_SLACK = 10  # Steps estimate their distance from the curvature that they happened to see, a little low.
 _COUPLING = 3  # Before a step has shown how variables couple, L may be this many times one's own curvature.
@@ -35,16 +35,16 @@ class Verdict(NamedTuple):
 class DefaultRule(Struct):
     """x and F to the accuracy of the dtype, in no particular units. The other rules say how they differ."""
 
-    def aim(self, loop: Loop, state: State) -> Array:
+    def aim(self, loop: Loop, now: Stepping) -> Array:
         """The residual at which a step suggests that the run is over."""
-        now = state.gauges
-        return accuracy(loop.objective).aim * (now.least_curvature * now.norm_y + now.gradient_norm)
+        return accuracy(loop.objective).aim * (now.least_curvature * now.seen.norm_y + now.seen.gradient_norm)
 
-    def suggests_end(self, loop: Loop, state: State) -> Array:
+    def suggests_end(self, loop: Loop, now: Stepping) -> Array:
         """From the last step alone. Only a round's own measurement can confirm it."""
-        now = state.gauges
-        floor = GOAL_ROUNDINGS * rounding(loop.objective, now.L, now.norm_y, now.gradient_norm)
-        return now.scaled_residual <= jnp.maximum(self.aim(loop, state), floor)
+        floor = GOAL_ROUNDINGS * rounding(
+            loop.objective, now.state.L, now.seen.norm_y, now.seen.gradient_norm
+        )
+        return now.seen.scaled_residual <= jnp.maximum(self.aim(loop, now), floor)
 
     def is_near(self, loop: Loop, run: Run, model: Model) -> Array:
         """Whether the point may be a solution, so that Newton's direction must be found closely."""
@@ -86,11 +86,16 @@ class DefaultRule(Struct):
         objective, residual, scale, noise = loop.objective, model.residual, model.scale, model.residual_noise
         # Rounding in the linear solve cannot excuse a step shorter than the gradient's own.
         distance = jnp.maximum(distance, residual)
-        accurate, gain = is_accurate(objective, model, distance, decrement, damped)
+        stagnant = (2 * residual >= run.progress.residual) & (2 * distance >= run.progress.distance)
+        is_stuck = has_stalled(loop, run, model) | (
+            stagnant & (run.progress.value - model.value <= decrement / 4)
+        )
+        accurate, gain = is_accurate(
+            objective, model, distance, decrement, damped, self.forgives(is_stuck), run.progress.ceiling
+        )
         if not loop.newton:  # A method whose L is far too large stalls early, which is no fault of the dtype.
             accurate &= residual <= (accuracy(objective).value * scale + noise) / 4
-        stagnant = (2 * residual >= run.progress.residual) & (2 * distance >= run.progress.distance)
-        settled = self.suggests_end(loop, run.state) | stagnant
+        settled = self.suggests_end(loop, run.stepping) | stagnant | is_first_round(run)
         at_rounding = accurate & settled & is_at_rounding(loop, run, model)
         verdict = Verdict(at_rounding, accurate, gain)
         return verdict._replace(reached=self.is_enough(objective, verdict, distance, scale, settled))
@@ -102,6 +107,10 @@ class DefaultRule(Struct):
         on_aim = distance <= jnp.where(settled, _AIM_SLACK, 1) * accuracy(objective).aim * scale
         return verdict.reached | (verdict.accurate & on_aim)
 
+    def forgives(self, is_stuck: Array) -> Scalar:
+        """Whether rounding may be blamed for more than one rounding of x."""
+        return is_stuck
+
     def is_at_a_kink(self, objective: Objective, model: Model, direction: Direction) -> Scalar:
         return is_at_a_kink(objective, model, direction.change, direction.decrement)
 
@@ -110,8 +119,8 @@ class ToleranceRule(DefaultRule):
     """The paper's: the gradient mapping's norm is within `tol`. A run that stalls short of it is still judged
     by the default rule, which decides whether its derivative can be trusted."""
 
-    def suggests_end(self, loop: Loop, state: State) -> Array:
-        return state.gauges.residual <= loop.objective.number(loop.tol)
+    def suggests_end(self, loop: Loop, now: Stepping) -> Array:
+        return now.seen.residual <= loop.objective.number(loop.tol)
 
     def is_near(self, loop: Loop, run: Run, model: Model) -> Array:
         return has_stalled(loop, run, model)

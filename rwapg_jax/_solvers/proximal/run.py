@@ -1,7 +1,7 @@
 """What a run holds fixed, and what it carries from round to round."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +9,11 @@ from jax import Array, lax
 
 from ..._jax import tree
 from ..._jax.struct import static
-from ..._jax.tree import Tree
+from ..._jax.tree import Scalar, Tree
+from ..._model.accuracy import accuracy
 from ..._model.frame import Frame
+from ...methods._adaptive import AdaptiveRwapg
+from ...methods._blocks import Best, Stepping
 from ...methods._start import begin, blank_state
 from ...methods._state import State
 from ...status import Status
@@ -21,13 +24,11 @@ ALLOWANCE = 64  # the safeguard's m: the run takes m n steps of its own between 
 
 
 class Loop(Request):
-    """A request with the parts that its caller has chosen for the rounds. `roles.py` has the usual
-    choices."""
+    """A request with the parts that its caller has chosen for the rounds."""
 
     rule: Any = None  # the stopping rule, as in `rules.py`
-    solver: Any = static(
-        default=None
-    )  # for Newton's system, as in `directions.py`; `None` to find no direction
+    # For Newton's system, as in `directions.py`; `None` to find no direction.
+    solver: Any = static(default=None)
     newton_from: int | None = static(default=None)  # the step from which to move along it; `None` for never
     renews_metric: bool = static(default=False)  # whether the method takes its metric and L from the rounds
     guarded: bool = static(default=False)  # by the safeguard
@@ -45,12 +46,18 @@ class Loop(Request):
     def is_dense(self) -> bool:
         return self.solver is not None and self.solver.is_dense
 
+    @property
+    def default(self) -> AdaptiveRwapg:
+        """The method, in a loop that takes Newton's steps or renews the metric."""
+        return cast(AdaptiveRwapg, self.method)
+
 
 class Progress(NamedTuple):
     """What shows whether the run is getting anywhere. Lengths are in each round's own scaling."""
 
     residual: Array  # in the last round
     distance: Array
+    value: Array
     norm_x: Array
     least_residual: Array  # at the last clear improvement
     least_value: Array
@@ -61,12 +68,11 @@ class Progress(NamedTuple):
     ceiling: Array  # well above F at the start
 
 
-class Pace(NamedTuple):
+class Plan(NamedTuple):
     """How far Newton's step may go, and how long until the next."""
 
     radius: Array  # 0 until it is first set
     length: Array  # the steps that this round takes
-    taken: Array  # those that it has
     patience: Array  # and those before a small residual may end it
     newton_fall: Array  # in F, by the last Newton step
     newton_cost: Array  # in evaluations
@@ -87,56 +93,89 @@ class Safeguard(NamedTuple):
 
 
 class Run(NamedTuple):
-    state: State
+    stepping: Stepping  # the method's state, and what its last block showed
     steps: Array
     outcome: Outcome
     curvatures: Tree  # in each variable, as last measured
     known_curvature: Array | None  # a lower bound on the scaled Hessian, for the next round alone
-    best: Tree  # a point to fall back on; `None` if the state's is always the best
-    best_value: Array
+    kept_aside: Best | None  # by the safeguard
     progress: Progress
-    pace: Pace
+    plan: Plan
     safeguard: Safeguard | None
     pivots_due: Array | None
     unevaluated: Array  # whether the state holds a point, and no gradient there
+
+    @property
+    def state(self) -> State:
+        return self.stepping.state
+
+    @property
+    def best_value(self) -> Scalar:
+        best = self.kept_aside or self.stepping.best
+        return np.inf if best is None else best.value
+
+    def with_state(self, state: State, moved: Scalar = False) -> "Run":
+        """If x has `moved` by other means than a step, the last residual no longer applies."""
+        seen = self.stepping.seen
+        seen = seen._replace(
+            residual=jnp.where(moved, np.inf, seen.residual),
+            scaled_residual=jnp.where(moved, np.inf, seen.scaled_residual),
+        )
+        return self._replace(stepping=self.stepping._replace(state=state, seen=seen))
+
+
+def run_from(loop: Loop, state: State, start: Start, unevaluated: bool = False) -> Run:
+    objective, x = loop.objective, state.iterates.x
+    zero, inf, count, steps = (
+        objective.number(0),
+        objective.number(np.inf),
+        jnp.int32(0),
+        jnp.int32(start.steps),
+    )
+    at = lax.stop_gradient(state.iterates.y)._replace(value=zero)
+    curvatures = tree.filled(at.grad, 0) if start.curvatures is None else start.curvatures
+    return Run(
+        stepping=Stepping.of(objective, state, None if loop.method.monotone else Best(x.x, inf)),
+        steps=steps,
+        outcome=Outcome(at, zero, zero, jnp.int32(Status.RUNNING), count > 0, inf, start.step),
+        curvatures=curvatures if loop.solver is not None or loop.renews_metric else None,
+        known_curvature=None if start.least_curvature is None else objective.number(start.least_curvature),
+        kept_aside=Best(x.x, inf) if loop.guarded else None,
+        progress=Progress(inf, inf, inf, zero, inf, inf, steps, zero, zero, zero, inf),
+        plan=Plan(zero, count, count, zero, zero, inf, count > 0),
+        safeguard=Safeguard(count + FIRST_PHASE, steps + FIRST_WAIT, inf, zero) if loop.guarded else None,
+        pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
+        unevaluated=jnp.asarray(unevaluated),
+    )
 
 
 def first_run(loop: Loop, start: Start, frame: Frame) -> Run:
     """The default method gets its first state from the first round, which measures all that it needs."""
     method, objective = loop.method, loop.objective
-    blank = loop.renews_metric and not isinstance(start.x, State)
-    if blank:
-        state = blank_state(method, objective, method.entry(objective, start.x), frame)
-    else:
-        state = begin(method, objective, start.x, frame)
-    at = lax.stop_gradient(state.at)
-    zero, inf = objective.number(0), objective.number(np.inf)
-    count, steps = jnp.int32(0), jnp.int32(start.steps)
-    curvatures = tree.filled(at.grad, 0) if start.curvatures is None else start.curvatures
-    guard = Safeguard(count + FIRST_PHASE, steps + FIRST_WAIT, inf, zero)
-    return Run(
-        state=state,
-        steps=steps,
-        outcome=Outcome(
-            at._replace(point=None, grad=None) if loop.newton else at,  # type: ignore[arg-type]
-            zero,
-            zero,
-            jnp.int32(Status.RUNNING),
-            count > 0,
-            inf,
-            start.step,
-        ),
-        curvatures=curvatures if loop.solver is not None or loop.renews_metric else None,
-        known_curvature=None if start.least_curvature is None else objective.number(start.least_curvature),
-        best=state.point.x if loop.guarded or not method.monotone else None,
-        best_value=inf,
-        progress=Progress(zero, zero, zero, inf, inf, steps, zero, zero, zero, inf),
-        pace=Pace(zero, count, count, count, zero, zero, inf, count > 0),
-        safeguard=guard if loop.guarded else None,
-        pivots_due=None if start.pivots_due is None else steps + start.pivots_due,
-        unevaluated=jnp.asarray(blank),
-    )
+    if loop.renews_metric and not isinstance(start.x, State):
+        return run_from(
+            loop, blank_state(method, objective, method.entry(objective, start.x), frame), start, True
+        )
+    return run_from(loop, begin(method, objective, start.x, frame), start)
 
 
 def is_first_round(run: Run) -> Array:
-    return run.pace.patience == 0
+    return run.plan.patience == 0
+
+
+def has_vanished(loop: Loop, run: Run) -> Scalar:
+    """A solution at 0 has no scale to be relative to. So when the iterates have shrunk enough, 0 is tried."""
+    aim, seen = accuracy(loop.objective).aim, run.progress
+    has_shrunk = (run.stepping.seen.norm_y < aim * seen.peak_norm) | (seen.norm_x < aim * seen.peak_x)
+    return loop.tol is None and has_shrunk
+
+
+def has_escaped(loop: Loop, run: Run) -> Array:
+    """Whether x has run outwards, or F downwards, until squares are about to overflow."""
+    huge, norm = loop.objective.huge, run.stepping.seen.norm_y
+    outwards = (norm > 1e-2 * huge**0.5) & (norm > run.progress.peak_norm) & ~is_first_round(run)
+    return outwards | (run.stepping.value < -(huge**0.9))
+
+
+def is_giving_up(loop: Loop, run: Run) -> Array:
+    return (run.state.status != Status.RUNNING) | loop.is_late(run.steps) | has_escaped(loop, run)

@@ -16,6 +16,7 @@ from ..._jax.scalars import dots, ratios
 from ..._jax.tree import Tree
 from ..._model.local import Model
 from ..._model.objective import Objective, difference_noise
+from ...methods._blocks import Best
 from ...status import Status
 from ..request import FIRST_WAIT
 from .run import ALLOWANCE, Loop, Run, Safeguard, is_first_round
@@ -62,59 +63,37 @@ def trial(objective: Objective, old: Phase) -> Phase:
     return tree.where(fits, new, old._replace(L=2 * old.L, evaluations=new.evaluations))
 
 
-def _guard(loop: Loop, run: Run, model: Model, behind: Array) -> Run:
-    """Go back to the best point if the run is `behind` it. Otherwise take a phase, if one is due."""
-    objective, guard, x = loop.objective, run.safeguard, model.at.point.x
-    assert guard is not None
+def keep_rate(loop: Loop, run: Run, model: Model, behind: Array) -> Run:
+    """Go back to the point kept aside if the run is `behind` it. Otherwise take a phase, if one is due."""
+    objective, guard, best, x = loop.objective, run.safeguard, run.kept_aside, model.at.point.x
+    assert guard is not None and best is not None
     # The start is the first point kept aside. Beside it F is forgiven more, or a warm start would be gone
     # back to.
     start_value = model.value + objective.eps**0.5 * jnp.abs(model.value) + model.value_noise
-    run = run._replace(
-        best=tree.where(is_first_round(run), x, run.best),
-        best_value=jnp.where(is_first_round(run) & (start_value > -jnp.inf), start_value, run.best_value),
+    best = tree.where(
+        is_first_round(run), Best(x, jnp.where(start_value > -jnp.inf, start_value, best.value)), best
     )
-    due = (
-        loop.horizon > FIRST_WAIT
-        and (run.outcome.status == Status.RUNNING) & (run.steps >= guard.due) & ~behind
-    )
+    is_running = (run.outcome.status == Status.RUNNING) & ~behind
+    due = loop.horizon > FIRST_WAIT and is_running & (run.steps >= guard.due)
     L, left, n = jnp.where(guard.L > 0, guard.L, run.state.L), loop.max_steps - run.steps, guard.length
 
     def going(now: Phase) -> Array:
         return due & (now.accepted < n) & (now.evaluations + 2 <= left) & (now.L < objective.huge / 8)
 
     # A phase works in the memory of the point that it replaces, which is no better than x.
-    start = Phase(
-        tree.where(due, x, run.best),
-        tree.where(due, x, tree.zeros_like(x)),
-        model.at.value,
-        0 * L,
-        L,
-        jnp.int32(0),
-        jnp.int32(0),
-    )
+    first, v = tree.where(due, (x, x), (best.x, tree.zeros_like(x)))
+    start = Phase(first, v, model.at.value, 0 * L, L, jnp.int32(0), jnp.int32(0))
     end = while_loop(going, lambda now: trial(objective, now), start) if loop.horizon > FIRST_WAIT else start
     value, steps = end.f + objective.penalty(end.x), run.steps + end.evaluations
     fall = model.value - value
-    length = jnp.where(
-        CONTRACTION * fall > guard.fall, jnp.minimum(2 * guard.length, _LONGEST_PHASE), guard.length
-    )
+    length = jnp.where(CONTRACTION * fall > guard.fall, jnp.minimum(2 * n, _LONGEST_PHASE), n)
     guard = tree.where(due, Safeguard(length, steps + ALLOWANCE * length, fall, end.L), guard._replace(L=L))
-    point = run.state.point._replace(x=tree.where(behind, end.x, run.state.point.x))
-    return run._replace(
-        state=run.state.replace(point=point),
+    now = run.state.iterates.x
+    return run.with_state(run.state.set(x=now._replace(x=tree.where(behind, end.x, now.x))))._replace(
         steps=steps,
-        best=end.x,
-        best_value=jnp.where(due, jnp.nan_to_num(value, nan=jnp.inf, posinf=jnp.inf), run.best_value),
+        kept_aside=Best(
+            end.x, jnp.where(due, jnp.nan_to_num(value, nan=jnp.inf, posinf=jnp.inf), best.value)
+        ),
         safeguard=guard,
         unevaluated=behind,
     )
-
-
-def keep_best(loop: Loop, run: Run, model: Model, behind: Array) -> Run:
-    """The safeguard, where there is one. A method that is not monotone notes its start as the best so far."""
-    if loop.guarded:
-        return _guard(loop, run, model, behind)
-    if not loop.method.monotone:
-        value = jnp.nan_to_num(run.outcome.value, nan=jnp.inf, posinf=jnp.inf)
-        run = run._replace(best_value=jnp.where(is_first_round(run), value, run.best_value))
-    return run._replace(unevaluated=run.unevaluated & False)

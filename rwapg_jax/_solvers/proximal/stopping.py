@@ -12,14 +12,12 @@ from ..._jax.scalars import first_of
 from ..._jax.tree import Scalar
 from ..._model.accuracy import STALL_ROUNDINGS, unresolved_curvature
 from ..._model.local import Model
-from ...losses._smooth import Evaluation
 from ...status import Status
 from ..request import Outcome
 from .directions import Direction
-from .measure import has_escaped, is_giving_up
 from .noise import has_improved, has_stalled
 from .rules import Verdict
-from .run import Loop, Progress, Run, is_first_round
+from .run import Loop, Progress, Run, has_escaped, is_first_round, is_giving_up
 
 
 def _is_behind(loop: Loop, run: Run, model: Model) -> Scalar:
@@ -35,7 +33,7 @@ def _runs_away(loop: Loop, run: Run, model: Model, verdict: Verdict, stalled: Ar
     objective, seen = loop.objective, run.progress
     tiny, outwards = (
         float(np.finfo(objective.precision).tiny),
-        run.state.gauges.norm_y >= 0.99 * seen.peak_norm,
+        run.stepping.seen.norm_y >= 0.99 * seen.peak_norm,
     )
     # The curvature has all but underflowed, as that of exp(-x) does. One that began so is a choice of units.
     faded = (model.stiffest > 0) & (
@@ -68,16 +66,16 @@ def _status(loop: Loop, run: Run, model: Model, verdict: Verdict, sound: Array) 
         (state.status == Status.INFEASIBLE, Status.INFEASIBLE),
         (_is_behind(loop, run, model), Status.RUNNING),
         (reached & ~away, Status.CONVERGED),
-        (loop.method.overshoots(state) & (failure > 0) & (failure != Status.STALLED), Status.L_TOO_SMALL),
         otherwise=failure,
     ).astype(np.int32)
 
 
 def _progress(loop: Loop, run: Run, model: Model, distance: Array) -> Progress:
-    old, norm, improved = run.progress, run.state.gauges.norm_y, has_improved(loop, run, model)
+    old, norm, improved = run.progress, run.stepping.seen.norm_y, has_improved(loop, run, model)
     new = Progress(
         model.residual,
         distance,
+        model.value,
         model.norm_x,
         jnp.where(improved, jnp.fmin(model.residual, old.least_residual), old.least_residual),
         jnp.where(
@@ -96,7 +94,7 @@ def _progress(loop: Loop, run: Run, model: Model, distance: Array) -> Progress:
     return tree.where(model.is_origin, old._replace(peak_norm=norm, peak_x=old.norm_x), new)
 
 
-class Needs(NamedTuple):
+class Tasks(NamedTuple):
     """What a round is to do, from its measurement alone."""
 
     first: Verdict  # without Newton's direction
@@ -107,7 +105,7 @@ class Needs(NamedTuple):
     retreat: Scalar  # to the safeguard's point
 
 
-def what_is_needed(loop: Loop, run: Run, model: Model) -> Needs:
+def tasks_of_round(loop: Loop, run: Run, model: Model) -> Tasks:
     first, near, behind = (
         loop.rule.without_direction(loop, run, model),
         loop.rule.is_near(loop, run, model),
@@ -118,16 +116,16 @@ def what_is_needed(loop: Loop, run: Run, model: Model) -> Needs:
     step = open_ & counted & ~model.is_origin & ~is_giving_up(loop, run)
     if loop.newton_from:
         step &= run.steps >= loop.newton_from
-    return Needs(first, *computed_once((near, step | (open_ & near), step, counted, behind)))
+    return Tasks(first, *computed_once((near, step | (open_ & near), step, counted, behind)))
 
 
-def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, needs: Needs) -> Run:
+def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, tasks: Tasks) -> Run:
     """The run with the outcome of this round."""
-    objective, verdict, distance = loop.objective, needs.first, 0 * model.residual
+    objective, verdict, distance = loop.objective, tasks.first, 0 * model.residual
     if direction is not None:
         distance = direction.distance
         second = loop.rule.with_direction(loop, run, model, direction)
-        verdict = tree.where(needs.claim & needs.direction, second, verdict)
+        verdict = tree.where(tasks.claim & tasks.direction, second, verdict)
     sound = jnp.isfinite(model.at.value + model.plain_residual)
     valid = (
         sound
@@ -143,7 +141,7 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, nee
     status, accurate = computed_once((status, verdict.accurate))
     accurate = (status == Status.CONVERGED) | ((status == Status.STALLED) & accurate)
     outcome = Outcome(
-        Evaluation(None, model.at.value, None) if loop.newton else model.at,  # type: ignore[arg-type]
+        model.at,
         model.at.value + model.penalty,
         model.plain_residual,
         status,
@@ -151,14 +149,9 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, nee
         verdict.gain,
         None
         if run.outcome.step is None or direction is None
-        else tree.where(needs.claim & needs.direction, direction.step, tree.zeros_like(direction.step)),
+        else tree.where(tasks.claim & tasks.direction, direction.step, tree.zeros_like(direction.step)),
     )
-    state, ends = run.state, status != Status.RUNNING
-    if loop.newton:  # The state holds the last point and its gradient, so that no second copy is carried.
-        point, grad = tree.where(ends, (model.at.point, model.at.grad), (state.point, state.own.grad_x))
-        state = state.replace(point=point, own=state.own._replace(grad_x=grad))
     return run._replace(
-        state=state,
         outcome=outcome,
         progress=_progress(loop, run, model, distance),
         known_curvature=tree.zeros_like(run.known_curvature),

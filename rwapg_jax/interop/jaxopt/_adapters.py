@@ -12,8 +12,9 @@ from ..._jax.staging import Staged, stage_as_given
 from ..._jax.struct import Struct, static, unwrap, wrap
 from ..._jax.tree import Tree
 from ..._model.objective import Objective
-from ...methods._descent import Backtracking, Classical
-from ...methods._state import State
+from ...methods._backtracking import Backtracking
+from ...methods._method import Method
+from ...methods._state import Iterates
 from ...prox._base import Penalty, custom
 from ._native import is_backed, penalty_of
 from .prox import _project
@@ -64,24 +65,20 @@ def as_penalty(prox: Any, hyperparams: Any) -> Penalty:
     return custom(jax.tree_util.Partial(_apply_prox, wrap(prox), wrap(hyperparams)))
 
 
-class Scheduled(Classical):
+class Scheduled(Method):
     """A method with a fixed L, which a function of the step count gives."""
 
     inner: Backtracking
     schedule: Staged
 
-    @property
-    def searches(self) -> bool:
-        return False
+    def _at(self, k: Array) -> Backtracking:
+        return self.inner.replace(L=1 / self.schedule(k))
 
-    def _now(self, state: State) -> Backtracking:
-        return self.inner.replace(L=1 / self.schedule(state.steps))
+    def start(self, objective: Objective, now: Iterates) -> Iterates:
+        return self._at(jnp.int32(0)).start(objective, now)
 
-    def start(self, objective: Objective, state: State) -> State:
-        return self._now(state).start(objective, state)
+    def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
+        return self._at(k).step(objective, now, k)
 
-    def keeps(self, old: State, fresh: State) -> Any:
+    def keeps(self, old: Iterates, fresh: Iterates) -> Any:
         return True
-
-    def advance(self, objective: Objective, state: State) -> State:
-        return self._now(state).advance(objective, state)

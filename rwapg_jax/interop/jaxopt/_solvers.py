@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..._jax import tree
 from ..._jax.compiling import call_compiled
 from ..._jax.layout import split
+from ..._jax.loops import where_needed
 from ..._jax.precision import full_precision
 from ..._jax.sharding import on_any_mesh
 from ..._jax.staging import stage
@@ -18,12 +19,12 @@ from ..._jax.struct import is_concrete, unwrap, wrap
 from ..._jax.tree import Scalar, Tree
 from ..._model.frame import Frame
 from ..._model.objective import Objective
-from ..._solving import Unconverged
+from ..._solving import MAX_STEPS, Unconverged
 from ...methods._adaptive import AdaptiveRwapg
-from ...methods._algorithm import Algorithm
-from ...methods._base import Method, follow, set_up, with_aux
+from ...methods._blocks import step_once
 from ...methods._fista import fista, ista
-from ...methods._start import step_once
+from ...methods._method import Method, with_aux
+from ...methods._start import follow, set_up
 from ...methods._state import State
 from ...problem import Problem
 from ...prox._base import length
@@ -33,6 +34,7 @@ from .prox import make_prox_from_projection, prox_none
 
 # JAXopt's update searches until it has moved. Ours stops at three trials, to stay differentiable.
 _TRIALS = 3
+_UNROLLED_STEPS = 500  # JAXopt's default. Unrolling needs a number of steps beforehand.
 
 
 class OptStep(NamedTuple):
@@ -57,17 +59,17 @@ def _report(state: State, steps: Array, error: Array, aux: Tree, status: Array) 
     return ProxGradState(steps, 1 / state.L, error, aux, state.y, 1 / state.alpha, status, state)
 
 
-def _update(method: Algorithm, objective: Objective, state: State, frame: Frame, x: Tree) -> State:
+def _update(method: Method, objective: Objective, state: State, frame: Frame, x: Tree) -> State:
     def trial(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], None]:
-        def step(old: State) -> tuple[State, Array]:
-            new = step_once(method, objective, old)
-            return new, old.own.restarting | new.own.restarting | (new.own.rejected_trials > 0)
+        def step() -> tuple[State, Array]:
+            block = step_once(method, objective, carry[0])
+            return block.state, jnp.isinf(block.seen.residual)
 
-        return lax.cond(carry[1], step, lambda state: (state, carry[1]), carry[0]), None
+        return where_needed(carry[1], step, carry), None
 
     state = follow(method, objective, state, frame, split(frame.layout, x))
-    if not isinstance(method, AdaptiveRwapg):
-        return with_aux(objective, step_once(method, objective, state))
+    if not method.monotone:
+        return with_aux(objective, step_once(method, objective, state).state)
     return with_aux(objective, lax.scan(trial, (state, state.steps >= 0), length=_TRIALS)[0][0])
 
 
@@ -89,7 +91,7 @@ class _Solver:
     value_and_grad: bool | Callable[..., Any]
     has_aux: bool
     stepsize: Any
-    maxiter: int
+    maxiter: int | None
     tol: Scalar
     acceleration: bool
     verbose: bool | int
@@ -120,7 +122,14 @@ class _Solver:
         x0 = init_params.state.solver if warm else init_params
         if self.implicit_diff:
             solution = _minimize(
-                problem.f, x0, problem.g, self.has_aux, self._method(), self.tol, self.maxiter, self.verbose
+                problem.f,
+                x0,
+                problem.g,
+                self.has_aux,
+                self._method(),
+                self.tol,
+                MAX_STEPS if self.maxiter is None else self.maxiter,
+                self.verbose,
             )
         else:
             options: Any = {
@@ -129,7 +138,13 @@ class _Solver:
                 "has_aux": self.has_aux,
                 "progress": self.verbose,
             }
-            solution, _ = trace(problem.f, x0, problem.g, steps=self.maxiter, **options)
+            solution, _ = trace(
+                problem.f,
+                x0,
+                problem.g,
+                steps=_UNROLLED_STEPS if self.maxiter is None else self.maxiter,
+                **options,
+            )
         return OptStep(
             solution.x,
             _report(solution.state, solution.steps, solution.residual, solution.aux, solution.status),
@@ -143,15 +158,14 @@ class _Solver:
                 raise
             # The first update brings the data. An infinite mu tells it that nothing here was measured.
             g = None if hyperparams is None else as_penalty(self._prox(), hyperparams)
-            state = self._method()(Problem(lambda x: jnp.zeros((), tree.real_dtype(x)), g), init_params)[
-                0
-            ].set(mu=np.inf)
+            state = self._method()(Problem(lambda x: jnp.zeros((), tree.real_dtype(x)), g), init_params)[0]
+            state = state.set(mu=jnp.full_like(state.mu, np.inf))
         return _report(state, state.steps, jnp.full_like(state.L, jnp.inf), state.aux, state.status)
 
     def _update(self, params: Tree, state: ProxGradState, problem: Problem) -> OptStep:
         method, objective, x, frame = set_up(self._method(), problem, params)
         new = call_compiled(_update, method, objective, state.solver, frame, x)
-        return OptStep(new.x, _report(new, state.iter_num + 1, new.gauges.residual, new.aux, new.status))
+        return OptStep(new.x, _report(new, state.iter_num + 1, new.residual, new.aux, new.status))
 
     def optimality_fun(self, *args: Any, **kwargs: Any) -> Tree:
         raise NotImplementedError
@@ -189,7 +203,7 @@ class _Options:
     value_and_grad: bool | Callable[..., Any] = False
     has_aux: bool = False
     stepsize: Scalar | Callable[[Array], Scalar] = 0.0
-    maxiter: int = 500
+    maxiter: int | None = None
     maxls: int = 15
     tol: Scalar = 1e-3
     acceleration: bool = True

@@ -20,12 +20,11 @@ from ... import losses, prox
 from ..._jax.checks import as_floats
 from ..._jax.labels import check_rows
 from ..._jax.tables import columns_of, is_table
+from ..._minimize import minimize
 from ...losses._linear import LinearLoss
 from ...losses._padding import padded, room_for
-from ...paths import is_family
-from ...prox._base import as_penalty
+from ...prox._base import as_penalty, is_family
 from ...prox._combine import Weighted
-from ...solve import minimize
 from ._columns import deviations, encoded, learn_categories, names_of, scaled_and_widened
 from ._survival import concordance, time_and_event
 from ._tuning import fold_counts, tuned

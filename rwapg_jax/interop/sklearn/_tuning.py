@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._validation import CrossValidation, validate
 from ...losses._linear import LinearLoss
-from ...validation import CrossValidation, validate
 
 _DECADES = 3  # of the default grid, which so suits columns whose scales differ by up to `_SPREAD`
 _SPREAD = 100

@@ -13,13 +13,13 @@ from support import Lasso, compilations, squares
 import rwapg_jax as rw
 from rwapg_jax._jax import compiling
 from rwapg_jax._jax.programs import equations
+from rwapg_jax._minimize import prepare
 from rwapg_jax._solvers.proximal.directions import newton_direction
 from rwapg_jax._solvers.proximal.measure import measure
 from rwapg_jax._solvers.proximal.roles import solving
 from rwapg_jax._solvers.proximal.run import first_run
 from rwapg_jax._solvers.request import Start
 from rwapg_jax.interop.jaxopt import projection_l1_ball
-from rwapg_jax.solve import prepare
 
 
 def solved(f, x0, *more, most):

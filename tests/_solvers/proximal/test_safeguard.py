@@ -7,13 +7,13 @@ import pytest
 from support import quiet, soft
 
 import rwapg_jax as rw
+from rwapg_jax._minimize import prepare
 from rwapg_jax._solvers.driver import drive
 from rwapg_jax._solvers.proximal import rounds, safeguard
 from rwapg_jax._solvers.proximal.roles import solving
 from rwapg_jax._solvers.proximal.run import ALLOWANCE, FIRST_PHASE, first_run
 from rwapg_jax._solvers.request import FIRST_WAIT, Start
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
-from rwapg_jax.solve import prepare
 
 OVERHEAD = 315  # the proof's c without pivots, which these runs are too short to reach
 WEIGHT = 1e-4

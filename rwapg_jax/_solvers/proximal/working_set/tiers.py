@@ -31,7 +31,7 @@ from ...request import Request, Start
 from .columns import BLOCK, Tier, best_columns, taken
 from .penalties import Lasso, Screenable, screenable, with_intercept
 from .pivot import FULL, MAX_ROUNDS, PIVOT_SIZES, newton_pivots, pivot_sizes, pivots_apply, reweighted_pivots
-from .restricted import Constants, solve_restricted
+from .restricted import solve_restricted
 from .stages import DONE, Stage, expect, run_stages
 
 # The tiers of a sparse matrix, as shares of its columns and of its stored entries. The columns in use are
@@ -62,7 +62,7 @@ class Screening(NamedTuple):
     residual: Array
     share: Array  # of the residual that may be left at the end
     lowest_tier: Array
-    constants: Constants
+    L: Array  # that the last subproblem ended with
     known_curvature: Array
 
 
@@ -133,7 +133,7 @@ def _open(request: Request, x: Tree) -> Screening:
         residual=zero + np.inf,
         share=zero,
         lowest_tier=count + 1,
-        constants=Constants(2 * L, L),
+        L=2 * L,
         known_curvature=zero,
     )
 
@@ -143,7 +143,7 @@ def _survey(request: Request, old: Screening, tiers: tuple[Tier, ...]) -> Screen
     objective, x, root = request.objective, old.point.x, tree.sqrt(old.metric)
     (loss, penalty), at = _parts(request, x), objective.evaluate(old.point)
     assert penalty is not None
-    steps = steps_in(old.metric, 1 / old.constants.L)
+    steps = steps_in(old.metric, 1 / old.L)
     mapping = tree.over(tree.sub(x, objective.prox_gradient(at, steps)), steps)
     sizes = norms(
         residual=tree.over(mapping, root),
@@ -151,7 +151,7 @@ def _survey(request: Request, old: Screening, tiers: tuple[Tier, ...]) -> Screen
         load=tree.over(tree.where_moved(at.grad, x), root),
         x=tree.times(root, x),
     )
-    floor = 2 * objective.eps * (old.constants.L * sizes.x + sizes.load)
+    floor = 2 * objective.eps * (old.L * sizes.x + sizes.load)
     aim = (
         accuracy(objective).aim * sizes.load / sizes.residual
         if request.tol is None
@@ -228,15 +228,15 @@ def _solve_part(
             known_curvature=objective.number(bound) * request.objective.g.convex,
         )
     goal = screening.residual * jnp.maximum(screening.share / 2, jnp.where(complete, _CLOSELY, _ROUGHLY))
-    point, steps, constants = solve_restricted(
-        objective, start, metric, screening.constants, goal, jnp.minimum(budget, _MAX_REFINING)
+    point, steps, L = solve_restricted(
+        objective, start, metric, screening.L, goal, jnp.minimum(budget, _MAX_REFINING)
     )
     rounds = jnp.where(steps < _MAX_REFINING, screening.rounds, MAX_ROUNDS)
     return screening._replace(
         point=point,
         steps=screening.steps + steps,
         rounds=rounds,
-        constants=constants,
+        L=L,
         known_curvature=0 * goal,
     )
 

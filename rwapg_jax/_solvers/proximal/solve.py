@@ -32,7 +32,7 @@ def _is_small(request: Request, x: Tree) -> bool:
 
 
 def _point_apart(start: Tree, frame: Frame) -> Tree:
-    x, old = (start.point.x, start.frame) if isinstance(start, State) else (start, frame)
+    x, old = (start.iterates.x.x, start.frame) if isinstance(start, State) else (start, frame)
     return frame.replace(layout=None).adopt(x, old)
 
 

@@ -17,21 +17,18 @@ from ._jax.sharding import on_any_mesh
 from ._jax.staging import Staged, stage
 from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree
+from ._minimize import minimize
 from ._model.accuracy import ACCURACY
 from ._model.frame import Frame, on_coefficients
 from ._model.objective import Objective
 from .losses._linear import LinearLoss, by_rows
 from .losses._smooth import Point
 from .methods._adaptive import AdaptiveRwapg
-from .paths import is_family
 from .problem import Problem
-from .prox._base import Penalty
+from .prox._base import Penalty, is_family
 from .prox._combine import Merged, Scaled, Weighted
 from .prox._conjugates import knows_conjugate
 from .prox._entrywise import l1
-from .solve import minimize
-
-__all__ = ["duality_gap", "lambda_max"]
 
 
 def knows_dual_norm(g: Penalty) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
 from ._folds import fold_masks
 from ._jax import checks, interrupts, tree
 from ._jax import progress as bars
@@ -18,23 +19,20 @@ from ._jax.scalars import first_of
 from ._jax.struct import Struct, brief, is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
+from ._paths import checked_lambdas, prepare_path, sweep
 from ._solvers.request import Request
 from ._solving import MAX_STEPS
-from .duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
 from .losses._linear import LinearLoss
 from .losses._padding import padded
 from .losses._smooth import Point
-from .methods._base import Method
-from .paths import checked_lambdas, is_family, prepare_path, sweep
+from .methods._method import Method
 from .problem import Problem
-from .prox._base import peak
+from .prox._base import is_family, peak
 from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .prox._sums import is_set
 from .solution import Solution
 from .status import ConvergenceWarning, Status
-
-__all__ = ["CrossValidation", "cross_validate"]
 
 _POINTS, _DECADES = 100, 3  # of the grid, as in scikit-learn
 _SHRUNK = 1e-3  # A grid for a penalty that makes no zeros starts where this share of a fit is left.

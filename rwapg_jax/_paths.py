@@ -16,6 +16,7 @@ from ._jax.precision import full_precision
 from ._jax.sharding import on_any_mesh, varying, varying_axes
 from ._jax.staging import Staged, stage
 from ._jax.tree import Scalar, Tree, where
+from ._minimize import prepare
 from ._model.frame import Frame
 from ._model.metric import known_curvatures
 from ._model.objective import Objective
@@ -25,17 +26,14 @@ from ._solvers.request import Request, Start
 from ._solving import MAX_STEPS, deliver, solve
 from .losses._linear import LinearLoss
 from .methods._adaptive import AdaptiveRwapg
-from .methods._base import Method
+from .methods._method import Method
 from .methods._state import State
 from .problem import Problem
-from .prox._base import Zero
+from .prox._base import Zero, is_family
 from .prox._combine import Weighted
 from .prox._entrywise import l1
 from .solution import Solution
-from .solve import prepare
 from .status import Status
-
-__all__ = ["path"]
 
 
 @on_any_mesh
@@ -82,11 +80,6 @@ def checked_lambdas(lambdas: Any) -> Any:
         raise ValueError(f"lambdas must be a vector; got shape {lambdas.shape}")
     checks.enforce(Weighted(Zero(), lambdas)._rules())
     return lambdas
-
-
-def is_family(g: Any) -> bool:
-    """Whether g is a function from lambda to a penalty."""
-    return callable(g) and not hasattr(g, "prox")
 
 
 def prepare_path(

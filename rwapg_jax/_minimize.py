@@ -13,20 +13,18 @@ from ._jax.sharding import on_any_mesh
 from ._jax.struct import is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame
-from ._solvers.choice import choose, run_recorded
+from ._solvers.choice import choose, choose_for_trace, run_recorded
 from ._solvers.interior.method import InteriorPoint
 from ._solvers.request import Request, Start
 from ._solving import MAX_STEPS, Unconverged, deliver, solve, unrolled, with_derivatives
 from .methods._adaptive import adaptive_rwapg
-from .methods._base import Method, set_up
-from .methods._history import Measures, Recorder
-from .methods._start import begin
+from .methods._method import Method, as_method
+from .methods._scan import Measures, Recorder
+from .methods._start import begin, set_up
 from .methods._state import Info
 from .problem import Problem
 from .solution import Solution
 from .status import Status
-
-__all__ = ["minimize", "trace"]
 
 MAX_HISTORY_BYTES = 2**30
 
@@ -163,12 +161,6 @@ def check_history(size: int, max_bytes: int, cause: str) -> None:
         )
 
 
-def as_method(method: Method | None) -> Method:
-    if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be built by a call, such as rw.fista(); got {method!r}")
-    return adaptive_rwapg() if method is None else method
-
-
 def prepare(
     problem: Problem, x0: Tree, method: Method | None, tol: Scalar, max_steps: Any, chooses: bool = True
 ) -> tuple[Request, Tree, Frame]:
@@ -180,9 +172,11 @@ def prepare(
         limit = checks.scalar(max_steps, "max_steps")
         checks.enforce(iter([checks.Rule("max_steps", "a whole number from 0", _is_count, (limit,))]))
         max_steps = np.int32(min(float(limit), 2**31 - 1))
-    method = as_method(method)
+    method = as_method(method) if method is not None else adaptive_rwapg() if chooses else None
     checks.enforce(checks.positive("L", getattr(method, "L", None)))
-    bound, objective, start, frame = set_up(method, problem, x0, tol, max_steps, choose if chooses else None)
+    bound, objective, start, frame = set_up(
+        method, problem, x0, (tol, max_steps), choose if chooses else choose_for_trace
+    )
     return Request(bound, objective, tol, None).limited_to(max_steps), start, frame
 
 
