@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._jax import checks
+from ._jax.labels import in_order, index_of, row_labels
 from ._jax.struct import is_concrete
 from ._jax.tables import encode_labels
 from .losses._linear import LinearLoss
@@ -38,6 +39,8 @@ def fold_masks(loss: LinearLoss, folds: Any) -> tuple[Any, Any]:
         else:
             coded = encode_labels(folds, "folds")
             test = checks.as_floats(folds, "folds") if coded is None else coded[0]
+            if index_of(loss) is not None and test.ndim == 1:
+                test = in_order(test, row_labels(folds), row_labels(loss), "folds", "the index of the data")
         if test.ndim == 1:
             if not is_concrete(test):
                 raise TypeError(
@@ -45,13 +48,6 @@ def fold_masks(loss: LinearLoss, folds: Any) -> tuple[Any, Any]:
                 )
             test = np.asarray(test)[None] == np.unique(test)[:, None]
         train, test = test == 0, test != 0
-        if (
-            is_concrete(test)
-            and test.ndim == 2
-            and len(test) > 2
-            and np.all(np.asarray(train).sum(axis=0) == 1)
-        ):
-            train, test = test, train  # Each row is missing from just one, so these are the training sets.
     if test.ndim != 2 or test.shape[1] != rows or train.shape != test.shape:
         raise ValueError(
             f"folds must be a count, a label for each of the {rows} rows, or masks of them; "

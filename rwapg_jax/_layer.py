@@ -111,7 +111,7 @@ def iterate(
         return now.g, now.terms, now.fixed_step
 
     schedule = _Schedule(
-        None if step_size is None else _staged_step_size(step_size, objective, start, frame, steps),
+        None if step_size is None else _staged_step_size(step_size, problem, objective, start, frame, steps),
         stage(parts, None, np.int32(0)) if is_family(g) else None,
     )
     recorder = Recorder.of(measures, every, start, frame, lambda: _first(bound, objective, start, frame))
@@ -141,12 +141,15 @@ def _method(method: Method | None, has_step: bool) -> Method:
     return method.given_its_steps() if has_step else method
 
 
-def _staged_step_size(step_size: Any, objective: Objective, start: Tree, frame: Frame, steps: int) -> Staged:
+def _staged_step_size(
+    step_size: Any, problem: Problem, objective: Objective, start: Tree, frame: Frame, steps: int
+) -> Staged:
     """A function from the count to a step that the prox can take."""
     x = jax.eval_shape(lambda start, frame: frame.plain(point_of(start, frame)), start, frame)
 
     def step(given: Any, count: Array) -> Tree:
         size = checks.parameter(unwrap(given)(count), "step_size") if callable(step_size) else given
+        size = problem._matched(size, "step_size")
         return (
             objective.number(size)
             if is_scalar(size)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ._jax import checks, interrupts, tree
 from ._jax.compiling import call_compiled
+from ._jax.devices import on_cpu
 from ._jax.layout import join, split
 from ._jax.loops import scan_blocks
 from ._jax.precision import full_precision
@@ -134,7 +135,7 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
 
     inner, loss = Frame(layout=frame.layout), objective.apart().f
     # Folds need very different numbers of steps at one lambda, and on a CPU a batch gains too little to wait.
-    one_by_one = isinstance(loss, LinearLoss) and jax.default_backend() == "cpu"
+    one_by_one = isinstance(loss, LinearLoss) and on_cpu()
 
     def one(x: Tree, inputs: tuple[Array, Start | None, Array | None]) -> tuple[Tree, Solution]:
         (factor, guess, found), begin = inputs, Start(x, jnp.int32(0), objective.number(0))

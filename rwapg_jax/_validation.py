@@ -13,7 +13,9 @@ from ._folds import fold_masks
 from ._jax import checks, interrupts, tree
 from ._jax import progress as bars
 from ._jax.compiling import call_compiled, own_rules
+from ._jax.devices import on_cpu
 from ._jax.layout import split
+from ._jax.matrices import Matrix
 from ._jax.precision import full_precision
 from ._jax.scalars import first_of
 from ._jax.struct import Struct, brief, is_concrete
@@ -37,6 +39,12 @@ from .status import ConvergenceWarning, Status
 _POINTS, _DECADES = 100, 3  # of the grid, as in scikit-learn
 _SHRUNK = 1e-3  # A grid for a penalty that makes no zeros starts where this share of a fit is left.
 _WIDE_DECADES = 8  # and goes down so far
+_SPREAD = 100  # `_DECADES` suit columns whose scales differ by up to this factor.
+_DEEPENINGS = 2  # of a grid whose last point was the best
+_FALLING = 0.01  # A score that fell by this share of itself over the grid's last quarter may fall further.
+# On separable classes the score falls for ever, and each fit is slower than the last. Below this share of the
+# empty model's score, no held-out row is left to gain.
+_SEPARATED = 0.05
 _BEYOND = 1e3  # With terms, a weight this many times the steepest slope of f stands in for an infinite one.
 
 
@@ -110,6 +118,16 @@ def _score(loss: LinearLoss, train: Array, test: Array, x: Tree) -> Array:
     ) / _mass(held)
 
 
+def _decades_of_scale(loss: LinearLoss, x: Tree) -> Scalar:
+    """A column enters the model at a weight in proportion to its scale, so the grid must span those too."""
+    if not isinstance(loss.A, Matrix):
+        return 0
+    rows = loss.weigh(jnp.ones(loss.target.shape, loss.dtype(x))).reshape(len(loss.target), -1).mean(axis=1)
+    logs = jnp.log10(loss.split(loss.column_curvatures(rows, x))[0]) / 2
+    decades = jnp.max(logs) - jnp.min(logs, initial=np.inf, where=logs > -np.inf)
+    return jnp.where(decades > np.log10(_SPREAD), decades, 0)
+
+
 def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree, deeper: Array) -> Array:
     """From the fit at a very large weight, and the pull on its coefficients. It goes `deeper` by so many
     decades."""
@@ -120,7 +138,8 @@ def _grid(request: Request, loss: LinearLoss, sizing: Any, x: Tree, pull: Tree, 
         top, decades = largest_weight(sizing, x, pull), _DECADES
     else:
         top, decades = _BEYOND * peak(pull), _WIDE_DECADES
-    return request.objective.number(top * 10 ** (-(decades + deeper) * jnp.linspace(0, 1, _POINTS)))
+    decades += deeper + _decades_of_scale(loss, x)
+    return request.objective.number(top * 10 ** (-decades * jnp.linspace(0, 1, _POINTS)))
 
 
 def _choose(lambdas: Array, scores: Array) -> tuple[Array, ...]:
@@ -206,7 +225,7 @@ def _validate(
         folds = jax.tree.map(lambda a, v: a.at[place].set(v), carry[2], fits.replace(multipliers=None))
         return lambdas, tree.where(k < first_fold, fits, carry[1]), folds
 
-    if jax.default_backend() == "cpu":  # There a batch only makes every fold wait for the slowest.
+    if on_cpu():  # There a batch only makes every fold wait for the slowest.
         blank = tree.zeros_like(jax.eval_shape(job, lambdas, (places[0], jobs[0]))[1])
         blanks = jax.tree.map(
             lambda v: jnp.broadcast_to(v, (len(train), *v.shape)), blank.replace(multipliers=None)
@@ -282,7 +301,8 @@ def cross_validate(
     Args:
         loss: a linear model from `rw.losses`.
         lambdas: on the scale of the whole loss. By default 100, falling from `lambda_max` to a thousandth of
-            it.
+            it, or further if the columns differ much in scale. Outside `jit` that grid is deepened while its last
+            point is clearly the best.
         g: as for `path`: the penalty at lambda = 1, by default `l1(1.0)`, or a function from lambda to one.
         folds: their number, to which rows are dealt in turn, class by class; a label for each row; a mask of
             the held-out rows for each fold; or a pair of such arrays, for training and for holding out, which
@@ -290,22 +310,43 @@ def cross_validate(
         x0: the first start. It is needed where A is a function.
         progress: whether a long run shows a bar, on a terminal or in a notebook.
     """
-    return validate(loss, lambdas, g, folds, x0, method, tol, max_steps, progress)
+    for extra in range(_DEEPENINGS + 1):
+        found = _on_one_grid(loss, lambdas, g, folds, x0, method, tol, max_steps, progress, _DECADES * extra)
+        if lambdas is not None or not is_concrete(found.scores) or not _is_falling(loss, found):
+            return found
+        scores = np.asarray(found.mean_score)
+        if not scores[-_POINTS // 4] - scores[-1] > np.asarray(found.standard_error)[-1]:
+            break  # A deeper grid would only follow the noise of the folds.
+    warnings.warn(
+        "The least weight of the grid was the best. Try smaller ones, or standardise the columns.",
+        stacklevel=2,
+    )
+    return found
+
+
+def _is_falling(loss: LinearLoss, found: CrossValidation) -> bool:
+    """Whether a smaller lambda than the grid has might score much better."""
+    scores, lambdas = np.asarray(found.mean_score), np.asarray(found.lambdas)
+    fall = scores[-len(scores) // 4] - scores[-1]
+    is_perfect = fall < _FALLING**4 * (scores[0] - scores[-1])
+    is_separated = not loss.measured_target and loss.link != "log" and 0 < scores[-1] < _SEPARATED * scores[0]
+    is_last = np.asarray(found.best_lambda) <= lambdas[-1]
+    return bool(is_last and fall > _FALLING * abs(scores[-1]) and not (is_perfect or is_separated))
 
 
 @own_rules()
 @full_precision()
-def validate(
+def _on_one_grid(
     loss: LinearLoss,
     lambdas: Any,
     g: Any,
     folds: Any,
-    x0: Tree = None,
-    method: Method | None = None,
-    tol: Scalar = None,
-    max_steps: int = MAX_STEPS,
-    progress: bool = True,
-    deeper: float = 0,
+    x0: Tree,
+    method: Method | None,
+    tol: Scalar,
+    max_steps: int,
+    progress: bool,
+    deeper: float,
 ) -> CrossValidation:
     """`cross_validate`, whose default grid goes `deeper` by so many decades."""
     if not isinstance(loss, LinearLoss):

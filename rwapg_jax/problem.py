@@ -10,7 +10,7 @@ from ._jax import tree
 from ._jax.checks import variable
 from ._jax.compiling import own_rules
 from ._jax.held import set_aside
-from ._jax.labels import Labels, aligned, labelled, row_labels
+from ._jax.labels import Labels, check_rows, column_labels, row_labels, unlabelled
 from ._jax.sharding import replicated, varying, varying_axes
 from ._jax.struct import is_data, wrap
 from ._jax.tables import is_table, refuse_masked, table_to_array
@@ -19,7 +19,7 @@ from ._model.frame import Frame, on_coefficients
 from ._model.function import Function, function
 from ._model.objective import Objective
 from .losses._linear import LinearLoss
-from .losses._smooth import Evaluation, Nothing, Smooth
+from .losses._smooth import Evaluation, Nothing, Smooth, in_order_of
 from .prox._base import Penalty, Zero, as_penalty
 from .prox._combine import Merged, Separable
 
@@ -33,7 +33,8 @@ class Problem:
     With `has_aux`, f returns `(value, aux)`. A problem is a pytree.
     """
 
-    _columns: Labels = None
+    _labels: tuple[Labels, Labels] = None, None  # of the variables and of the targets
+    _written: Penalty | None = None  # g, with its labels
 
     def __init__(
         self,
@@ -52,13 +53,13 @@ class Problem:
             raise TypeError(f"args must be a tuple, as in args=(data,); got {type(args).__name__}")
         if isinstance(f, Smooth) and (len(args) or has_aux):
             raise ValueError("a loss from rw.losses holds its own data: it takes neither args nor has_aux")
-        self.f, self.g, self.has_aux = wrap(f), as_penalty(g), bool(has_aux)
+        leaves = jax.tree.leaves_with_path(tuple(args))
+        check_rows({f"args{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}, related=False)
+        self.f, self._written, self.has_aux = wrap(f), as_penalty(g), bool(has_aux)
         self.args = wrap(jax.tree.map(_plain_argument, tuple(args)))
-        if isinstance(f, Smooth) and (columns := getattr(f, "columns", None)) is not None:
-            self.f, self._columns = f.replace(columns=None), columns  # Other labels must not compile again.
-            self.g = jax.tree.map(
-                lambda leaf: aligned(leaf, columns, "an array in g", "the columns of f"), self.g
-            )
+        if isinstance(f, Smooth):  # Other labels must not compile again.
+            self.f, self._labels = wrap(f._without_labels()), f._labels()
+        self.g = self._written._matched(*self._labels, target="the columns of f")
         if isinstance(f, LinearLoss) and f.intercept and not _has_blocks(self.g):
             self.g = Separable((self.g, Zero()))
 
@@ -105,18 +106,20 @@ class Problem:
         x, held = set_aside(x)
         return replicated(variable(x, name)), Frame(held)
 
-    def _in_order(self, leaf: Any) -> Any:
-        return aligned(
-            labelled(leaf, row_labels(leaf), is_parameter=False), self._columns, "x", "the columns of f"
-        )
+    def _matched(self, values: Tree, name: str) -> Tree:
+        """Numbers for each variable, as plain arrays."""
+        return unlabelled(values, *self._labels, name=name, target="the columns of f")
 
     def _bind(self, x: Tree, name: str = "x0", others: Tree = None) -> tuple[Objective, Tree, Frame]:
         """F staged at x. Under `shard_map`, x comes to differ between shards wherever F or `others` does."""
-        x, frame = self._variable(x if self._columns is None else jax.tree.map(self._in_order, x), name)
+        g = self.g
+        if self._labels[0] is None and row_labels(x) is not None and self._written is not None:
+            g = self._written._matched(row_labels(x), column_labels(x), name)
+        x, frame = self._variable(in_order_of(x, *self._labels), name)
         f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x, frame.held)
         if isinstance(f, LinearLoss) and f.intercept:
-            f = f.replace(free_intercept=on_coefficients(self.g, f) is not None)
-        objective = Objective.of(f, self.g, x).replace(on_coefficients=getattr(f, "free_intercept", False))
+            f = f.replace(free_intercept=on_coefficients(g, f) is not None)
+        objective = Objective.of(f, g, x).replace(on_coefficients=getattr(f, "free_intercept", False))
         # A user's f may sum over an axis, and the shards along it then share one problem.
         value = f.staged.output[0] if isinstance(f, Function) else objective.f
         shards = varying_axes((value, objective.replace(f=None), others, x))

@@ -30,6 +30,7 @@ _PROMISE = {
     np.dtype("float64"): _Promise(1e-10, 1e-13, 1e-9, 1e-12),
 }
 _ROUNDINGS = 4
+_SMALL_MOVE = 3e-3
 
 
 def _over(errors: Array, allowed: Array) -> Array:
@@ -92,6 +93,11 @@ def errors_at(
         backward / eps * of_rows + vanishing * problem.row_sizes,
         _ROUNDINGS * (of_rows + vanishing * problem.row_sizes),
     )
+    # The size of x depends on where the origin lies. So beyond a few roundings, a row may be off only by a move
+    # that is small beside F, in the curvature of f.
+    moves = jnp.minimum(_SMALL_MOVE * jnp.sqrt(jnp.abs(value / H.diagonal())), backward * jnp.abs(x))
+    moves = jnp.where(H.diagonal() == 0, backward * jnp.abs(x), moves)
+    allowed = jnp.minimum(allowed, blur + K.mapped(jnp.abs).times(moves))
     # Fenchel and Young's gap. No x could meet a constraint more closely than its rounding.
     penalty, slope = limits.penalty(s), sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
     gaps = jnp.abs(penalty - jnp.where(y == 0, 0, y * (s - jnp.where(y > 0, limits.upper, limits.lower))))

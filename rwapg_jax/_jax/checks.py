@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .compiling import is_eager, own_rules
-from .labels import labelled, row_labels
+from .labels import column_labels, labelled, row_labels, unlabelled
 from .struct import Opaque, Struct, brief, is_concrete, is_data
 from .tables import in_seconds, is_table, refuse_masked, table_to_array
 from .tree import Scalar, Tree
@@ -65,7 +65,7 @@ def enforce(rules: Iterator[Rule]) -> None:
 
 
 def checked(node: C) -> C:
-    enforce(node._rules())
+    enforce(unlabelled(node)._rules())
     return node
 
 
@@ -130,13 +130,13 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def parameter(value: Tree, name: str) -> Tree:
-    """A number, an array or a pytree of them. A list of plain numbers is one array."""
+    """A number, an array or a pytree of them. A list of plain numbers is one array, and a table keeps its
+    labels until `unlabelled` matches them."""
     if value is None:
         raise TypeError(f"{name} must hold numbers; got None")
 
     def convert(leaf: Any) -> Any:
-        array = as_floats(leaf, name)
-        return labelled(array, row_labels(leaf)) if array.ndim == 1 else array
+        return labelled(as_floats(leaf, name), row_labels(leaf), targets=column_labels(leaf))
 
     return jax.tree.map(convert, value, is_leaf=is_number_list)
 
@@ -164,7 +164,7 @@ def variable(x: Tree, name: str = "x0", allow_empty: bool = False) -> Tree:
         array = as_floats(leaf, name)
         if jnp.finfo(array.dtype).bits < 32:
             raise TypeError(
-                f"{name} has a {array.dtype} leaf, and half precision is too coarse for a line search. "
+                f"{name} has a {array.dtype} leaf, and half precision is too coarse for the solver's iterates. "
                 "Solve in float32, and cast the result."
             )
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)

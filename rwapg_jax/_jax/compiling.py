@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .devices import on_cpu
 from .precision import full_precision
 from .tree import Tree
 
@@ -61,7 +62,7 @@ def _unchecked() -> Iterator[None]:
 
 def _program(function: Callable[..., Tree], inputs: Tree, brief: bool, static: Any) -> tuple[Any, list[Any]]:
     leaves, structure = jax.tree.flatten(inputs)
-    own_program = is_eager() and jax.default_backend() == "cpu"
+    own_program = is_eager() and on_cpu()
     options = filter(_is_known, [_PLAIN_EMITTERS, *[_UNOPTIMISED] * brief] if own_program else [])
     return _jitted(
         function, structure, tuple(static.items()), tuple(options), tuple(map(np.shape, leaves))
@@ -98,12 +99,14 @@ def compile_ahead(
         return False
     with _unchecked(), full_precision():
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
-        precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        precision, device = (
+            jax.config.values[f"jax_default_{name}"] for name in ("matmul_precision", "device")
+        )
 
     def compile_() -> None:
         # JAX files the result under the thread's settings. An error is left for the call itself to raise.
         with jax.default_matmul_precision(precision), _unchecked(), jax.enable_x64(wide):
-            with contextlib.suppress(Exception):
+            with jax.default_device(device), contextlib.suppress(Exception):
                 lowered.compile()
 
     thread = threading.Thread(target=compile_)

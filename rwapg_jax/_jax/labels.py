@@ -1,38 +1,38 @@
-"""Labels on inputs. They are matched here and nowhere else, and none reaches a compiled program."""
+"""Labels on inputs. Where two sides both have them they are matched, here and nowhere else, or refused."""
 
-import warnings
+import itertools
 from typing import Any
 
+import jax
 import numpy as np
+
+from .struct import Struct, static
 
 Labels = tuple[Any, ...] | None
 
 
-class Labelled(np.ndarray):
-    """An array that keeps the labels of one axis, until the variables that they name are known."""
+class Labelled(Struct):
+    """An array whose labels are part of a pytree's structure, until the variables that they name are known."""
 
-    labels: Labels = None
-    axis = 0
-    is_parameter = True  # whether it is a series of weights or bounds
+    array: Any
+    labels: Labels = static()  # of the variables
+    axis: int = static()  # along which those lie
+    broadcasts: bool = static()  # whether it is a series of weights or bounds, which is spread over x
+    targets: Labels = static(default=None)  # of a frame's columns, if x has a column for each target
 
-    # A copy must keep them, since scikit-learn clones and pickles an estimator's penalty.
-    def __reduce__(self) -> tuple[Any, ...]:
-        return labelled, (np.array(self), self.labels, self.axis, self.is_parameter)
-
-    def __deepcopy__(self, memo: Any) -> Any:
-        return labelled(*self.__reduce__()[1])
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.array, dtype)
 
 
-def labelled(array: Any, labels: Labels, axis: int = 0, is_parameter: bool = True) -> Any:
-    if labels is None or _is_default(labels):
-        return array
-    view = np.asarray(array).view(Labelled)
-    view.labels, view.axis, view.is_parameter = labels, axis, is_parameter
-    return view
+def labelled(
+    array: Any, labels: Labels, axis: int = 0, broadcasts: bool = True, targets: Labels = None
+) -> Any:
+    """Stored estimators call this function by name, with the first four arguments."""
+    return array if labels is None else Labelled(array, labels, axis, broadcasts, targets)
 
 
-def _is_default(labels: tuple[Any, ...]) -> bool:
-    return labels == tuple(range(len(labels)))
+def is_labelled(node: Any) -> bool:
+    return isinstance(node, Labelled)
 
 
 def row_labels(value: Any) -> Labels:
@@ -43,52 +43,112 @@ def row_labels(value: Any) -> Labels:
 
 def column_labels(value: Any) -> Labels:
     """Those of a pandas, polars or Arrow table."""
-    names = getattr(value, "column_names", None) if hasattr(value, "schema") else None
-    names = (
-        getattr(value, "columns", None) if names is None and len(getattr(value, "shape", ())) == 2 else names
-    )
+    if len(getattr(value, "shape", ())) != 2:
+        return None
+    names = value.column_names if hasattr(type(value), "column_names") else getattr(value, "columns", None)
     return None if names is None else tuple(names)
 
 
-def aligned(value: Any, wanted: Labels, name: str, target: str) -> Any:
-    """A labelled array in the order of the `wanted` labels. If the two differ, it warns and goes by position.
+def folded(label: Any) -> Any:
+    """A label without its letter case and outer spaces."""
+    if isinstance(label, tuple):
+        return tuple(map(folded, label))
+    return label.strip().casefold() if isinstance(label, str) else label
+
+
+def _only_counts(labels: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
+    """Whether they are the 0, 1, 2, ... of a table that was given no labels. Beside a reordering of the same
+    numbers, they are labels like any others."""
+    return labels == tuple(range(len(labels))) and set(labels) != set(others)
+
+
+def places(labels: Labels, wanted: Labels, name: str, target: str) -> list[int] | None:
+    """The place of each wanted label among the `labels`; or `None` if there is nothing to reorder.
 
     Args:
-        name: what the array is, for a message.
-        target: and what has the `wanted` labels.
+        name: what has the `labels`, for a message.
+        target: and what has the `wanted` ones.
     """
-    labels = value.labels if isinstance(value, Labelled) else None
-    if labels is None or wanted is None:
-        return value
-    array, odd = np.asarray(value), sorted(map(str, set(labels) ^ set(wanted)))
-    unique = len(set(labels)) == len(labels) and len(set(wanted)) == len(wanted)
-    if unique and not odd:
-        places = {label: place for place, label in enumerate(labels)}
-        return np.take(array, [places[label] for label in wanted], value.axis)
-    if unique and value.is_parameter and not set(labels).isdisjoint(wanted):
-        raise ValueError(f"{name} must have one entry for each of {target}; they differ in {odd!r:.80}")
-    if len(labels) == len(wanted) and labels != wanted and not _is_default(wanted):
-        warnings.warn(
-            f"The labels of {name}, {list(labels)!r:.120}, do not match {target} one to one, "
-            f"{list(wanted)!r:.120}. They are matched by position.",
-            stacklevel=2,
-        )
-    return array
+    if labels is None or wanted is None or labels == wanted:
+        return None
+    if _only_counts(labels, wanted) or _only_counts(wanted, labels):
+        return None
+    for own, other in (labels, wanted), (folded(labels), folded(wanted)):
+        found = {label: place for place, label in enumerate(own)}
+        if len(found) == len(own) == len(other) and found.keys() == set(other):
+            return [found[label] for label in other]
+    extra, lacking = (
+        [label for label in some if folded(label) not in others]
+        for some, others in ((labels, set(folded(wanted))), (wanted, set(folded(labels))))
+    )
+    cause = f"it has {extra!r:.200} and lacks {lacking!r:.200}" if extra or lacking else "a label is repeated"
+    raise ValueError(
+        f"The labels of {name} differ from {target}: {cause}. Rename them, or pass .to_numpy() to match by "
+        "position."
+    )
 
 
-def check_rows(data: Any, name: str, **others: Any) -> None:
-    """Samples are paired by position, as in scikit-learn. So warn of the same index in another order."""
-    index: Any = getattr(data, "index", None)
-    for other, value in others.items() if hasattr(index, "equals") else ():
-        own: Any = getattr(value, "index", None)
-        if (
-            hasattr(own, "equals")
-            and len(own) == len(index)
-            and not own.equals(index)
-            and own.isin(index).all()
-        ):
-            warnings.warn(
-                f"{other} has the index of {name} in another order, {own[:5].tolist()} against "
-                f"{index[:5].tolist()}. Rows are paired by position, so reindex {other} first.",
-                stacklevel=2,
+def in_order(array: Any, labels: Labels, wanted: Labels, name: str, target: str, axis: int = 0) -> Any:
+    order = places(labels, wanted, name, target)
+    return array if order is None else array.take(np.array(order), axis)
+
+
+def unlabelled(
+    values: Any,
+    wanted: Labels = None,
+    targets: Labels = None,
+    name: str = "an array in g",
+    target: str = "the variables",
+) -> Any:
+    """A pytree with plain arrays, in the order of the `wanted` labels; or else of the first that it has.
+
+    `targets` label the columns of x, if that is a matrix.
+    """
+    nodes = list(filter(is_labelled, jax.tree.leaves(values, is_leaf=is_labelled)))
+    if not nodes:
+        return values
+    named = [labels for labels in (wanted, *(node.labels for node in nodes)) if labels is not None]
+    columns = [labels for labels in (targets, *(node.targets for node in nodes)) if labels is not None]
+
+    def first(choices: list[tuple[Any, ...]]) -> Labels:
+        """0, 1, 2, ... give way to real labels, to which the others must then be matched."""
+        pairs = itertools.product(choices[:1], choices)
+        return next((b for a, b in pairs if _only_counts(a, b)), choices[0]) if choices else None
+
+    def plain(node: Labelled) -> Any:
+        is_series = node.broadcasts and targets is not None and np.ndim(node.array) == 1
+        if is_series and set(folded(node.labels)) == set(folded(targets)) != set(folded(wanted or ())):
+            return in_order(node.array, node.labels, targets, name, "the targets")
+        array = in_order(node.array, node.labels, first(named), name, target, node.axis)
+        array = in_order(array, node.targets, first(columns), name, "the targets", 1)
+        return array[:, None] if is_series and wanted is not None else array
+
+    return jax.tree.map(lambda node: plain(node) if is_labelled(node) else node, values, is_leaf=is_labelled)
+
+
+def index_of(value: Any) -> Any:
+    """The pandas index of the rows, or `None`."""
+    index = getattr(value, "index", None)
+    return index if hasattr(index, "equals") else None
+
+
+def check_rows(tables: dict[str, Any], related: bool = True) -> None:
+    """Rows are paired by position, so their indexes must be equal, unless one only counts them.
+
+    Args:
+        related: whether the tables are known to be of the same samples. If not, those with no row label in
+            common are taken to be of different ones.
+    """
+    indexes = {name: index_of(value) for name, value in tables.items() if index_of(value) is not None}
+    for (name, a), (other, b) in itertools.combinations(indexes.items(), 2):
+        if len(a) != len(b) or a.equals(b):
+            continue
+        one, two = tuple(a.tolist()), tuple(b.tolist())
+        if _only_counts(one, two) or _only_counts(two, one) or (not related and set(one).isdisjoint(two)):
+            continue
+        row = next((k for k in range(len(one)) if one[k] != two[k]), None)
+        if row is not None:
+            raise ValueError(
+                f"The index of {other} differs from that of {name}: row {row} is {two[row]!r} in one and "
+                f"{one[row]!r} in the other. Align them, or pass .to_numpy() to pair the rows by position."
             )

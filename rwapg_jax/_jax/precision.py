@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
+from .devices import on_cpu
 from .programs import equations
 
 _SLOWS_THE_CPU = jax.__version_info__ >= (0, 12)
@@ -46,31 +47,43 @@ def matmul(a: Any, b: Any) -> Array:
 
 
 def _needs_two_forms() -> bool:
-    return _SLOWS_THE_CPU and jax.default_backend() == "cpu"
+    return _SLOWS_THE_CPU and on_cpu()
 
 
 def _asks(eqn: Any) -> bool:
     return eqn.primitive.name == "dot_general" and eqn.params["precision"] == (lax.Precision.HIGHEST,) * 2
 
 
-def _unasked(jaxpr: Any) -> Any:
-    """The same program, with the default precision in its products."""
+def _unasked(node: Any) -> Any:
+    """A program, or a parameter of one of its equations, with the default precision in its products."""
 
     def changed(eqn: Any) -> Any:
         if _asks(eqn):
             return eqn.replace(params=eqn.params | {"precision": (lax.Precision.DEFAULT,) * 2})
-        inner = eqn.params.get("jaxpr") if eqn.primitive.name in ("jit", "scan") else None
-        return eqn if inner is None else eqn.replace(params=eqn.params | {"jaxpr": _unasked(inner)})
+        return eqn.replace(params={name: _unasked(value) for name, value in eqn.params.items()})
 
-    if not isinstance(jaxpr, Jaxpr):
-        return jaxpr.replace(jaxpr=_unasked(jaxpr.jaxpr))
-    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
+    if isinstance(node, Jaxpr):
+        return node.replace(eqns=list(map(changed, node.eqns))) if _has_request(node) else node
+    if isinstance(node, ClosedJaxpr):
+        return node.replace(jaxpr=_unasked(node.jaxpr))
+    return tuple(map(_unasked, node)) if type(node) is tuple else node
+
+
+def _has_request(jaxpr: Jaxpr) -> bool:
+    return any(map(_asks, equations(jaxpr)))
+
+
+def asks_in_a_rule(jaxpr: Jaxpr) -> bool:
+    """Whether a product has a derivative of the user's own. That is traced only when it is needed, and so
+    asks again."""
+    rules = (eqn for eqn in equations(jaxpr) if eqn.primitive.name in ("custom_vjp_call", "custom_jvp_call"))
+    return _needs_two_forms() and any(_has_request(p) for eqn in rules for p in jaxprs_in_params(eqn.params))
 
 
 def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     """Run a program that was traced under `full_precision`."""
     asked = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
-    if jaxpr.effects or not (_needs_two_forms() and any(map(_asks, equations(jaxpr)))):
+    if jaxpr.effects or not (_needs_two_forms() and _has_request(jaxpr)):
         return asked(*inputs)
     return lax.platform_dependent(
         *inputs, cpu=functools.partial(jax.core.eval_jaxpr, _unasked(jaxpr), []), default=asked

@@ -9,6 +9,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .compiling import own_rules
+from .devices import beside
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,11 +38,6 @@ def varying(values: R, axes: frozenset[Hashable]) -> R:
 
 def is_explicit(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and any(jax.typeof(leaf).sharding.spec)
-
-
-def is_one_cpu() -> bool:
-    """Whether there is only one device, and that a CPU. It gains little from taking a whole batch at once."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _sharding(leaf: Any) -> NamedSharding:
@@ -81,7 +77,7 @@ def on_any_mesh(function: Callable[P, R]) -> Callable[P, R]:
             )
             return function(*args, **kwargs)
 
-        with own_rules():
+        with own_rules(), beside(arrays):
             for first in list(filter(is_explicit, arrays.values()))[:1]:
                 # JAX raises these for a clash of meshes. If the input is at fault, it is raised again below.
                 with contextlib.suppress(ValueError, TypeError, NotImplementedError):

@@ -1,6 +1,6 @@
 """The numbers and the classes in a table. Narwhals reads pandas, polars and Arrow alike."""
 
-import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,11 @@ from .labels import labelled
 
 _labelled = labelled  # Estimators stored in format 1 know it by this name.
 
-# A number, perhaps with a currency or a percent sign, or the start of a date or a time.
-_QUANTITY = re.compile(r"\s*([-+]?[$€£]?[\d,]*\.?\d+([eE][-+]?\d+)?%?\s*$|\d{1,4}([-/.:]\d{1,4}){2})")
 _SECOND = np.timedelta64(1, "s")
 
 
 def is_table(value: Any) -> bool:
-    return (hasattr(value, "to_numpy") or hasattr(value, "schema")) and not isinstance(value, type)
+    return (hasattr(value, "to_numpy") or hasattr(type(value), "schema")) and not isinstance(value, type)
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -48,7 +46,9 @@ def _wrapped(value: Any) -> Any:
         value = pandas.Series(value)
     if (arrow := nw.dependencies.get_pyarrow()) and isinstance(value, arrow.Array):
         value = arrow.chunked_array([value])
-    found = nw.from_native(value, eager_only=True, allow_series=True, pass_through=True)
+    found = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        raise TypeError(f"got a {type(value).__name__}, which holds no data yet: call .collect() on it first")
     return found if isinstance(found, nw.DataFrame | nw.Series) else None
 
 
@@ -87,11 +87,22 @@ def holds_classes(column: Any) -> bool:
     return is_categorical(column) or column.dtype == _narwhals().String
 
 
-def is_feature_of_classes(column: Any) -> bool:
-    """Whether a column of a data matrix holds classes. Text that is mostly numbers or dates does not."""
-    if is_categorical(column) or not holds_classes(column):
-        return is_categorical(column)
-    return 2 * sum(_QUANTITY.match(str(item)) is not None for item in column.to_list()) <= len(column)
+def _is_number(text: Any) -> bool:
+    try:
+        float(text)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def why_not_categories(column: Any) -> str:
+    """Text stands for categories only if its levels repeat, and are not numbers. Blanks do not count."""
+    counts = Counter(item for item in column.drop_nulls().to_list() if str(item).strip())
+    if 2 * sum(map(_is_number, counts)) > len(counts):
+        return "its entries are numbers, written as text"
+    if 2 * sum(count == 1 for count in counts.values()) > counts.total():
+        return "most of its entries occur only once"
+    return ""
 
 
 def numbers_of(column: Any, name: str) -> np.ndarray:
@@ -109,7 +120,7 @@ def numbers_of(column: Any, name: str) -> np.ndarray:
             return in_seconds(array)
         return array if array.dtype.kind in "biufc" else array.astype(float)
     except (TypeError, ValueError):
-        advice = "Encode it first." if is_feature_of_classes(column) else "Parse it, or make it categorical."
+        advice = "Parse it." if why_not_categories(column) else "Encode it first."
         raise TypeError(f"{name} must hold numbers; got {column.dtype}. {advice}") from None
 
 
@@ -143,6 +154,15 @@ def refuse_gaps(frame: Any, name: str) -> None:
 
 def _is_missing(label: Any) -> bool:
     return label is None or (label != label) is not False  # NaN differs from itself, and pd.NA will not say.
+
+
+def refuse_missing_labels(y: Any, name: str) -> None:
+    """Among classes that are words, or that a table holds."""
+    if _wrapped(y) is not None or np.asarray(y).dtype == object:
+        if missing := sum(map(_is_missing, np.asarray(y, object).ravel().tolist())):
+            raise ValueError(
+                f"{name} has missing values (NaN or None) in {missing} of its rows. Drop those rows."
+            )
 
 
 def _in_order(labels: Any, name: str) -> tuple[Any, ...]:
@@ -180,8 +200,7 @@ def encode_labels(y: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]] | Non
         if not any(isinstance(label, str | bytes) for label in labels):
             return None
         labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
-        if missing := sum(map(_is_missing, labels)):
-            raise ValueError(f"{name} has missing values in {missing} of its rows. Drop those rows.")
+        refuse_missing_labels(np.array(labels, object), name)
         classes = _in_order(labels, name)
     codes = {label: code for code, label in enumerate(classes)}
     return np.array([codes[label] for label in labels]), classes

@@ -13,7 +13,8 @@ from .._jax import tree
 from .._jax.checks import shapes
 from .._jax.held import restore
 from .._jax.jacobians import Mode, mode_of
-from .._jax.staging import Staged, stage_as_given
+from .._jax.precision import asks_in_a_rule
+from .._jax.staging import Staged, stage, stage_as_given
 from .._jax.struct import static, unwrap
 from .._jax.tree import Tree
 from ..losses._smooth import Point, Smooth
@@ -38,6 +39,13 @@ class Function(Smooth):
 
     def value(self, point: Point) -> Array:
         return self.staged(point.x)[0]
+
+    def value_and_grad(self, point: Point) -> tuple[Array, Tree]:
+        if asks_in_a_rule(
+            self.staged.program.jaxpr
+        ):  # A CPU then gets the whole gradient at its own precision.
+            return stage(Smooth.value_and_grad, self, point)(point)
+        return super().value_and_grad(point)
 
     def second_order(self, x: Tree) -> Mode:
         return mode_of(Function.gradient, self, x, self.staged.program)

@@ -1,5 +1,6 @@
 """A problem with piecewise-linear terms, as a smooth function of one vector plus rows."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -72,6 +73,17 @@ class Programme:
             return self._joined([jnp.full_like(like, np.inf) if v is None else v for v, like in parts])
 
         self.limits = Limits(*map(column, Limits._fields))
+        self.origin: Any = None  # from which the variables are counted, if that is not 0
+
+    def about(self, origin: Array) -> "Programme":
+        """The same problem in the variables x - origin."""
+        moved, image = copy.copy(self), self.image(origin)
+        moved.limits = self.limits._replace(lower=self.limits.lower - image, upper=self.limits.upper - image)
+        moved.x, moved.origin = self.x - origin, origin
+        return moved
+
+    def absolute(self, v: Array) -> Array:
+        return v if self.origin is None else self.origin + v
 
     def _joined(self, parts: list[Array]) -> Array:
         return jnp.concatenate([part.astype(self.x.dtype) for part in parts] or [self.x[:0]])
@@ -104,13 +116,16 @@ class Programme:
         return jnp.asarray(sum(q(self.restore(v)) for q in self.quadratics), v.dtype)
 
     def value(self, v: Array) -> Array:
+        v = self.absolute(v)
         return self.objective.smooth(self.objective.point(self.restore(v))).astype(v.dtype) + self._added(v)
 
     def value_and_grad(self, v: Array) -> tuple[Array, Array]:
+        v = self.absolute(v)
         at, (added, slope) = self.objective.evaluate_at(self.restore(v)), jax.value_and_grad(self._added)(v)
         return at.value.astype(v.dtype) + added, ravel_pytree(at.grad)[0] + slope
 
     def hessian(self, v: Array) -> Map:
+        v = self.absolute(v)
         of_f = self.objective.f.expand(self.objective.point(self.restore(v)))[2]
         added = jax.linearize(jax.grad(self._added), v)[1] if self.quadratics else None
         return lambda u: ravel_pytree(of_f(self.restore(u)))[0] + (0 if added is None else added(u))
@@ -118,7 +133,7 @@ class Programme:
     def multipliers(self, v: Array, y: Array) -> tuple[Tree, Tree]:
         """The subgradients of g at x and of each term at its Kx, from those of the rows."""
         layout, objective = getattr(self.objective.f, "layout", None), self.objective.apart()
-        x, terms = split(layout, self.restore(v)), objective.terms
+        x, terms = split(layout, self.restore(self.absolute(v))), objective.terms
         parts = jnp.split(y, np.cumsum([len(part.lower) for part in self.rows])[:-1])
         written = iter([parts[self.order.index(k)] for k in range(len(self.order))])
 

@@ -15,6 +15,10 @@ from .programme import Limits, Programme, RowMatrix, entries_of
 _SWEEPS = 3  # that carry sizes from the variables that have one to their neighbours
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
 _DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
+_NEAR = 1e-3  # A variable that moves by less than this share of itself lies on an offset.
+# This share of an offset stays in the variable. The 33 roundings of it that the certificate allows are then two
+# of x, and data that agree only to their own rounding are still consistent.
+_OFFSET_LEFT = 1 / 16
 
 
 def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
@@ -53,6 +57,23 @@ def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
     return or_else(sizes, mean(sizes, otherwise=1, geometric=True))
 
 
+def _origin(programme: Programme, K: RowMatrix, H: Entries, grad: Array) -> Array:
+    """A point near the solution, in those variables where that lies on a large offset; and 0 in the others.
+    `grad` is that of the quadratic f at 0.
+
+    The candidate is Jacobi's step from the start. A variable is on an offset if neither f nor any row could
+    move it far from there.
+    """
+    x, bend, limits, sizes = programme.x, H.diagonal(), programme.limits, K.mapped(jnp.abs)
+    c = x - tree.safe_divide(grad + H.times(x), bend)
+    force = jnp.abs(grad + H.times(c))
+    pull = sizes.transposed_times(sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above)))
+    terms, violation = sizes.times(jnp.abs(c)), limits.violation(K.times(c))
+    is_held_off = sizes.transposed_times((violation > _NEAR * terms).astype(x.dtype)) > 0
+    is_near = (force + pull < _NEAR * bend * jnp.abs(c)) & ~is_held_off
+    return jnp.where(is_near, (1 - _OFFSET_LEFT) * c, 0)
+
+
 class RowProblem(NamedTuple):
     """The sizes regularise the interior point. A certificate borrows them where an entry's terms vanish."""
 
@@ -68,8 +89,11 @@ class RowProblem(NamedTuple):
     def of(programme: Programme, sparse: bool) -> "RowProblem":
         """A quadratic f is measured at 0, so that no start can mislead. Any other may be undefined there."""
         x = jnp.zeros_like(programme.x) if programme.objective.f.quadratic else programme.x
-        grad = programme.value_and_grad(x)[1]
         K, H = RowMatrix.of(programme, sparse), entries_of(sparse)(programme.hessian(x), x)
+        grad = programme.value_and_grad(x)[1]
+        if programme.objective.f.quadratic and not programme.objective.apart().f.linear:
+            programme = programme.about(_origin(programme, K, H, grad))
+            grad += H.times(programme.origin)
         slope, bend = (jnp.nan_to_num(jnp.abs(v), posinf=0) for v in (grad, H.diagonal()))
         quadratic, limits = programme.objective.f.quadratic, programme.limits
         sizes = variable_sizes(K, limits, x, jnp.abs(x) + quadratic * tree.safe_divide(slope, bend))

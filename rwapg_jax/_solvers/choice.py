@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jax import tree
 from .._jax.compiling import call_compiled
-from .._jax.sharding import is_one_cpu
+from .._jax.devices import is_spread, on_cpu
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from .._model.objective import Objective
@@ -120,12 +120,14 @@ def members_at_a_time(request: Request, start: Start) -> int | None:
     """How many members of a `vmap` do best together, or `None` for all. A block waits only for its own
     slowest member. The host keeps one sparse factor at a time."""
     method = request.method
-    if not isinstance(method, InteriorPoint) or jax.device_count() > 1:  # Several may be sharing the batch.
+    if not isinstance(method, InteriorPoint) or is_spread(
+        (request, start)
+    ):  # Devices may be sharing the batch.
         return None
     if method.sparse:
         return 1
     n = tree.size(start.x.iterates.x.x if isinstance(start.x, State) else start.x)
     stored = max(map(np.size, jax.tree.leaves(request.objective)), default=0)
-    if not is_one_cpu():
+    if not on_cpu():
         return None
     return _BLOCK if n * n + stored < _LEAST_FOR_ITS_OWN_RUN else 1

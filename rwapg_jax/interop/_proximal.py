@@ -39,6 +39,7 @@ _LONGEST_MEMORY, _UPDATES_PER_MEMORY = 3000, 5
 # An optimiser that has been given only zeros has shown no step. These are then tried, one an update, until
 # the prox moves x by more than rounding.
 _TRIAL_STEPS = 1e3 ** np.arange(-4, 4)
+_NNX_SHARDING = ("out_sharding", "sharding_names", "optimizer_sharding")
 
 
 class ProximalState(NamedTuple):
@@ -125,7 +126,8 @@ def _before(g: Penalty, state: ProximalState, params: Tree) -> tuple[Tree, Tree]
     x, v = _point(state, params), state.subgradient
     if g._constrains:  # Or the distance to the set would become a subgradient, and be slow to fade.
         frozen = _is_frozen(state.update_square, state.residual_square)
-        outside = jax.tree.map(lambda on: (state.steps == 0) | (on & g._entrywise), frozen)
+        at_start = tree.total(state.update_square) == 0
+        outside = jax.tree.map(lambda on: at_start | (on & g._entrywise), frozen)
         x = jax.tree.map(jnp.where, outside, nearest_in_domain(g, x), x)
     trial = jnp.asarray(_TRIAL_STEPS)[state.steps % len(_TRIAL_STEPS)]
     measured = state.update_square if g.convex else tree.zeros_like(state.update_square)
@@ -148,7 +150,10 @@ def _after(
     memory = jnp.minimum(1 + state.steps.astype(np.float32) / _UPDATES_PER_MEMORY, longest) if g.convex else 1
     x, v = _resolve(g, x, v, tree.cast_like(u, x), tree.scale(memory, _steps(g, x, *squares)))
     # A frozen leaf stays. Its v goes on changing, until the prox too would leave it there.
-    x = jax.tree.map(jnp.where, _is_frozen(*now), _point(state, params), x)
+    # So does one that has had gradients and no update yet, since only the first update will tell.
+    waits = jax.tree.map(lambda moved, given, r: (moved == 0) & ((given > 0) | jnp.any(r != 0)), *squares, r)
+    stays = jax.tree.map(jnp.logical_or, _is_frozen(*now), waits)
+    x = jax.tree.map(jnp.where, stays, _point(state, params), x)
     x = jax.tree.map(lambda leaf: jnp.where(all_valid(g), leaf, np.nan), x)
     updates, remainder = landing(params, x, g)
     return updates, state._replace(
@@ -162,7 +167,7 @@ def _after(
 def _exact(g: Any, x: Tree) -> Penalty:
     """g, checked against the parameters."""
     try:
-        exact, terms = as_penalty(g)._split(x)
+        exact, terms = as_penalty(g)._matched()._split(x)
         if not terms:
             jax.eval_shape(lambda x: exact.prox(x), x)
     except ValueError as error:
@@ -235,6 +240,26 @@ def _check_gradients(grads: Tree, params: Tree) -> None:
             "before proximal(optax.sgd(rate), g)."
         )
     same_shape(grads, params, "grads")
+
+
+def _unsharded(scalars: Tree) -> Tree:
+    """Flax keeps a parameter's sharding in a box around it, which a scalar cannot follow."""
+
+    def is_box(node: Any) -> bool:
+        return hasattr(type(node), "get_partition_spec") or hasattr(type(node), "get_metadata")
+
+    def emptied(node: Any) -> Any:
+        if hasattr(type(node), "get_metadata"):  # NNX
+            return node.replace(**{key: None for key in node.get_metadata() if key in _NNX_SHARDING})
+        return node.replace(names=()) if is_box(node) else node
+
+    return jax.tree.map(emptied, scalars, is_leaf=is_box)
+
+
+def _with_squares_like(state: ProximalState, model: Tree) -> ProximalState:
+    squares = state.update_square, state.residual_square
+    update, residual = jax.tree.unflatten(jax.tree.structure((model, model)), jax.tree.leaves(squares))
+    return state._replace(update_square=update, residual_square=residual)
 
 
 def _is_none(node: Any) -> bool:
@@ -322,7 +347,7 @@ def proximal(
         def scalars() -> Tree:
             if is_placeholder(params):  # These are not shaped like the parameters.
                 return zero
-            return jax.tree.map(lambda leaf: jnp.zeros((), jnp.finfo(leaf.dtype).dtype), x)
+            return _unsharded(jax.tree.map(lambda leaf: jnp.zeros((), jnp.finfo(leaf.dtype).dtype), x))
 
         def zeros() -> Tree:
             return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, leaf.dtype), x)
@@ -350,6 +375,7 @@ def proximal(
             return jax.tree.map(lambda a, b: b if a is None else a, values, otherwise, is_leaf=_is_none)
 
         x = v = r = part
+        stored, state = state.update_square, _with_squares_like(state, part)
         if has_part := bool(jax.tree.leaves(part)):
             exact = penalty(state.steps, widened(part))
             x, v = _before(exact, state, part)
@@ -360,7 +386,7 @@ def proximal(
         if has_part:
             part, state = _after(exact, state, part, x, v, r, chosen(u, params), memory)
             inner_state = _without_stored_value(inner_state)
-        return merged(part, tree.cast_like(u, params)), state._replace(
+        return merged(part, tree.cast_like(u, params)), _with_squares_like(state, stored)._replace(
             steps=optax.safe_increment(state.steps), inner_state=inner_state
         )
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, on_device, shapes
-from .._jax.labels import check_rows, column_labels
+from .._jax.labels import Labels, check_rows, column_labels, index_of
 from .._jax.matrices import Dense, Matrix, Operator, as_operator
 from .._jax.struct import static
 from .._jax.tables import is_table, refuse_gaps
@@ -29,13 +29,18 @@ SATURATION = 7.0  # the margin at which a fitted probability or rate is below a 
 
 
 def with_rows_checked(build: Callable[P, R]) -> Callable[P, R]:
-    """A loss's constructor, which first compares the index of A with that of its other data."""
+    """A loss's constructor, which first compares the indexes of its data, and keeps their labels."""
 
     @functools.wraps(build)
     def checked_build(*args: P.args, **kwargs: P.kwargs) -> R:
         given = dict(zip(inspect.signature(build).parameters, args, strict=False)) | kwargs
-        check_rows(given.pop("A", None), "A", **given)
-        return build(*args, **kwargs)
+        check_rows(given)
+        loss: Any = build(*args, **kwargs)
+        targets = column_labels(given.get("y", given.get("b")))
+        loss = loss.replace(targets=targets) if loss.target.ndim == 2 else loss
+        # The index is no part of the pytree, or each new sample of rows would compile again.
+        vars(loss)["index"] = next((i for i in map(index_of, given.values()) if i is not None), None)
+        return loss
 
     return checked_build
 
@@ -73,7 +78,8 @@ class LinearLoss(Smooth):
     intercept: bool = static()
     labels: tuple[Any, ...] | None = static()
     free_intercept: bool = static()  # whether a `Problem` has found that g leaves it alone
-    columns: tuple[Any, ...] | None = static(default=None, kw_only=True)  # their labels, if A was a frame
+    columns: Labels = static(default=None, kw_only=True)  # their labels, if A was a frame
+    targets: Labels = static(default=None, kw_only=True)  # and those of the target's
 
     target_name: ClassVar[str] = "y"
     # Whether the target holds measurements, whose type counts as the data's, and not labels.
@@ -128,6 +134,14 @@ class LinearLoss(Smooth):
 
     def _rules(self) -> Iterator[Rule]:
         return checks.nonnegative("sample_weight", self.weight)
+
+    def _labels(self) -> tuple[Labels, Labels]:
+        if self.target.ndim != 2:
+            return self.columns, None
+        return self.columns, self.targets or self.labels or tuple(range(self.target.shape[1]))
+
+    def _without_labels(self) -> Self:
+        return self.replace(columns=None, targets=None)
 
     @property
     def classes(self) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._jax import checks, tree
 from .._jax.checks import on_device
-from .._jax.labels import Labels, aligned, column_labels, labelled, row_labels
+from .._jax.labels import Labels, column_labels, in_order, row_labels
 from .._jax.matrices import Dense, Function, Operator, as_operator, coordinates, sparse_matrix
 from .._jax.struct import static
 from .._jax.tree import Tree
@@ -20,6 +20,12 @@ class Quadratic(Smooth):
     Q: Operator
     c: Array | None
     columns: Labels = static(default=None)  # of the variables, if Q or c had labels
+
+    def _labels(self) -> tuple[Labels, Labels]:
+        return self.columns, None
+
+    def _without_labels(self) -> "Quadratic":
+        return self.replace(columns=None)
 
     quadratic = True
 
@@ -78,16 +84,11 @@ def quadratic(Q: Any, c: Any = None) -> Quadratic:
     """
     columns = column_labels(Q) or row_labels(c)
 
-    def in_order(value: Any, name: str) -> Any:
+    def ordered(value: Any, name: str) -> Any:
         if (rows := row_labels(value)) is None:
             return value
-        return aligned(
-            labelled(checks.as_floats(value, name), rows, is_parameter=False),
-            columns,
-            name,
-            "the columns of Q",
-        )
+        return in_order(checks.as_floats(value, name), rows, columns, name, "the columns of Q")
 
     return Quadratic(
-        _symmetric_part(in_order(Q, "Q")), None if c is None else on_device(in_order(c, "c"), "c"), columns
+        _symmetric_part(ordered(Q, "Q")), None if c is None else on_device(ordered(c, "c"), "c"), columns
     )

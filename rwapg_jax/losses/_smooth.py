@@ -12,6 +12,7 @@ from .._jax import checks, tree
 from .._jax.checks import Checked, Rule
 from .._jax.compiling import own_rules
 from .._jax.jacobians import Mode, symmetric_jacobian
+from .._jax.labels import Labels, column_labels, in_order, row_labels
 from .._jax.tree import Tree
 
 
@@ -38,6 +39,24 @@ def like_variable(grad: Tree, x: Tree) -> Tree:
     return tree.cast_like(jax.tree.map(lambda u, v: u if jnp.iscomplexobj(v) else jnp.real(u), grad, x), x)
 
 
+def in_order_of(x: Tree, variables: Labels, targets: Labels) -> Tree:
+    """x with its series and frames in the order of f's labels."""
+
+    def ordered(leaf: Any, rows: Labels) -> Any:
+        if row_labels(leaf) is None:
+            return leaf
+        array = in_order(checks.as_floats(leaf, "x"), row_labels(leaf), rows, "x", "the columns of f")
+        return in_order(array, column_labels(leaf), targets, "x", "the targets", 1)
+
+    if variables is None and targets is None:
+        return x
+    return (
+        (ordered(x[0], variables), ordered(x[1], targets))
+        if type(x) is tuple and len(x) == 2
+        else ordered(x, variables)
+    )
+
+
 class Smooth(Checked):
     """The interface of f. A subclass needs `dtype` and `value`; the rest are short cuts."""
 
@@ -51,9 +70,16 @@ class Smooth(Checked):
 
     @own_rules()
     def __call__(self, x: Tree) -> Array:
-        x = checks.variable(x, "x")
+        x = checks.variable(in_order_of(x, *self._labels()), "x")
         bound = self.bind(x)
         return bound.value(Point(x, bound.image(x)))
+
+    def _labels(self) -> tuple[Labels, Labels]:
+        """Those of the variables; and of the targets, if x has a column for each."""
+        return None, None
+
+    def _without_labels(self) -> "Smooth":
+        return self
 
     def bind(self, x: Tree) -> "Smooth":
         """Check the shapes against x, and stage any Python function inside."""

@@ -63,6 +63,7 @@ def set_up(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an rw.Problem(f, g, args); got {type(problem).__name__}")
+    method = problem._matched(method, "the method's metric")
     # Centring changes no shape, so a state's own point serves to bind the problem.
     given = x0.frame.replace(means=None).to_user(x0.iterates.x.x) if isinstance(x0, State) else x0
     objective, x, frame = problem._bind(given, others=(method, others))

@@ -10,8 +10,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._jax import tree
-from .._jax.checks import Checked, parameter, same_shape, shapes
+from .._jax.checks import Checked, as_floats, is_number_list, same_shape, shapes
 from .._jax.compiling import own_rules
+from .._jax.labels import Labels, column_labels, is_labelled, row_labels, unlabelled
 from .._jax.loops import with_derivative_of
 from .._jax.struct import static, unwrap, wrap
 from .._jax.tree import Scalar, Tree
@@ -83,14 +84,14 @@ class Penalty(Checked):
 
     @own_rules()
     def __call__(self, x: Tree) -> Array:
-        x = _arrays(x)
-        return jnp.asarray(self._value(x), tree.real_dtype(x))
+        g, x = self._matched(row_labels(x), column_labels(x)), _arrays(x)
+        return jnp.asarray(g._value(x), tree.real_dtype(x))
 
     @own_rules()
     def prox(self, x: Tree, step: Scalar = 1.0) -> Tree:
         """The minimiser over z of g(z) + ||z - x||^2 / (2 step)."""
-        x = _arrays(x)
-        return self._prox_at(x, jnp.asarray(step, tree.real_dtype(x)))
+        g, x = self._matched(row_labels(x), column_labels(x)), _arrays(x)
+        return g._prox_at(x, jnp.asarray(step, tree.real_dtype(x)))
 
     def __add__(self, other: Any) -> "Penalty":
         from ._sums import add  # Sums know every other operator, so they are imported last.
@@ -100,6 +101,20 @@ class Penalty(Checked):
         return add(self, as_penalty(other, "each term of a sum"))
 
     __radd__ = __add__
+
+    def _matched(self, variables: Labels = None, targets: Labels = None, target: str = "x") -> "Penalty":
+        """g with plain arrays, in the order of x's labels. If x has none, the arrays of each block of g are
+        matched to each other."""
+        if not any(map(is_labelled, jax.tree.leaves(self, is_leaf=is_labelled))):
+            return self
+        g = self
+        if variables is None:
+            g = jax.tree.map(
+                lambda node: node._by_block() if _has_blocks(node) else node, g, is_leaf=_has_blocks
+            )
+        return unlabelled(
+            g, variables, targets, target=f"those of {target}" if variables else "the others in g"
+        )
 
     def _prox_at(self, x: Tree, step: Tree) -> Tree:
         """The prox for a scalar step, or for steps that `_usable` has passed."""
@@ -169,6 +184,10 @@ class Penalty(Checked):
         raise NotImplementedError
 
 
+def _has_blocks(node: Any) -> bool:
+    return hasattr(node, "_by_block")
+
+
 def is_scalar(step: Tree) -> bool:
     return jax.tree_util.treedef_is_leaf(jax.tree.structure(step)) and jnp.ndim(step) == 0
 
@@ -179,7 +198,7 @@ def flat_steps(step: Tree, v: Array) -> Array:
 
 
 def _arrays(x: Tree) -> Tree:
-    return jax.tree.map(jnp.asarray, parameter(x, "x"))
+    return jax.tree.map(lambda v: jnp.asarray(as_floats(v, "x")), x, is_leaf=is_number_list)
 
 
 def indicator(holds: Scalar) -> Array:

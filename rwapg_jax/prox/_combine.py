@@ -68,6 +68,9 @@ class Separable(Penalty):
         rows = zip(self._members, *map(self._blocks, trees), strict=True)
         return self._joined([function(*row) if jax.tree.leaves(row[1]) else row[1] for row in rows])
 
+    def _by_block(self) -> Penalty:
+        return Separable(self._joined([g._matched() for g in self._members]))
+
     def _usable(self, steps: Tree) -> Tree:
         return self._map(lambda g, block: g._usable(block), steps)
 
@@ -283,8 +286,9 @@ def along_axis(
 
     Args:
         axis: the axis or axes that lie within a slice.
-        keep: in the place of `axis`, those that tell the slices apart. With `keep=-1` there is one slice for
-            each unit of a dense layer and for each filter of a convolution, whatever the rank of the leaf.
+        keep: in the place of `axis`, those that tell the slices apart. There is one slice for each unit of a
+            dense layer and for each filter of a convolution, whatever the rank of the leaf, with `keep=-1` in
+            Flax and Haiku, and with `keep=0` in Equinox, which puts the outputs first.
     """
     name, given = ("axis", axis) if keep is None else ("keep", keep)
     axes = tuple(given) if isinstance(given, tuple | list) else (given,)

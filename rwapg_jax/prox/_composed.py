@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked
-from .._jax.labels import Labelled, aligned, column_labels, labelled, row_labels
+from .._jax.labels import column_labels, labelled, row_labels
 from .._jax.matrices import Function, Matrix, as_operator
 from .._jax.struct import static, unwrap
 from .._jax.tree import Scalar, Tree, like
@@ -132,19 +132,10 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
     g = as_penalty(g)
     if not (g.convex or isinstance(g, Composite)):
         raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
-    g, operator = jax.tree.map(lambda leaf: _by_rows_of(K, leaf), g), as_operator(K, "K", factorised=True)
+    operator = as_operator(K, "K", factorised=True)
     if (columns := column_labels(K)) is not None:
-        entries = labelled(checks.as_floats(K, "K").astype(operator.dtype), columns, 1, is_parameter=False)
-        operator = operator.replace(entries=entries) if isinstance(entries, Labelled) else operator
-    return Composed(g, operator)
-
-
-def _by_rows_of(K: Any, leaf: Any) -> Any:
-    if not isinstance(leaf, Labelled) or (rows := row_labels(K)) is None:
-        return leaf
-    return aligned(
-        labelled(leaf, leaf.labels, leaf.axis, is_parameter=False), rows, "an array in g", "the rows of K"
-    )
+        operator = operator.replace(entries=labelled(operator.entries, columns, 1, broadcasts=False))
+    return Composed(g._matched(row_labels(K), target="the rows of K"), operator)
 
 
 def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
@@ -172,7 +163,7 @@ def constraint(c: Callable[[Tree], Tree], lower: Tree = -np.inf, upper: Tree = n
     """
     if not callable(c):
         raise TypeError(f"c must be a function of x; got {type(c).__name__}. For a matrix, use polyhedron.")
-    return Composed(box(lower, upper), as_operator(c, "c"), linear=False)
+    return Composed(box(lower, upper)._matched(), as_operator(c, "c"), linear=False)
 
 
 def _differences(v: Array) -> tuple[Array, ...]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
-from .._jax.labels import aligned, labelled, row_labels
+from .._jax.labels import in_order, labelled, row_labels
 from .._jax.struct import is_concrete, static
 from .._jax.tree import Scalar, Tree, like
 from ._base import (
@@ -162,7 +162,7 @@ def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty
         groups: an integer label for each entry of x, in any order; a group may span leaves. They may
             also label the rows of a leaf, or broadcast to it.
     """
-    weight = labelled(as_floats(weight, "weight"), row_labels(weight), is_parameter=False)
+    weight, of_weight = as_floats(weight, "weight"), row_labels(weight)
     xp: Any = np if is_concrete(groups) else jnp
     structure: Any
     leaves, structure = jax.tree.flatten(groups, is_leaf=checks.is_number_list)
@@ -178,9 +178,9 @@ def group_l1(weight: Any, groups: Tree, *, nonnegative: bool = False) -> Penalty
     parts = xp.split(labels.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
     parts = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
     groups = structure.unflatten(
-        [labelled(*pair, is_parameter=False) for pair in zip(parts, indices, strict=True)]
+        [labelled(*pair, broadcasts=False) for pair in zip(parts, indices, strict=True)]
     )
-    weight = weight if traced else aligned(weight, tuple(names.tolist()), "weight", "the groups")
+    weight = weight if traced else in_order(weight, of_weight, tuple(names.tolist()), "weight", "the groups")
     return checked(GroupL1(weight, groups, count, bool(nonnegative)))
 
 

@@ -5,7 +5,6 @@ is then a closed form in them, which JAX differentiates.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, as_floats, checked, parameter, scalar
-from .._jax.labels import aligned, column_labels, labelled, row_labels
+from .._jax.labels import column_labels, in_order, labelled, row_labels
 from .._jax.loops import while_loop
 from .._jax.precision import matmul
 from .._jax.scalars import dots
@@ -310,24 +309,18 @@ def affine(A: Any, b: Any) -> Penalty:
 
     Source: Parikh and Boyd, *Proximal Algorithms* (2014).
     """
-    b = aligned(
-        labelled(as_floats(b, "b"), row_labels(b), is_parameter=False), row_labels(A), "b", "the rows of A"
-    )
+    b = in_order(as_floats(b, "b"), row_labels(b), row_labels(A), "b", "the rows of A")
     columns, A = column_labels(A), as_floats(A, "A")
     if A.ndim != 2 or b.shape != A.shape[:1]:
         raise ValueError(
             f"A must be a matrix with a row for each entry of b; got shapes {A.shape} and {b.shape}"
         )
-    # Only arrays that are not traced can keep their labels.
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.ensure_compile_time_eval() if columns else nullcontext(),
-    ):
+    with jax.default_matmul_precision("highest"):
         unit = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
         unit = jnp.where(unit > 0, unit, 1)
         A = jnp.asarray(A) / unit[:, None]
         inverse = jnp.linalg.pinv(A, rtol=4 * max(A.shape) ** 0.5 * jnp.finfo(A.dtype).eps) if len(A) else A.T
-    A, inverse = (labelled(v, columns, axis, is_parameter=False) for v, axis in ((A, 1), (inverse, 0)))
+    A, inverse = (labelled(v, columns, axis, broadcasts=False) for v, axis in ((A, 1), (inverse, 0)))
     return checked(Affine(A, jnp.asarray(b) / unit, inverse))
 
 

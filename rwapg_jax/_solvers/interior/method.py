@@ -97,7 +97,10 @@ class InteriorPoint(Method):
     def _iterates(self, task: Task, now: Iterates, run: Run) -> Iterates:
         programme, ended = task.problem.programme, run.status != Status.RUNNING
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
-        at, number = programme.objective.evaluate_at(programme.restore(v)), programme.objective.number
+        at, number = (
+            programme.objective.evaluate_at(programme.restore(programme.absolute(v))),
+            programme.objective.number,
+        )
         mu, alpha = number(run.path.gap / task.sides.number), number(run.path.step)
         return now._replace(x=at.point, y=at, u=programme.multipliers(v, y)[1], mu=mu, alpha=alpha).keeping(
             run=run
@@ -181,6 +184,8 @@ class InteriorPoint(Method):
             smoothed = tree.where(
                 kappa > 0, _linearised(task, *central_point(task, x, kappa, converged & (kappa > 0))), exact
             )
+        absolute = task.problem.programme.absolute
+        exact, smoothed = (point and point._replace(x=absolute(point.x)) for point in (exact, smoothed))
         outcome = Outcome(now.y, number(value), number(errors.residual), run.status, converged, number(0))
         return Result(
             state, run.steps, outcome, None, FaceRows(number(violation), exact, smoothed, bool(self.sparse))
@@ -223,6 +228,7 @@ def _resumed(task: Task, run: Run, old: Run) -> Run:
     """A run that was cut short goes on along its path. After one that converged, its face is tried first."""
     on_path = (old.status == Status.MAX_STEPS) & ~old.ignores_f & (old.steps > 0)
     path = old.path._replace(
+        x=old.path.x + (old.origin - run.origin),
         primal=jnp.where(task.sides.on, old.path.primal, 1),
         dual=jnp.where(task.sides.on, old.path.dual, 1),
         y=jnp.where(task.sides.equal, old.path.y, 0),

@@ -50,6 +50,7 @@ class Run(NamedTuple):
     path: Interior
     answer: Answer
     start: Array
+    origin: Array  # from which each x here is counted
     ceiling: Array  # F at the start, if that is feasible
     spread: Array
     goal: Array
@@ -80,7 +81,7 @@ def _on_path(task: Task, now: Interior) -> Answer:
     return Answer(x, y, likely_pieces(task.sides, now), jnp.bool_(False), errors)
 
 
-def _origin(problem: RowProblem, start: Array) -> Array:
+def _path_start(problem: RowProblem, start: Array) -> Array:
     """Where the path begins. From much further out, rounding would swamp its first steps."""
     return start if problem.H is None else jnp.clip(start, -_NEAR * problem.sizes, _NEAR * problem.sizes)
 
@@ -88,7 +89,7 @@ def _origin(problem: RowProblem, start: Array) -> Array:
 def first_run(task: Task, x: Array, status: Array) -> Run:
     problem, zero = task.problem, jnp.int32(0)
     path, s, one = (
-        centred(problem, task.sides, _origin(problem, x), 1),
+        centred(problem, task.sides, _path_start(problem, x), 1),
         problem.K.times(x),
         jnp.ones((), x.dtype),
     )
@@ -101,8 +102,20 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
     feasible, errors = violation == 0, Errors.unknown(x.dtype)._replace(value=value, violation=violation)
     answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
     ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
+    origin = problem.programme.absolute(jnp.zeros_like(x))
     return Run(
-        path, answer, x, ceiling, one, zero + Goal.MINIMUM, path.gap, zero + _STEPS, zero, zero, status
+        path,
+        answer,
+        x,
+        origin,
+        ceiling,
+        one,
+        zero + Goal.MINIMUM,
+        path.gap,
+        zero + _STEPS,
+        zero,
+        zero,
+        status,
     )
 
 
@@ -136,7 +149,7 @@ def _off_the_face(task: Task, run: Run) -> tuple[Answer, Array, Array]:
     return (
         _on_path(task, now),
         shows_empty(problem, task.sides.multipliers(now)),
-        shows_ray(problem, problem.hessian(now.x), _origin(problem, run.start), now.x),
+        shows_ray(problem, problem.hessian(now.x), _path_start(problem, run.start), now.x),
     )
 
 
@@ -155,7 +168,7 @@ def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
         otherwise=run.goal,
     ).astype(np.int32)
     spread = jnp.where(narrows, _NARROWER, 1) * run.spread
-    start = jnp.where(spread < 1, run.start, _origin(task.problem, run.start))
+    start = jnp.where(spread < 1, run.start, _path_start(task.problem, run.start))
     anew = (goal != run.goal) | narrows | used_up
     path = once_if(anew, lambda: centred(task.problem, task.sides, start, spread), run.path)
     return run._replace(path=path, spread=spread, goal=goal, gap=path.gap, due=run.steps + _STEPS)

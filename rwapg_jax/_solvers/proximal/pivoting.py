@@ -13,10 +13,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..._jax import tree
+from ..._jax.devices import on_one_cpu
 from ..._jax.loops import member_by_member, once_if
 from ..._jax.programs import work
 from ..._jax.scalars import norms
-from ..._jax.sharding import is_one_cpu
 from ..._jax.staging import has_effects
 from ..._jax.tree import Tree
 from ..._model.local import Model
@@ -55,7 +55,7 @@ def first_try(objective: Objective, x: Tree) -> int:
     """The step by which the run has cost as much as pivots would: a product and a sweep for each variable."""
     n = tree.size(x)
     step = work(jax.make_jaxpr(objective.evaluate_at)(x).jaxpr) + _PASSES * n
-    return max(PIVOT_WAIT if is_one_cpu() else _WAIT_TOGETHER, n + int(n**3 / step))
+    return max(PIVOT_WAIT if on_one_cpu((objective, x)) else _WAIT_TOGETHER, n + int(n**3 / step))
 
 
 def _towards_minimum(objective: Objective, model: Model, due: Array) -> tuple[Tree, Tree]:
@@ -83,7 +83,11 @@ def take_steps_or_pivots(loop: Loop, run: Run, model: Model, direction: Directio
     def pivoted() -> Direction:
         # A tableau on its own stays in a CPU's cache, and a batch then needs the memory of only one.
         solve = functools.partial(_towards_minimum, objective, model, due)
-        step, change = member_by_member(solve) if is_one_cpu() and not has_effects(objective) else solve()
+        step, change = (
+            member_by_member(solve)
+            if on_one_cpu((objective, model.at)) and not has_effects(objective)
+            else solve()
+        )
         distance = objective.number(norms(step=tree.times(tree.sqrt(model.scaling.weights), step)).step)
         far = {"distance": distance, "radius": jnp.fmax(distance, direction.radius)}
         return direction._replace(change=change, step=step, decrement=0 * distance + np.inf, **far)

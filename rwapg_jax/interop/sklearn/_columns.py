@@ -1,18 +1,21 @@
 """From a table to a matrix: categories become indicators, and columns may be standardised."""
 
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from ..._jax.labels import Labels, column_labels, folded, places
 from ..._jax.tables import (
     categories_of,
     columns_of,
     holds_classes,
-    is_feature_of_classes,
+    is_categorical,
     numbers_of,
     refuse_missing,
+    why_not_categories,
 )
 
 
@@ -23,16 +26,16 @@ def learn_categories(X: Any) -> list[np.ndarray | None] | None:
 
     def used(label: Any, column: Any) -> np.ndarray | None:
         name = f"column {label!r} of X"
-        if is_feature_of_classes(column):
-            refuse_missing(column, name)
-            present = set(column.to_list())
-            return np.array([level for level in categories_of(column, name) if level in present], object)
-        if holds_classes(column):
-            numbers_of(column, name)
-            warnings.warn(
-                f"{name} holds numbers as text. They are read as numbers, not as categories.", stacklevel=5
+        if not holds_classes(column):
+            return None
+        if not is_categorical(column) and (cause := why_not_categories(column)):
+            raise TypeError(
+                f"{name} must hold numbers or categories, and {cause}. Parse it as numbers or dates, or give "
+                "it a categorical dtype."
             )
-        return None
+        refuse_missing(column, name)
+        present = set(column.to_list())
+        return np.array([level for level in categories_of(column, name) if level in present], object)
 
     return [used(*pair) for pair in columns.items()]
 
@@ -42,11 +45,24 @@ def names_of(labels: Any, categories: list[np.ndarray | None]) -> np.ndarray:
         [label] if levels is None else [f"{label}_{level}" for level in levels]
         for label, levels in zip(labels, categories, strict=True)
     ]
-    return np.array([name for some in names for name in some], object)
+    return np.fromiter((name for some in names for name in some), object)
 
 
-def encoded(X: Any, categories: list[np.ndarray | None] | None) -> Any:
-    """A category that the fit never saw has no indicator."""
+def _indicators(values: list[Any], levels: np.ndarray, name: str) -> np.ndarray:
+    """Letter case and outer spaces count only where they part two levels. A new level has no indicator."""
+    spellings = Counter(map(folded, levels))
+    near = {folded(level): code for code, level in enumerate(levels) if spellings[folded(level)] == 1}
+    exact = {level: code for code, level in enumerate(levels)}
+    codes = {value: exact.get(value, near.get(folded(value), -1)) for value in dict.fromkeys(values)}
+    if new := [value for value, code in codes.items() if code < 0]:
+        warnings.warn(
+            f"{name} has the levels {new!r:.200}, which fit did not see. They have no effect.", stacklevel=6
+        )
+    return np.array([codes[value] for value in values])[:, None] == np.arange(len(levels))
+
+
+def encoded(X: Any, categories: list[np.ndarray | None] | None, labels: Labels = None) -> Any:
+    """A table as a matrix, with its columns in the order of the `labels`."""
     columns = columns_of(X)
     if columns is None:
         if any(levels is not None for levels in categories or ()):
@@ -64,15 +80,15 @@ def encoded(X: Any, categories: list[np.ndarray | None] | None) -> Any:
                 )
             return values[:, None]
         refuse_missing(column, name)
-        places = {level: place for place, level in enumerate(levels)}
-        codes = np.array([places.get(value, -1) for value in column.to_list()])
-        if np.any(codes < 0):
-            warnings.warn(
-                f"{name} has categories that were not seen in fit. They get no effect.", stacklevel=5
-            )
-        return codes[:, None] == np.arange(len(levels))
+        return _indicators(column.to_list(), levels, name)
 
-    triples = zip(columns, columns.values(), categories or [None] * len(columns), strict=True)
+    pairs = list(columns.items())
+    order = places(column_labels(X), labels, "X", "those in fit") or range(len(pairs))
+    if categories is not None and len(pairs) != len(categories):
+        raise ValueError(f"X has {len(pairs)} columns, but had {len(categories)} in fit")
+    triples = [
+        (*pairs[k], levels) for k, levels in zip(order, categories or [None] * len(pairs), strict=True)
+    ]
     return np.hstack([block(*triple) for triple in triples] or [np.zeros((len(X), 0))])
 
 

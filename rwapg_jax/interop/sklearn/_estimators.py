@@ -18,16 +18,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ... import losses, prox
 from ..._jax.checks import as_floats
-from ..._jax.labels import check_rows
-from ..._jax.tables import columns_of, is_table
+from ..._jax.labels import check_rows, column_labels
+from ..._jax.tables import columns_of, is_table, refuse_missing_labels
 from ..._minimize import minimize
+from ..._validation import cross_validate
 from ...losses._linear import LinearLoss
 from ...losses._padding import padded, room_for
 from ...prox._base import as_penalty, is_family
 from ...prox._combine import Weighted
 from ._columns import deviations, encoded, learn_categories, names_of, scaled_and_widened
 from ._survival import concordance, time_and_event
-from ._tuning import fold_counts, tuned
+from ._tuning import fold_counts
 
 FORMAT_VERSION = 1
 
@@ -84,12 +85,14 @@ class _Estimator(BaseEstimator):
             X = encoded(X, None if reset else self.categories_)
             X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=reset)
             if reset:
+                self.columns_: Any = None
                 self.categories_: Any = [None] * X.shape[1]
             return X
-        validate_data(self, X, skip_check_array=True, reset=reset)
+        if reset or self.columns_ is None:
+            validate_data(self, X, skip_check_array=True, reset=reset)
         if reset:
-            self.categories_ = learn_categories(X)
-        return check_array(encoded(X, self.categories_), dtype=np.float64, estimator=self)
+            self.columns_, self.categories_ = column_labels(X), learn_categories(X)
+        return check_array(encoded(X, self.categories_, self.columns_), dtype=np.float64, estimator=self)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit, and choose `alpha_` by cross-validation unless `alpha` is one number. `groups` go to the
@@ -97,7 +100,7 @@ class _Estimator(BaseEstimator):
         self._check_parameters()
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        check_rows(X, "X", y=y, sample_weight=sample_weight, groups=groups)
+        check_rows({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
         A = self._matrix(X, reset=True)
         weights = _weights(sample_weight, A.shape[0])
         y, build = self._targets(y, weights)
@@ -115,7 +118,7 @@ class _Estimator(BaseEstimator):
 
         with jax.enable_x64(True):
             loss = build(matrix, sample_weight=shares, intercept=bool(self.fit_intercept))
-            loss = loss if named else loss.replace(columns=tuple(self.coef_names_))
+            loss = loss if named or self.columns_ is None else loss.replace(columns=tuple(self.coef_names_))
             for stale in ("alphas_", "cv_scores_", "alpha_1se_"):
                 self.__dict__.pop(stale, None)
             if self.alpha is not None and np.ndim(self.alpha) == 0:
@@ -131,9 +134,8 @@ class _Estimator(BaseEstimator):
                 folds = fold_counts(
                     splits, weights, y if is_classifier(self) and loss.saturates and loss.intercept else None
                 )
-                found = tuned(
-                    loss, self.alpha, g, folds, (spreads / scales)[spreads > 0], is_classifier(self)
-                )
+                alphas = None if self.alpha is None else np.sort(np.asarray(self.alpha, float))[::-1]
+                found = cross_validate(loss, alphas, g, folds)
                 self.alpha_, self.alpha_1se_, solution = (
                     float(found.best_lambda),
                     float(found.lambda_1se),
@@ -173,6 +175,9 @@ class _Estimator(BaseEstimator):
             raise ValueError(
                 f"this estimator has format version {version}, and this release reads {FORMAT_VERSION}"
             )
+        if "coef_" in state and "columns_" not in state:  # Its first writer kept only labels that are text.
+            names = state.get("feature_names_in_")
+            state["columns_"] = None if names is None else tuple(names)
         self.__dict__.update(state)
 
 
@@ -236,7 +241,7 @@ class Regressor(RegressorMixin, _Estimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R²; or for Cox's loss, Harrell's concordance index."""
-        check_rows(X, "X", y=y, sample_weight=sample_weight)
+        check_rows({"X": X, "y": y, "sample_weight": sample_weight})
         if not self._is_cox():
             return r2_score(self._numbers(y), self.predict(X), sample_weight=sample_weight)
         (time, event), risk = time_and_event(y).T, self.predict(X)
@@ -277,6 +282,7 @@ class Classifier(ClassifierMixin, _Estimator):
         return self.loss in ("logistic", "multinomial", losses.logistic, losses.multinomial)
 
     def _targets(self, y: Any, weights: np.ndarray) -> tuple[Any, Any]:
+        refuse_missing_labels(y, "y")
         y = column_or_1d(
             check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self), warn=True
         )
@@ -296,6 +302,11 @@ class Classifier(ClassifierMixin, _Estimator):
         self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
         if self._is_logistic() and len(self.classes_) > 2:  # Only their differences matter.
             self.intercept_ = self.intercept_ - self.intercept_.mean()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the samples that are classified rightly."""
+        check_rows({"X": X, "y": y, "sample_weight": sample_weight})
+        return super().score(X, y, sample_weight)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class; with two classes, that of the second alone."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...._jax import tree
+from ...._jax.devices import on_cpu
 from ...._jax.loops import once_if, scan_blocks, while_loop
 from ...._jax.matrices import Dense
 from ...._jax.precision import matmul
@@ -200,7 +201,7 @@ def follow_path(request: Request, x0: Tree, factors: Array) -> tuple[Guesses | N
         return _in_blocks(request.objective.f, g, x0, factors, sizes, solve)
 
     # A CPU does best with one batch member at a time: its tableau stays in cache, and none waits.
-    one_by_one = jax.default_backend() == "cpu" and not has_effects(objective)
+    one_by_one = on_cpu() and not has_effects(objective)
     guesses = (jax.custom_batching.sequential_vmap(follow) if one_by_one else follow)(request, g, x0, factors)
     finite = jax.vmap(lambda x: jnp.isfinite(tree.dot(x, x)))(guesses.xs)
     # In float32 pivots can fail where a loss is flat on most samples. They then need the last true solution.
