@@ -21,9 +21,12 @@ if TYPE_CHECKING:
     from ._validation import CrossValidation, cross_validate
     from .interop._optax import as_optax, eval_params
     from .interop._proximal import proximal
+    from .methods._adapg import adapg
     from .methods._custom import custom_method
     from .methods._fista import fista, ista, m_fista
     from .methods._free import free_rwapg
+    from .methods._greedy import greedy_fista
+    from .methods._pogm import pogm
     from .methods._primal_dual import primal_dual
     from .methods._restart import restart_fista, restarted
     from .methods._rwapg import chambolle_dossal, constant_momentum, rwapg, v_fista
@@ -34,6 +37,9 @@ _LATER = {
     "interop._optax": ("as_optax", "eval_params"),
     "interop._proximal": ("proximal",),
     "_layer": ("Iterate", "iterate"),
+    "methods._adapg": ("adapg",),
+    "methods._greedy": ("greedy_fista",),
+    "methods._pogm": ("pogm",),
     "methods._custom": ("custom_method",),
     "methods._fista": ("fista", "ista", "m_fista"),
     "methods._primal_dual": ("primal_dual",),
@@ -55,6 +61,7 @@ __all__ = [
     "Solution",
     "State",
     "Status",
+    "adapg",
     "adaptive_rwapg",
     "as_optax",
     "chambolle_dossal",
@@ -66,6 +73,7 @@ __all__ = [
     "experiments",
     "fista",
     "free_rwapg",
+    "greedy_fista",
     "interior_point",
     "ista",
     "iterate",
@@ -74,6 +82,7 @@ __all__ = [
     "m_fista",
     "minimize",
     "path",
+    "pogm",
     "primal_dual",
     "prox",
     "proximal",

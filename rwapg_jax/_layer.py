@@ -13,8 +13,9 @@ from ._derivatives.budgeted import as_fixed_point
 from ._jax import checks, tree
 from ._jax.compiling import call_compiled, is_eager
 from ._jax.layout import join
+from ._jax.modulus import has_modulus
 from ._jax.sharding import on_any_mesh
-from ._jax.staging import Staged, stage
+from ._jax.staging import Staged, programs_in, stage
 from ._jax.struct import Struct, exportable, is_concrete, unwrap, wrap
 from ._jax.tree import Tree
 from ._model.estimates import dual_steps
@@ -106,6 +107,8 @@ def iterate(
     if objective.terms is not None and not objective.terms.linear:
         raise ValueError("g has a nonlinear constraint, which only minimize can solve")
 
+    _check_modulus(objective, point_of(start, frame))
+
     def parts(_: None, count: Array) -> Tree:
         now = set_up(method, Problem(f, g(count), args, has_aux=has_aux), x0)[1]
         return now.g, now.terms, now.fixed_step
@@ -120,6 +123,27 @@ def iterate(
         _iterate, bound, objective, start, frame, schedule, recorder, precise=False, **options
     )
     return result.replace(x=Frame(frame.held).to_user(result.x))
+
+
+def _has_curvature(objective: Objective, x: Tree) -> Array:
+    at = objective.evaluate_at(x)
+    bend = objective.f.hessian(at)(tree.cast_like(tree.noise(x), x))
+    return ~jnp.isnan(length(bend)) | jnp.isnan(length(at.grad))
+
+
+def _check_modulus(objective: Objective, x: Tree) -> None:
+    """Outside `jit`, name a cause of NaN that is hard to find."""
+    if not any(has_modulus(program.jaxpr) for program in programs_in(objective.f)):
+        return
+    if is_concrete(fixed := lax.stop_gradient((objective, x))):
+        with jax.core.eval_context():
+            is_sound = bool(call_compiled(_has_curvature, *fixed, brief=True))
+        if not is_sound:
+            raise ValueError(
+                "f takes abs of a complex number that is 0 at x0, where its second derivative is NaN. Write "
+                "a square as jnp.real(z * jnp.conj(z)), and smooth a modulus as the root of that plus a "
+                "small number."
+            )
 
 
 def _unrolled_steps(derivative: Any, steps: int) -> int:
@@ -282,7 +306,7 @@ def _iterate(
     if early and unrolled:  # The first step that is differentiated needs its gradient to be so too.
         now = state.iterates
         y = objective.evaluate_at(now.y.point.x)
-        state = state.set(x=objective.point(now.x.x), y=y._replace(value=None) if now.y.value is None else y)  # type: ignore[arg-type]
+        state = state.set(x=objective.point(now.x.x), y=y.without_value() if now.y.value is None else y)
     if unrolled or not early:
         state, history = _scan(method, objective, schedule, recorder, state, unrolled)
         histories.append(history)

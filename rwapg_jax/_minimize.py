@@ -97,7 +97,7 @@ def solve_problem(
             frame,
             unconverged=unconverged,
         )
-        return deliver(solution, request.objective, frame, depth=1)
+        return deliver(solution, request, frame, depth=1)
 
 
 @on_any_mesh
@@ -150,7 +150,10 @@ def trace(
     else:
         solution, history = call_compiled(unrolled, request, start, frame, recorder, steps=steps)
     expected = (Status.MAX_STEPS, Status.STALLED) if tol is not None and is_concrete(tol) and tol == 0 else ()
-    return deliver(solution, request.objective, frame, expected), history
+    solution = solution._because(
+        Status.MAX_STEPS, Status.MAX_STEPS.message.replace("max_steps", "the end of steps")
+    )
+    return deliver(solution, request, frame, expected), history
 
 
 def check_history(size: int, max_bytes: int, cause: str) -> None:

@@ -72,7 +72,7 @@ def path(
     request, start, frame, family = prepare_path(f, g, args, x0, method, tol, max_steps)
     with interrupts.deadline() as deadline:
         solutions = call_compiled(sweep, request.replace(deadline=deadline), start, frame, lambdas, family)
-        return deliver(solutions, request.objective, frame)
+        return deliver(solutions, request, frame)
 
 
 def checked_lambdas(lambdas: Any) -> Any:

@@ -23,7 +23,7 @@ from ._solvers.request import Request, Result, Start
 from .losses._linear import LinearLoss
 from .methods._scan import Recorder
 from .methods._state import Info
-from .solution import NON_FINITE_CONSTRAINT, Solution, describe
+from .solution import NON_FINITE_CONSTRAINT, Causes, Solution, describe
 from .status import ConvergenceWarning, Status
 
 MAX_STEPS = 100_000
@@ -40,13 +40,16 @@ _NAN = Unconverged()
 
 
 def deliver(
-    solution: Solution, objective: Objective, frame: Frame, expected: tuple[Status, ...] = (), depth: int = 0
+    solution: Solution, request: Request, frame: Frame, expected: tuple[Status, ...] = (), depth: int = 0
 ) -> Solution:
     """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
+    objective = request.objective
     if is_concrete(solution.status):
         codes, f = np.asarray(solution.status), objective.apart().f
         if np.any(codes == Status.NO_MINIMISER) and isinstance(f, LinearLoss):
-            solution = solution.replace(cause=f.why_no_minimiser() or solution.cause)
+            solution = solution._because(Status.NO_MINIMISER, f.why_no_minimiser())
+        if codes.ndim == 0 and codes == Status.INVALID_INPUT:
+            solution = solution._because(Status.INVALID_INPUT, request.method.explain(solution.state))
         for code in np.unique(codes):
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
                 objective.evaluate(
@@ -58,7 +61,7 @@ def deliver(
                     np.asarray(solution.violation)[codes == code].max(),
                     solution.single,
                     solution.has_terms,
-                    solution.cause,
+                    solution.causes,
                 )
                 warnings.warn(f"Not converged. {message}", ConvergenceWarning, stacklevel=5 + depth)
     return solution.replace(x=Frame(frame.held).to_user(solution.x))
@@ -103,8 +106,9 @@ def _exits(objective: Objective, frame: Frame, unknowns: Tree, grad: Tree, last:
     return frame.plain(x), multipliers, objective.f.aux(x), lax.stop_gradient(objective.f.aux(last))
 
 
-def _cause(objective: Objective) -> str:
-    return "" if objective.terms is None or objective.terms.linear else NON_FINITE_CONSTRAINT
+def _causes(objective: Objective) -> Causes:
+    is_linear = objective.terms is None or objective.terms.linear
+    return () if is_linear else ((Status.NON_FINITE, NON_FINITE_CONSTRAINT),)
 
 
 def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
@@ -115,7 +119,7 @@ def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, va
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
         x, value, outcome.status, result.steps, outcome.residual, state.replace(aux=state_aux), aux,
-        multipliers, violation, objective.precision == np.float32, not objective.exact, _cause(objective),
+        multipliers, violation, objective.precision == np.float32, not objective.exact, _causes(objective),
         solver_name(request),
     )  # fmt: skip
 

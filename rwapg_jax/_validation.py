@@ -301,8 +301,8 @@ def cross_validate(
     Args:
         loss: a linear model from `rw.losses`.
         lambdas: on the scale of the whole loss. By default 100, falling from `lambda_max` to a thousandth of
-            it, or further if the columns differ much in scale. Outside `jit` that grid is deepened while its last
-            point is clearly the best.
+            it, or further if the columns differ much in scale. Outside `jit` that grid is deepened while its
+            last point is clearly the best.
         g: as for `path`: the penalty at lambda = 1, by default `l1(1.0)`, or a function from lambda to one.
         folds: their number, to which rows are dealt in turn, class by class; a label for each row; a mask of
             the held-out rows for each fold; or a pair of such arrays, for training and for holding out, which
@@ -329,7 +329,7 @@ def _is_falling(loss: LinearLoss, found: CrossValidation) -> bool:
     scores, lambdas = np.asarray(found.mean_score), np.asarray(found.lambdas)
     fall = scores[-len(scores) // 4] - scores[-1]
     is_perfect = fall < _FALLING**4 * (scores[0] - scores[-1])
-    is_separated = not loss.measured_target and loss.link != "log" and 0 < scores[-1] < _SEPARATED * scores[0]
+    is_separated = not loss.measured_target and loss.additive and 0 < scores[-1] < _SEPARATED * scores[0]
     is_last = np.asarray(found.best_lambda) <= lambdas[-1]
     return bool(is_last and fall > _FALLING * abs(scores[-1]) and not (is_perfect or is_separated))
 

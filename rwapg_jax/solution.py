@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from .status import Status
 
 __all__ = ["Solution"]
 
+Causes = tuple[tuple[Status, str], ...]  # messages for failures, where a run shows more than its status says
 
 # With terms, a stall has other causes than with an exact prox.
 _STALLED_WITH_TERMS = (
@@ -28,15 +30,14 @@ NON_FINITE_CONSTRAINT = (
 )
 
 
-def describe(code: int, violation: float, single: bool, has_terms: bool, cause: str) -> str:
+def describe(code: int, violation: float, single: bool, has_terms: bool, causes: Causes) -> str:
     """The status's message, with what is known of this run."""
     status = Status(code)
-    if cause and status == (Status.NON_FINITE if cause == NON_FINITE_CONSTRAINT else Status.NO_MINIMISER):
+    if cause := dict(causes).get(status):
         return cause
     stalled = status == Status.STALLED
-    message = (_STALLED_WITH_TERMS if stalled and has_terms else status.message) + " Or use float64." * bool(
-        single and stalled
-    )
+    message = _STALLED_WITH_TERMS if stalled and has_terms else status.message
+    message += " Or use float64." * bool(single and stalled)
     if violation > 0:
         message += f" The returned x is outside its constraints, by up to {violation:.3g}." + _UNMET * stalled
     return message
@@ -72,7 +73,7 @@ class Solution(Struct):
     violation: Any = 0.0
     single: bool = static(default=False)  # whether the run was in float32
     has_terms: bool = static(default=False)  # and whether g had no exact prox
-    cause: str = static(default="")  # of a failure, where the problem shows more than the status says
+    causes: Causes = static(default=())
     solver: str = static(default="proximal_gradient")
 
     @property
@@ -83,9 +84,13 @@ class Solution(Struct):
     @property
     def message(self) -> Any:
         """Why the run stopped, and what to try; for a batch, nested lists. Not for use inside `jit`."""
-        return np.vectorize(describe, otypes=[object])(
-            self.status, self.violation, self.single, self.has_terms, self.cause
-        ).tolist()
+        message = functools.partial(
+            describe, single=self.single, has_terms=self.has_terms, causes=self.causes
+        )
+        return np.vectorize(message, otypes=[object])(self.status, self.violation).tolist()
+
+    def _because(self, status: Status, message: str) -> "Solution":
+        return self.replace(causes=(*self.causes, (status, message))) if message else self
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray):

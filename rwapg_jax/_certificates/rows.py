@@ -93,8 +93,8 @@ def errors_at(
         backward / eps * of_rows + vanishing * problem.row_sizes,
         _ROUNDINGS * (of_rows + vanishing * problem.row_sizes),
     )
-    # The size of x depends on where the origin lies. So beyond a few roundings, a row may be off only by a move
-    # that is small beside F, in the curvature of f.
+    # The size of x depends on where the origin lies. So beyond a few roundings, a row may be off only by a
+    # move that is small beside F, in the curvature of f.
     moves = jnp.minimum(_SMALL_MOVE * jnp.sqrt(jnp.abs(value / H.diagonal())), backward * jnp.abs(x))
     moves = jnp.where(H.diagonal() == 0, backward * jnp.abs(x), moves)
     allowed = jnp.minimum(allowed, blur + K.mapped(jnp.abs).times(moves))

@@ -18,6 +18,11 @@ from .struct import Opaque, Struct, brief, is_concrete, is_data
 from .tables import in_seconds, is_table, refuse_masked, table_to_array
 from .tree import Scalar, Tree
 
+_SCHEDULE = (
+    ". For a weight that changes as a run goes on, give iterate or proximal a function of the step, as in "
+    "g=lambda step: rw.prox.l1(schedule(step))."
+)
+
 
 class Rule(NamedTuple):
     """`holds(*values)` must be true everywhere. It may use operators only, to suit NumPy and JAX alike."""
@@ -106,7 +111,8 @@ def as_floats(value: Any, name: str) -> Any:
     except jax.errors.TracerArrayConversionError:
         return as_floats(jnp.asarray(value), name)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers, with none missing; got {value!r:.80}") from None
+        advice = _SCHEDULE * callable(value)
+        raise TypeError(f"{name} must hold numbers, with none missing; got {value!r:.80}{advice}") from None
 
 
 @own_rules()
@@ -155,6 +161,24 @@ def count(value: Any, name: str, least: int = 0) -> int:
     return int(value)
 
 
+def axes(value: Any, name: str) -> tuple[int, ...]:
+    given = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if not all(isinstance(axis, numbers.Integral) and not isinstance(axis, bool) for axis in given):
+        raise TypeError(f"{name} must be an integer or a tuple of integers; got {value!r}")
+    return tuple(map(int, given))
+
+
+def within_rank(given: tuple[int, ...], leaf: Any, name: str) -> tuple[int, ...]:
+    """The axes of an array, counted from the front."""
+    for axis in given:
+        if not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(f"{name} {axis} is out of range for a leaf of x with shape {leaf.shape}")
+    found = tuple(axis % leaf.ndim for axis in given)
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} {given} names one axis twice, for a leaf of x with shape {leaf.shape}")
+    return found
+
+
 def variable(x: Tree, name: str = "x0", allow_empty: bool = False) -> Tree:
     """The unknown as a pytree of float32, float64 or complex arrays. Function leaves are set aside."""
 
@@ -164,7 +188,7 @@ def variable(x: Tree, name: str = "x0", allow_empty: bool = False) -> Tree:
         array = as_floats(leaf, name)
         if jnp.finfo(array.dtype).bits < 32:
             raise TypeError(
-                f"{name} has a {array.dtype} leaf, and half precision is too coarse for the solver's iterates. "
+                f"{name} has a {array.dtype} leaf, and half precision is too coarse for a solve. "
                 "Solve in float32, and cast the result."
             )
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)

@@ -12,7 +12,7 @@ Labels = tuple[Any, ...] | None
 
 
 class Labelled(Struct):
-    """An array whose labels are part of a pytree's structure, until the variables that they name are known."""
+    """An array whose labels are part of a pytree's structure, until they can be matched to x."""
 
     array: Any
     labels: Labels = static()  # of the variables

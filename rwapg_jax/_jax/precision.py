@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from .devices import on_cpu
-from .programs import equations
+from .programs import equations, rewritten
 
 _SLOWS_THE_CPU = jax.__version_info__ >= (0, 12)
 
@@ -54,19 +54,17 @@ def _asks(eqn: Any) -> bool:
     return eqn.primitive.name == "dot_general" and eqn.params["precision"] == (lax.Precision.HIGHEST,) * 2
 
 
-def _unasked(node: Any) -> Any:
-    """A program, or a parameter of one of its equations, with the default precision in its products."""
+def _unasked(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, with the default precision in its products."""
 
     def changed(eqn: Any) -> Any:
-        if _asks(eqn):
-            return eqn.replace(params=eqn.params | {"precision": (lax.Precision.DEFAULT,) * 2})
-        return eqn.replace(params={name: _unasked(value) for name, value in eqn.params.items()})
+        return (
+            eqn.replace(params=eqn.params | {"precision": (lax.Precision.DEFAULT,) * 2})
+            if _asks(eqn)
+            else eqn
+        )
 
-    if isinstance(node, Jaxpr):
-        return node.replace(eqns=list(map(changed, node.eqns))) if _has_request(node) else node
-    if isinstance(node, ClosedJaxpr):
-        return node.replace(jaxpr=_unasked(node.jaxpr))
-    return tuple(map(_unasked, node)) if type(node) is tuple else node
+    return rewritten(jaxpr, lambda part: part.replace(eqns=list(map(changed, part.eqns))), _asks)
 
 
 def _has_request(jaxpr: Jaxpr) -> bool:

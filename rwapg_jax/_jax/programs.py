@@ -1,7 +1,7 @@
 """Traced programs: rewriting them, and what can be read off one."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +24,23 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def rewritten(node: Any, change: Callable[[Jaxpr], Jaxpr], applies: Callable[[JaxprEqn], bool]) -> Any:
+    """A program, changed at every depth that holds an equation to which the change `applies`."""
+    if isinstance(node, Jaxpr):
+        if not any(map(applies, equations(node))):
+            return node
+        eqns = [
+            eqn.replace(
+                params={name: rewritten(value, change, applies) for name, value in eqn.params.items()}
+            )
+            for eqn in node.eqns
+        ]
+        return change(node.replace(eqns=eqns))
+    if isinstance(node, ClosedJaxpr):
+        return node.replace(jaxpr=rewritten(node.jaxpr, change, applies))
+    return tuple(rewritten(item, change, applies) for item in node) if type(node) is tuple else node
 
 
 def touches_ref(eqn: JaxprEqn) -> bool:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from .keys import Program
+from .modulus import with_smooth_squares
 from .precision import evaluate
 from .programs import degrees, hides_arrays, lift_numbers, opened, run_inlined
 from .struct import Struct, is_data, is_opaque, static
@@ -47,7 +48,7 @@ def _trace(function: Callable[..., Tree], data: list[Any]) -> tuple[Any, Any]:
         traced = jax.make_jaxpr(functools.partial(run_inlined, traced))(*data)
     if any(isinstance(const, jax.Ref) for const in traced.consts):
         raise TypeError("a function that the solver calls may not close over a jax.Ref: pass ref[...] to it")
-    return traced, jax.tree.structure(out)
+    return with_smooth_squares(traced), jax.tree.structure(out)
 
 
 def stage(call: Callable[..., Tree], owner: Tree, *inputs: Tree) -> Staged:

@@ -178,7 +178,7 @@ class Objective(Struct):
 
     def gradient_at(self, point: Point) -> Evaluation:
         """With `None` for the value of f, which a loop then does not compute."""
-        return self.evaluate(point)._replace(value=None)  # type: ignore[arg-type]
+        return self.evaluate(point).without_value()
 
     def evaluate_at(self, x: Tree) -> Evaluation:
         return self.evaluate(self.point(x))
@@ -188,10 +188,12 @@ class Objective(Struct):
         return None if self.terms is None else tree.zeros_like(jax.eval_shape(self.terms.K, x))
 
     def descend(self, at: Evaluation, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
-        """The paper's T_L at an evaluated point, with step = 1 / L or a step for each entry. With terms it is
-        itself a solve, which starts from the multipliers `dual` and hands on its own."""
+        """The paper's T_L at an evaluated point, with step = 1 / L or a step for each entry."""
         step = step if self.fixed_step is None else self.fixed_step
-        v = gradient_step(at, step)
+        return self.prox(gradient_step(at, step), step, dual)
+
+    def prox(self, v: Tree, step: Tree, dual: Tree) -> tuple[Tree, Tree]:
+        """With terms it is itself a solve, which starts from the multipliers `dual` and hands on its own."""
         if self.terms is None:
             return self.g._prox_at(v, step), dual
         if self.dual_steps is None:

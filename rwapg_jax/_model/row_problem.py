@@ -16,8 +16,8 @@ _SWEEPS = 3  # that carry sizes from the variables that have one to their neighb
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
 _DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
 _NEAR = 1e-3  # A variable that moves by less than this share of itself lies on an offset.
-# This share of an offset stays in the variable. The 33 roundings of it that the certificate allows are then two
-# of x, and data that agree only to their own rounding are still consistent.
+# This share of an offset stays in the variable. The 33 roundings of it that the certificate allows are then
+# two of x, and data that agree only to their own rounding are still consistent.
 _OFFSET_LEFT = 1 / 16
 
 

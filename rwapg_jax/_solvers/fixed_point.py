@@ -92,7 +92,7 @@ class FixedPointSolver:
         at, converged = objective.evaluate_at(end.x), end.status == Status.CONVERGED
         state = blank_state(self.request.method, objective, end.x, self.frame)
         state = state.replace(steps=end.steps).set(
-            x=at.point, y=at._replace(value=None), L=1 / objective.fixed_step
+            x=at.point, y=at.without_value(), L=1 / objective.fixed_step
         )
         outcome = Outcome(
             at, objective.number(np.nan), end.residual, end.status, converged, objective.number(0)

@@ -1,13 +1,13 @@
 """What a comparison found, along steps, evaluations or seconds."""
 
-import csv
 import dataclasses
-import html
 import itertools
 import os
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ._tables import as_html, as_latex, as_text, write_csv
 
 AXES = ("steps", "evaluations", "gradients", "seconds")
 
@@ -22,10 +22,11 @@ class Runs(NamedTuple):
     seconds: float  # for the whole batch, compilation apart
 
 
-def as_text(rows: list[dict[str, Any]]) -> str:
-    lines = [list(rows[0]), *(["-" if cell is None else str(cell) for cell in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+def _quantile(costs: np.ndarray, reached: np.ndarray, level: float) -> int | None:
+    """Of the cost to arrive. A run that never did counts as endless, so there may be no such number."""
+    known = np.sort(costs[reached])
+    place = level * (len(costs) - 1)
+    return int(np.interp(place, np.arange(len(known)), known)) if int(place) < len(known) else None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -55,12 +56,14 @@ class Comparison:
         optimum = self.optimum[:, None].astype(value.dtype) if np.ndim(self.optimum) else self.optimum
         return np.maximum(value - optimum, np.maximum(limits.eps * abs(optimum), limits.tiny))
 
+    def first_gaps(self, name: str) -> np.ndarray:
+        """A column with F(x_0) - F* for each start. For an infeasible start it is the first finite gap."""
+        gap = self.gaps(name)
+        return np.take_along_axis(gap, np.isfinite(gap).argmax(axis=1)[:, None], axis=1)
+
     def log_gaps(self, name: str) -> np.ndarray:
         """log2((F(x_k) - F*) / (F(x_0) - F*)) for each start and entry."""
-        gap = self.gaps(name)
-        # An infeasible start has no finite gap, so the first finite one is the unit.
-        unit = np.take_along_axis(gap, np.isfinite(gap).argmax(axis=1)[:, None], axis=1)
-        return np.log2(gap) - np.log2(unit)
+        return np.log2(self.gaps(name)) - np.log2(self.first_gaps(name))
 
     def cost(self, name: str, axis: str = "steps") -> np.ndarray:
         """What each start had spent by each entry: steps, evaluations, gradients or seconds."""
@@ -105,41 +108,52 @@ class Comparison:
             columns |= {f"{name} {label}": values for label, values in zip(labels, series, strict=True)}
         texts = [["" if v != v else f"{v:.6g}" for v in values.tolist()] for values in columns.values()]
         last = max(int(runs.steps.max()) for runs in self.runs.values())
-        with open(file, "w", newline="", encoding="utf-8") as stream:
-            writer = csv.writer(stream)
-            writer.writerow(["step", *columns])
-            rows = enumerate(itertools.zip_longest(*texts, fillvalue=""))
-            writer.writerows([min(k * self.every, last), *cells] for k, cells in rows)
+        rows = enumerate(itertools.zip_longest(*texts, fillvalue=""))
+        write_csv(file, ["step", *columns], ([min(k * self.every, last), *cells] for k, cells in rows))
 
     def summary(self) -> list[dict[str, Any]]:
-        """A row for each method: its steps, how many starts reached the tolerance, its time and its
-        evaluations."""
+        """A row for each method: the quartiles of its steps to the tolerance, how many starts reached that,
+        its median F - F* at the end, its time and its evaluations.
+
+        A quartile is `None` if too few runs arrived for it to be known.
+        """
         return [
             {
                 "method": name,
-                "median steps": int(np.median(runs.steps)),
+                "lower quartile": _quantile(runs.steps, runs.reached, 0.25),
+                "median steps": _quantile(runs.steps, runs.reached, 0.5),
+                "upper quartile": _quantile(runs.steps, runs.reached, 0.75),
                 "most steps": int(runs.steps.max()),
                 "reached tol": f"{runs.reached.sum()}/{len(runs.reached)}",
+                "final gap": float(f"{np.median(self.gaps(name)[:, -1]):.2g}"),
                 "seconds": round(runs.seconds, 3),
                 "last mu": None if np.isnan(runs.mu).all() else float(f"{np.median(runs.mu[:, -1]):.5g}"),
-                "median evaluations": int(np.median(self.cost(name, "evaluations")[:, -1]))
+                "median evaluations": _quantile(self.cost(name, "evaluations")[:, -1], runs.reached, 0.5)
                 if self.costs
                 else None,
             }
             for name, runs in self.runs.items()
         ]
 
+    def to_latex(self) -> str:
+        """The main columns of the summary, as a `tabular` that fits a page and needs no package."""
+
+        def shortened(row: dict[str, Any]) -> dict[str, Any]:
+            steps = {
+                "25%": row["lower quartile"],
+                "median steps": row["median steps"],
+                "75%": row["upper quartile"],
+            }
+            rest = {key: row[key] for key in ("reached tol", "final gap", "seconds")}
+            return {"method": row["method"]} | steps | rest
+
+        return as_latex(list(map(shortened, self.summary())))
+
     def __repr__(self) -> str:
         return as_text(self.summary())
 
     def _repr_html_(self) -> str:
-        rows = self.summary()
-        lines = [("th", list(rows[0])), *(("td", row.values()) for row in rows)]
-        cells = (
-            "".join(f"<{tag}>{html.escape('-' if c is None else str(c))}</{tag}>" for c in line)
-            for tag, line in lines
-        )
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in cells) + "</table>"
+        return as_html(self.summary())
 
 
 def performance_profile(

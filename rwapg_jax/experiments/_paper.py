@@ -1,6 +1,5 @@
 """Section 7 of Li and Wang: its problems, figures and table. docs/paper.md explains the choices."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +18,9 @@ from ..methods._rwapg import v_fista
 from ..problem import Problem
 from ..prox import l1
 from ._compare import compare
-from ._comparison import Comparison, as_text
+from ._comparison import Comparison
 from ._plots import plot_gaps, plot_mu
+from ._tables import as_text, write_csv
 
 STARTS, QUICK_STARTS, QUICK_STEPS = 30, 2, 4_000
 QUADRATIC_MU = 1e-5
@@ -87,7 +87,7 @@ def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: P
     from matplotlib.figure import Figure
 
     chosen = {name: comparison for name, comparison in results.items() if name.startswith(kind)}
-    ribbons, single = Figure(figsize=(11, 4.2)), Figure(figsize=(11, 4.2))
+    ribbons, single = (Figure(figsize=(11, 4.8), layout="constrained") for _ in range(2))
     for axes, (name, comparison) in zip(ribbons.subplots(1, 2), chosen.items(), strict=True):
         plot_gaps(comparison, axes).set_title(f"{name}: min, median and max over starts")
     left, right = single.subplots(1, 2)
@@ -95,7 +95,6 @@ def _draw(results: dict[str, Comparison], kind: str, truth: float | None, out: P
     left.set_title(f"{name}: estimates of μ")
     plot_gaps(comparison, right, start=0, normalised=kind != "lasso").set_title("The same run")
     for figure, suffix in ((ribbons, "gaps"), (single, "mu")):
-        figure.subplots_adjust(left=0.07, right=0.98, bottom=0.12, top=0.92)
         figure.savefig(out / f"{kind}_{suffix}.png", dpi=100)
 
 
@@ -109,8 +108,5 @@ def reproduce(out: Path, quick: bool = False, frobenius: bool = False) -> str:
     for name, comparison in results.items():
         comparison.to_csv(out / f"{name.replace(' ', '_')}.csv")
     rows = [{"problem": name, **row} for name, comparison in results.items() for row in comparison.summary()]
-    with open(out / "summary.csv", "w", newline="", encoding="utf-8") as stream:
-        writer = csv.DictWriter(stream, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(out / "summary.csv", list(rows[0]), (row.values() for row in rows))
     return as_text(rows)

@@ -1,36 +1,63 @@
 """Figures. matplotlib is imported only when one is drawn."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._plotting import new_axes
+from .._plotting import label, new_axes, style
 from ._comparison import Comparison, performance_profile
 
 _MOST_POINTS = 1500
+_MARKERS_ON_A_LINE = 6
 
 
 def _thinned(length: int) -> np.ndarray:
     return np.unique(np.linspace(0, length - 1, _MOST_POINTS).astype(int))
 
 
+def _line(axes: Any, index: int, name: str, x: np.ndarray, y: np.ndarray, **options: Any) -> Any:
+    """Its last point has a marker."""
+    marks = np.unique(np.linspace(0, len(x) - 1, _MARKERS_ON_A_LINE + 1).astype(int)[1:]).tolist()
+    options = style(index) | {"markevery": marks, "markersize": 4.5, "fillstyle": "none"} | options
+    return axes.plot(x, y, label=name, linewidth=1.3, **options)[0]
+
+
+def _curves(costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Common costs; the median at each, until half of the runs have ended; and the least and the greatest
+    among the runs that are still going."""
+    ends = costs[:, -1]
+    half = np.sort(ends)[len(ends) // 2]
+    grid = np.unique(np.r_[costs.max(axis=0)[_thinned(costs.shape[1])], half])
+    held = np.stack(
+        [v[np.maximum(np.searchsorted(c, grid, "right") - 1, 0)] for c, v in zip(costs, values, strict=True)]
+    )
+    held, going = held.astype(float), grid[None] <= ends[:, None]
+    low, high = np.min(held, 0, where=going, initial=np.inf), np.max(held, 0, where=going, initial=-np.inf)
+    return grid, np.median(held[:, grid <= half], axis=0), low, high
+
+
 def _plot_series(
-    comparison: Comparison, axes: Any, start: int | None, axis: str, measure: str | None, label: str
+    comparison: Comparison,
+    axes: Any,
+    start: int | None,
+    axis: str,
+    series: Callable[[str], np.ndarray],
+    ylabel: str,
+    bounds: dict[str, np.ndarray] | None = None,
 ) -> Any:
-    axes = new_axes(axes)
-    for name in comparison.runs:
-        cost = comparison.cost(name, axis)
+    axes, lines, rows = new_axes(axes), [], slice(None) if start is None else [start]
+    for index, name in enumerate(comparison.runs):
+        costs = comparison.cost(name, axis)[rows]
+        grid, middle, low, high = _curves(costs, series(name)[rows])
+        lines.append((line := _line(axes, index, name, grid[: len(middle)], middle), name))
         if start is None:
-            cost, (low, middle, high) = cost.max(axis=0), comparison.ribbon(name, axis, measure)
-        else:
-            cost, middle = cost[start], comparison.series(name, measure)[start]
-        k = _thinned(len(middle) if start is None else int(comparison.cost(name)[start].argmax()) + 1)
-        (line,) = axes.plot(cost[k], middle[k], label=name, linewidth=1.2)
-        if start is None:
-            axes.fill_between(cost[k], low[k], high[k], color=line.get_color(), alpha=0.2, linewidth=0)
-    axes.set(xlabel={"steps": "step", "seconds": "seconds for each start"}.get(axis, axis), ylabel=label)
-    axes.legend(loc="upper right" if measure is None else "best")
+            axes.fill_between(grid, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+        if bounds and name in bounds:
+            middle = _curves(costs, bounds[name][rows])[1]
+            bound = _line(axes, index, f"{name}, bound", grid[1 : len(middle)], middle[1:], linestyle=":")
+            lines.append((bound, f"{name}, bound"))
+    label(axes, lines, {"steps": "step", "seconds": "seconds for each start"}.get(axis, axis), ylabel)
     return axes
 
 
@@ -41,31 +68,38 @@ def plot_gaps(
     start: int | None = None,
     axis: str = "steps",
     normalised: bool = True,
+    bounds: bool = False,
 ) -> Any:
-    """Draw each method's median log2 gap inside a min-to-max ribbon, or the run from one `start`.
+    """Draw each method's median log2 gap, or the run from one `start`.
+
+    The median ends where half of the runs have finished. The band around it spans those that are still going.
 
     Args:
         axis: `"steps"`, `"evaluations"`, `"gradients"` or `"seconds"`.
         normalised: if not, it draws F - F* itself, on a logarithmic scale.
+        bounds: also draw, dotted, the bound that is proved for each method that has one. It holds for convex
+            f and g, if the method's L and mu are true of f.
 
     Returns:
         The matplotlib axes.
     """
-    if normalised:
-        return _plot_series(comparison, axes, start, axis, None, "log2 of the normalised gap")
-    gaps = {name: {"F − F*": comparison.gaps(name)} for name in comparison.runs}
-    axes = plot_measure(
-        dataclasses.replace(comparison, measures=gaps), "F − F*", axes, start=start, axis=axis
+    proved = comparison.bounds if bounds else {}
+    if not normalised:
+        axes = _plot_series(comparison, axes, start, axis, comparison.gaps, "F − F*", proved)
+        axes.set_yscale("log")
+        return axes
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = {name: np.log2(bound / comparison.first_gaps(name)) for name, bound in proved.items()}
+    return _plot_series(
+        comparison, axes, start, axis, comparison.log_gaps, "log2 of the normalised gap", logs
     )
-    axes.set_yscale("log")
-    return axes
 
 
 def plot_measure(
     comparison: Comparison, measure: str, axes: Any = None, *, start: int | None = None, axis: str = "steps"
 ) -> Any:
     """Draw one of your own measures, as `plot_gaps` does the gap. Returns the matplotlib axes."""
-    return _plot_series(comparison, axes, start, axis, measure, measure)
+    return _plot_series(comparison, axes, start, axis, lambda name: comparison.series(name, measure), measure)
 
 
 def plot_profile(
@@ -76,29 +110,32 @@ def plot_profile(
 
     Returns the matplotlib axes.
     """
-    axes, ratios = new_axes(axes), performance_profile(comparisons, axis, accuracy)
+    return draw_profile(performance_profile(comparisons, axis, accuracy), axes, axis)
+
+
+def draw_profile(ratios: dict[str, np.ndarray], axes: Any, cost: str) -> Any:
+    axes, lines = new_axes(axes), []
     widest = 1.5 * max(np.max(values, where=np.isfinite(values), initial=1) for values in ratios.values())
-    for name, values in ratios.items():
+    for index, (name, values) in enumerate(ratios.items()):
         factors = np.r_[1, np.sort(values[np.isfinite(values)]), widest]
-        axes.step(factors, np.mean(values[None] <= factors[:, None], axis=1), where="post", label=name)
-    axes.set(
-        xlabel=f"{axis}, over the best method's", ylabel="share solved", xscale="log", ylim=(-0.02, 1.02)
-    )
-    axes.legend(loc="lower right")
+        shares = np.mean(values[None] <= factors[:, None], axis=1)
+        lines.append((_line(axes, index, name, factors, shares, drawstyle="steps-post"), name))
+    axes.set(xscale="log", ylim=(-0.02, 1.02))
+    label(axes, lines, f"{cost}, over the best method's", "share solved")
     return axes
 
 
 def plot_mu(comparison: Comparison, names: list[str], axes: Any, truth: float | None) -> None:
-    """Draw the named methods' estimates of mu along the first run, in the colours of `plot_gaps`."""
-    axes = new_axes(axes)
+    """Draw the named methods' estimates of mu along the first run, in the styles of `plot_gaps`."""
+    axes, lines = new_axes(axes), []
     for index, (name, runs) in enumerate(comparison.runs.items()):
         if name in names:
             k = _thinned(runs.steps[0] + 1)
-            axes.plot(k, runs.mu[0, k], label=name, color=f"C{index}", linewidth=1)
+            lines.append((_line(axes, index, name, k, runs.mu[0, k]), name))
     if truth is not None:
-        axes.axhline(truth, color="black", linestyle=":", label="least non-zero eigenvalue")
-    axes.set(xlabel="step", ylabel="estimate of μ", yscale="log")
-    axes.legend(loc="upper right")
+        lines.append((axes.axhline(truth, color="black", linestyle=":"), "least non-zero eigenvalue"))
+    axes.set_yscale("log")
+    label(axes, lines, "step", "estimate of μ")
 
 
 def plot_path(lambdas: Any, coefficients: Any, axes: Any = None) -> Any:

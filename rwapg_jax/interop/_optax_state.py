@@ -69,7 +69,7 @@ def load(stored: OptaxState, like: Iterates, y: Evaluation, value: Array, u: Tre
     scalars, vectors = stored.scalars, stored.vectors
     now = Iterates(
         x=Point(stored.x, None),
-        y=y._replace(value=None) if like.y.value is None else y,  # type: ignore[arg-type]
+        y=y.without_value() if like.y.value is None else y,
         value=None if like.value is None else value,
         u=u,
         metric=None if like.metric is None else vectors["metric"],

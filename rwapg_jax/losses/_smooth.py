@@ -30,8 +30,11 @@ class Evaluation(NamedTuple):
     """f and its gradient at a point. For complex x, `grad` is the direction of steepest ascent."""
 
     point: Point
-    value: Array
+    value: Any  # `None` if nothing reads it, so that a loop does not compute it
     grad: Tree
+
+    def without_value(self) -> "Evaluation":
+        return self._replace(value=None)
 
 
 def like_variable(grad: Tree, x: Tree) -> Tree:

@@ -77,7 +77,7 @@ class AdaptiveRwapg(Method):
 
     def start(self, objective: Objective, now: Iterates) -> Iterates:
         zero, value = jnp.zeros((), np.int32), lax.stop_gradient(now.y.value + objective.penalty(now.x.x))
-        now = now._replace(y=now.y._replace(value=None), value=value)  # type: ignore[arg-type]
+        now = now._replace(y=now.y.without_value(), value=value)
         return now.keeping(rejected_trials=zero, accepted_trials=zero, restarting=zero > 0)
 
     def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
@@ -86,7 +86,7 @@ class AdaptiveRwapg(Method):
         x = objective.point(tree.where(restarting, now.x.x, x))
         alpha = jnp.where(restarting | (not self.momentum), 1, 2 * now.alpha / (2 + now.alpha))
         theta = 2 * (1 - now.alpha) / (2 + now.alpha)
-        y = evaluate_trial(objective, tree.extrapolate(x, now.x, theta), now.y.point)._replace(value=None)
+        y = evaluate_trial(objective, tree.extrapolate(x, now.x, theta), now.y.point).without_value()
         return now._replace(x=x, y=y, alpha=alpha, theta=theta, u=u).keeping(restarting=restarting & False)
 
     def review(
@@ -136,7 +136,7 @@ class AdaptiveRwapg(Method):
 
     def moved_to(self, now: Iterates, at: Evaluation, value: Array, moved: Array) -> Iterates:
         """If x has `moved` by other means, the momentum no longer applies."""
-        there = now._replace(x=at.point, y=at._replace(value=None), value=value, alpha=1, theta=0)  # type: ignore[arg-type]
+        there = now._replace(x=at.point, y=at.without_value(), value=value, alpha=1, theta=0)
         there = there.keeping(rejected_trials=0, restarting=False)
         return tree.where(moved, there, now)._replace(L=now.L, metric=now.metric, u=now.u)
 

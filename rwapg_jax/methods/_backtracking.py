@@ -98,7 +98,7 @@ class Backtracking(Method):
             now = now._replace(value=now.y.value + objective.penalty(now.x.x))
         if self.searches:
             return now
-        return now._replace(L=objective.number(self.L), y=now.y._replace(value=None))  # type: ignore[arg-type]
+        return now._replace(L=objective.number(self.L), y=now.y.without_value())
 
     def descend(self, objective: Objective, now: Iterates) -> Iterates:
         """The iterates with x+ = T_L(y) in the place of x."""
@@ -115,3 +115,10 @@ class Backtracking(Method):
     def evaluations(self, objective: Objective, old: Iterates, new: Iterates) -> tuple[Scalar, Scalar]:
         """A value for each trial of the line search, or for a comparison."""
         return 1 + (new.value is not None) + (doublings(old, new) if self.searches else 0), 1
+
+
+class GivenL(Backtracking):
+    """A method that must be given L, and whose step is some other length than 1 / L."""
+
+    def given_its_steps(self) -> Method:
+        return Method.given_its_steps(self)

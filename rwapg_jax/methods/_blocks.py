@@ -44,10 +44,10 @@ def _steps(
 
     def step(index: Scalar, carry: tuple[Iterates, Evaluation]) -> tuple[Iterates, Evaluation]:
         now, _ = carry
-        left = Evaluation(now.y.point._replace(image=None), None, now.y.grad)  # type: ignore[arg-type]
+        left = Evaluation(now.y.point._replace(image=None), None, now.y.grad)
         return varying((method.step(objective, now, k + index), left), varying_axes(first))
 
-    start = first, Evaluation(first.y.point._replace(image=None), None, first.y.grad)  # type: ignore[arg-type]
+    start = first, Evaluation(first.y.point._replace(image=None), None, first.y.grad)
     if isinstance(count, int) and count == 1:
         return step(0, start)
     return lax.fori_loop(np.int32(0), count, step, varying(start, varying_axes(first)))

@@ -67,7 +67,7 @@ class Continuous(Method):
 
     def start(self, objective: Objective, now: Iterates) -> Iterates:
         now = self.measured(objective, now, now.y, None) if self.measures else now
-        now = now if self.adapts(objective) else now._replace(y=now.y._replace(value=None))  # type: ignore[arg-type]
+        now = now if self.adapts(objective) else now._replace(y=now.y.without_value())
         return now.keeping(n=objective.number(0))
 
     def resumed(self, objective: Objective, fresh: Iterates, old: Iterates, y: Tree) -> Iterates:
@@ -77,7 +77,7 @@ class Continuous(Method):
             return fresh._replace(u=old.u) if types_of(old.u) == types_of(fresh.u) else fresh
         at = evaluate_trial(objective, objective.point(y), fresh.x)
         same = is_finite(at)
-        going_on = old._replace(x=fresh.x, y=at if self.adapts(objective) else at._replace(value=None))  # type: ignore[arg-type]
+        going_on = old._replace(x=fresh.x, y=at if self.adapts(objective) else at.without_value())
         if self.adapts(objective) or objective.apart().f.linear:
             change = tree.scale(
                 fresh.L / old.L, old.L**0 if old.metric is None else tree.over(fresh.metric, old.metric)

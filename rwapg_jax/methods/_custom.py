@@ -94,9 +94,6 @@ class CustomMethod(Method):
 
     joins, searches = False, True
 
-    def given_its_steps(self) -> Method:
-        raise ValueError("a custom_method chooses its own steps, so it takes no step_size and no denoiser")
-
     def bind(self, objective: Objective, x: Tree) -> Method:
         return CustomMethod(stage(_call_build, self.build, objective, x))
 

@@ -45,6 +45,9 @@ class FreeRwapg(Method):
     def _rules(self) -> Iterator[Rule]:
         return _constants(self.L, self.mu)
 
+    def given_its_steps(self) -> Method:
+        return self
+
     def start(self, objective: Objective, now: Iterates) -> Iterates:
         value = now.y.value + objective.penalty(now.x.x)
         return now._replace(L=objective.number(self.L), mu=objective.number(self.mu), value=value)

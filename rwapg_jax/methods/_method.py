@@ -88,7 +88,7 @@ class Method(Checked):
 
     def given_its_steps(self) -> "Method":
         """The method for a run whose step sizes the user supplies."""
-        return self
+        raise ValueError("this method chooses its own steps, so it takes no step_size and no denoiser")
 
     def bind(self, objective: Objective, x: Tree) -> "Method":
         """Refuse a problem that the method cannot solve, and stage any Python function inside."""

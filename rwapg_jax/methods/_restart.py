@@ -88,7 +88,7 @@ class Restarted(Method):
         anew = self.method.inherit(anew, new)
         own = new.own | anew.own | ({"restarted_at": k + 1} if "restarted_at" in new.own else {})
         alpha, theta, own = tree.where(due, (anew.alpha, anew.theta, own), (new.alpha, new.theta, new.own))
-        y = y._replace(value=None) if new.y.value is None else y  # type: ignore[arg-type]
+        y = y.without_value() if new.y.value is None else y
         return new._replace(y=y, alpha=alpha, theta=theta, own=own)
 
     def scales(self, objective: Objective, at: Evaluation, metric: Tree) -> tuple[Tree, Array]:

@@ -87,6 +87,8 @@ class Rwapg(Backtracking):
         return energy * self.schedule._bounds(steps, L, self.mu)[0]
 
     def explain(self, state: State) -> str:
+        if state.steps == 0:
+            return ""
         k, q = int(state.steps) + 1, float(state.mu / state.L)
         return (
             f"The sequence is not valid at k = {k}: alpha_{k} must lie in (mu / L, 1) = ({q:g}, 1), and a "

@@ -6,20 +6,22 @@ from ._combine import (
     add_linear,
     add_quadratic,
     along_axis,
-    orthogonal,
     scale,
     separable,
     shift,
 )
-from ._composed import compose, constraint, polyhedron, tv
+from ._composed import compose, constraint, polyhedron
 from ._conjugates import conjugate, moreau_envelope
 from ._denoiser import denoiser
 from ._entropy import entropy
 from ._entrywise import box, elastic_net, hinge, huber, l1, linf_ball, log_barrier, nonnegative, squared_l2
 from ._nonconvex import k_sparse, l0, mcp, scad
 from ._norms import group_l1, l2_norm, l21, linf_norm, slope, sparse_group_l1
+from ._orthogonal import orthogonal
 from ._sets import affine, box_hyperplane, halfspace, hyperplane, l1_ball, l2_ball, second_order_cone, simplex
 from ._spectral import neg_log_det, nuclear, psd_cone, rank_k
+from ._variation import tv
+from ._wavelet import wavelet
 
 __all__ = [
     "Penalty",
@@ -73,5 +75,6 @@ __all__ = [
     "squared_l2",
     "tv",
     "tv1d",
+    "wavelet",
     "zero",
 ]

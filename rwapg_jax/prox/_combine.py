@@ -1,20 +1,18 @@
 """Rules that make new penalties from old ones."""
 
 import functools
-import math
-import numbers
+import importlib
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._jax import checks, tree
 from .._jax.checks import Rule, checked, parameter, scalar
-from .._jax.precision import matmul
-from .._jax.struct import static, unwrap, wrap
+from .._jax.struct import static
 from .._jax.tree import Scalar, Tree
 from ._base import AsLasso, Norm, Penalty, Set, Term, Zero, as_penalty, is_scalar, spread, within_rounding
 from ._entrywise import ElasticNet, SquaredL2
@@ -202,14 +200,7 @@ class AlongAxis(Derived):
     keeps: bool = static()  # whether those are the axes that tell the slices apart, and not those within one
 
     def _within(self, leaf: Array) -> list[int]:
-        for axis in self.axes:
-            if not -leaf.ndim <= axis < leaf.ndim:
-                raise ValueError(f"axis {axis} is out of range for a leaf of x with shape {leaf.shape}")
-        named = [axis % leaf.ndim for axis in self.axes]
-        if len(set(named)) < len(named):
-            raise ValueError(
-                f"axis {self.axes} names one axis twice, for a leaf of x with shape {leaf.shape}"
-            )
+        named = list(checks.within_rank(self.axes, leaf, "axis"))
         return [axis for axis in range(leaf.ndim) if axis not in named] if self.keeps else named
 
     def _slices(self, function: Callable[..., Array], leaf: Array, *others: Array) -> Array:
@@ -236,22 +227,74 @@ class AlongAxis(Derived):
     def _prox(self, x: Tree, step: Array) -> Tree:
         return self._map(lambda v: self.g.prox(v, step), x)
 
+    def _stacked(self, index: int, x: Tree) -> Array:
+        """The slices of one leaf, along a leading axis."""
+        leaf = jax.tree.leaves(x)[index]
+        within = self._within(leaf)
+        return lax.collapse(
+            jnp.moveaxis(leaf, within, range(-len(within), 0))[None], 0, 1 + leaf.ndim - len(within)
+        )
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
+        """A term of one slice becomes one term for all the slices."""
+        leaves, structure = jax.tree.flatten(x)
+        splits = [self.g._split(jnp.zeros([v.shape[a] for a in self._within(v)], v.dtype)) for v in leaves]
+        terms = [
+            Term(Stacked(term.h), jax.vmap(term.K), term.role).after(
+                functools.partial(self._stacked, index), on_x=False
+            )
+            for index, (_, terms) in enumerate(splits)
+            for term in terms
+        ]
+        if not terms and len(leaves) != 1:
+            return self, []
+        exact = [Zero() if is_zero(g) else self.replace(g=g) for g, _ in splits]
+        return exact[0] if len(leaves) == 1 else Separable(jax.tree.unflatten(structure, exact)), terms
+
     def _pieces(self, x: Tree) -> Pieces | None:
-        def of(index: int, leaf: Array) -> Pieces | None:
-            shape = [leaf.shape[axis] for axis in self._within(leaf)]
-            pieces = self.g._pieces(jnp.zeros(shape, leaf.dtype))
-            if pieces is None or pieces.quadratics:
-                return None
+        def of(index: int) -> Pieces | None:
+            pieces = Stacked(self.g)._pieces(self._stacked(index, x))
+            return pieces and pieces.after(functools.partial(self._stacked, index))
 
-            def repeated(part: Rows) -> Rows:
-                limits = jax.tree.map(lambda v: jnp.tile(v, leaf.size // math.prod(shape)), part[1:5])
-                return Rows(
-                    lambda x: entries(self._slices(part.K, jax.tree.leaves(x)[index])), *limits, part.selects
-                )  # type: ignore[call-arg]
+        return together(*map(of, range(len(jax.tree.leaves(x)))))
 
-            return Pieces(tuple(map(repeated, pieces.rows)))
 
-        return together(*(of(*pair) for pair in enumerate(jax.tree.leaves(x))))
+class Stacked(Derived):
+    """The sum of g over the leading axis of a whole pytree."""
+
+    @property
+    def _takes_steps(self) -> bool:  # type: ignore[override]
+        return self.g._takes_steps
+
+    @property
+    def _entrywise(self) -> bool:  # type: ignore[override]
+        return self.g._entrywise
+
+    def _usable(self, steps: Tree) -> Tree:
+        return jax.vmap(self.g._usable)(steps) if self._takes_steps else super()._usable(steps)
+
+    def _tied(self, sizes: Tree) -> Tree:
+        return jax.vmap(self.g._tied)(sizes)
+
+    def _value(self, x: Tree) -> Scalar:
+        return jnp.sum(jax.vmap(self.g.__call__)(x))
+
+    def _prox(self, x: Tree, step: Tree) -> Tree:
+        return jax.vmap(self.g._prox_at, (0, None if is_scalar(step) else 0))(x, step)
+
+    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
+        return jax.vmap(self.g._conjugate_prox, (0, None if is_scalar(step) else 0))(x, step)
+
+    def _pieces(self, x: Tree) -> Pieces | None:
+        pieces = self.g._pieces(jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), x))
+        if pieces is None or pieces.quadratics:
+            return None
+
+        def repeated(part: Rows) -> Rows:
+            limits = jax.tree.map(lambda v: jnp.tile(v, len(jax.tree.leaves(x)[0])), part[1:5])
+            return Rows(lambda x: entries(jax.vmap(part.K)(x)), *limits, part.selects)  # type: ignore[call-arg]
+
+        return Pieces(tuple(map(repeated, pieces.rows)))
 
 
 class StepPerSlice(AlongAxis):
@@ -290,11 +333,8 @@ def along_axis(
             dense layer and for each filter of a convolution, whatever the rank of the leaf, with `keep=-1` in
             Flax and Haiku, and with `keep=0` in Equinox, which puts the outputs first.
     """
-    name, given = ("axis", axis) if keep is None else ("keep", keep)
-    axes = tuple(given) if isinstance(given, tuple | list) else (given,)
-    if not all(isinstance(a, numbers.Integral) for a in axes):
-        raise TypeError(f"{name} must be an integer or a tuple of integers; got {given!r}")
-    return AlongAxis(as_penalty(g), tuple(map(int, axes)), keep is not None)
+    axes = checks.axes(axis, "axis") if keep is None else checks.axes(keep, "keep")
+    return AlongAxis(as_penalty(g), axes, keep is not None)
 
 
 class Scaled(InPlace):
@@ -472,51 +512,6 @@ def shift(g: Any, center: Tree) -> Penalty:
     return Shifted(as_penalty(g), parameter(center, "center"))
 
 
-class Orthogonal(Reparametrised):
-    forward: Any
-    inverse: Any
-
-    def _forward(self, x: Tree) -> Tree:
-        return unwrap(self.forward)(x)
-
-    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
-        exact, terms = self.g._split(self._forward(x))
-        return self.replace(g=exact), [term.after(self._forward, selects=False) for term in terms]
-
-    def _backward(self, z: Tree, x: Tree) -> Tree:
-        if self.inverse is None:
-            (result,) = jax.vjp(self._forward, x)[1](jax.tree.map(jnp.conj, z))
-            return jax.tree.map(jnp.conj, result)
-        result = unwrap(self.inverse)(z)
-        checks.same_shape(result, x, "the result of inverse")
-        return jax.tree.map(lambda u, v: u if jnp.iscomplexobj(v) else jnp.real(u), result, x)
-
-
-def _multiply(Q: Array, x: Array) -> Array:
-    return matmul(Q, x)
-
-
-def orthogonal(g: Any, forward: Any, inverse: Callable[[Tree], Tree] | None = None) -> Penalty:
-    r"""g after an orthogonal or unitary Q, such as a wavelet transform or a DCT.
-
-    $$g(Qx)$$
-
-    Source: Parikh and Boyd, *Proximal Algorithms* (2014).
-
-    Args:
-        forward: Q, as a square matrix or a linear function. A function is trusted to be orthogonal.
-        inverse: the inverse of a function Q. By default JAX transposes `forward`.
-    """
-    if not callable(forward):
-        Q = jnp.asarray(checks.as_floats(forward, "forward"))
-        if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
-            raise ValueError(f"forward must be a square matrix or a function; got shape {Q.shape}")
-        error = jnp.max(jnp.abs(_multiply(jnp.conj(Q.T), Q) - jnp.eye(len(Q), dtype=Q.dtype)))
-        checks.enforce(iter([Rule("max |Q'Q - I| of forward", "below 1e-4", lambda e: e < 1e-4, (error,))]))
-        forward = jax.tree_util.Partial(_multiply, Q)
-    return Orthogonal(as_penalty(g), wrap(forward), wrap(inverse))
-
-
 class PlusLinear(InPlace):
     coefficients: Tree
 
@@ -573,3 +568,10 @@ def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:
     Source: Parikh and Boyd, *Proximal Algorithms* (2014).
     """
     return checked(PlusQuadratic(as_penalty(g), scalar(weight, "weight"), parameter(center, "center")))
+
+
+def __getattr__(name: str) -> Any:
+    """Estimators stored in format 1 look for the parts of `orthogonal` here."""
+    if name in ("Orthogonal", "_multiply"):
+        return getattr(importlib.import_module("._orthogonal", __package__), name)
+    raise AttributeError(name)

@@ -1,20 +1,21 @@
-"""Penalties with no closed-form prox: g(Kx), total variation and polyhedra."""
+"""Penalties with no closed-form prox: g(Kx), polyhedra and smooth constraints."""
 
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._jax import checks, tree
-from .._jax.checks import Rule, checked
+from .._jax.adjoints import transposable
 from .._jax.labels import column_labels, labelled, row_labels
 from .._jax.matrices import Function, Matrix, as_operator
-from .._jax.struct import static, unwrap
-from .._jax.tree import Scalar, Tree, like
+from .._jax.staging import Staged
+from .._jax.struct import static, unwrap, wrap
+from .._jax.tree import Scalar, Tree
 from ._base import (
     Penalty,
     Role,
@@ -22,15 +23,10 @@ from ._base import (
     Zero,
     as_penalty,
     flat,
-    is_scalar,
     peak,
-    shrink_factor,
-    spread,
-    weighted,
 )
-from ._chains import TotalVariation
 from ._combine import is_zero
-from ._entrywise import L1, box
+from ._entrywise import box
 
 _ROW_SAMPLES = 4
 
@@ -80,6 +76,7 @@ class Composed(Composite):
     g: Penalty
     K: Matrix | Function
     linear: bool = static(default=True)
+    adjoint: Any = None  # the user's, if K is a function
 
     @property
     def convex(self) -> bool:
@@ -104,17 +101,21 @@ class Composed(Composite):
         return self.K.apply(flat(x)[0])
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
-        exact, inner = self.g._split(self._apply(x))
+        is_users = isinstance(self.K, Function) and self.linear and not isinstance(self.K.function, Staged)
+        K = transposable(self.K.function, self.adjoint, x) if is_users else self._apply  # type: ignore[union-attr]
+        exact, inner = self.g._split(tree.zeros_like(jax.eval_shape(K, x)))
         role = Role(
             matrix_free=isinstance(self.K, Function) or any(term.role.matrix_free for term in inner),
             linear=self.linear and all(term.role.linear for term in inner),
             fills=self.K.fills or any(term.role.fills for term in inner),
         )
-        terms = [term.after(self._apply)._replace(role=role) for term in inner]
-        return Zero(), terms if is_zero(exact) and terms else [Term(exact, self._apply, role), *terms]
+        terms = [term.after(K)._replace(role=role) for term in inner]
+        return Zero(), terms if is_zero(exact) and terms else [Term(exact, K, role), *terms]
 
 
-def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
+def compose(
+    g: Any, K: Any | Callable[[Tree], Tree], adjoint: Callable[[Tree], Tree] | None = None
+) -> Penalty:
     r"""A convex g after a linear map.
 
     $$g(Kx)$$
@@ -128,14 +129,21 @@ def compose(g: Any, K: Any | Callable[[Tree], Tree]) -> Penalty:
     Args:
         K: a dense or sparse matrix, or a linear function of x. A matrix multiplies a 2-D x with a row for
             each of its columns, and any other x as one long vector.
+        adjoint: the conjugate transpose of a function K. With it K may be any linear function, such as a
+            projector that runs in NumPy. Outside `jit` it is checked by one inner product.
     """
     g = as_penalty(g)
     if not (g.convex or isinstance(g, Composite)):
         raise ValueError(f"compose needs a convex g, and {type(g).__name__} is not convex")
+    if adjoint is not None and not (callable(adjoint) and callable(K)):
+        raise TypeError(
+            f"adjoint must be a function, beside a function K; got {type(adjoint).__name__} beside "
+            f"{type(K).__name__}"
+        )
     operator = as_operator(K, "K", factorised=True)
     if (columns := column_labels(K)) is not None:
         operator = operator.replace(entries=labelled(operator.entries, columns, 1, broadcasts=False))
-    return Composed(g._matched(row_labels(K), target="the rows of K"), operator)
+    return Composed(g._matched(row_labels(K), target="the rows of K"), operator, adjoint=wrap(adjoint))
 
 
 def polyhedron(K: Any, lower: Tree = -np.inf, upper: Tree = np.inf) -> Penalty:
@@ -166,79 +174,8 @@ def constraint(c: Callable[[Tree], Tree], lower: Tree = -np.inf, upper: Tree = n
     return Composed(box(lower, upper)._matched(), as_operator(c, "c"), linear=False)
 
 
-def _differences(v: Array) -> tuple[Array, ...]:
-    """Forward differences along each axis, padded with a zero to the shape of v."""
-
-    def along(axis: int) -> Array:
-        padding = [(0, int(index == axis), 0) for index in range(v.ndim)]
-        return lax.pad(jnp.diff(v, axis=axis), np.zeros((), v.dtype), padding)
-
-    return tuple(map(along, range(v.ndim)))
-
-
-class PixelNorms(Penalty):
-    """sum(weight sqrt(a^2 + b^2 + ...)) over a tuple of arrays of one shape."""
-
-    weight: Array
-
-    def _rules(self) -> Iterator[Rule]:
-        return checks.nonnegative("weight", self.weight)
-
-    def _squares(self, x: tuple[Array, ...]) -> Any:
-        return sum(jnp.real(jnp.conj(part) * part) for part in x)
-
-    def _sizes(self, x: tuple[Array, ...]) -> Array:
-        return tree.safe_sqrt(self._squares(x))
-
-    def _value(self, x: Tree) -> Scalar:
-        return jnp.sum(weighted(spread(self.weight, x[0], "weight"), self._sizes(x)))
-
-    def _prox(self, x: Tree, step: Array) -> Tree:
-        factor = shrink_factor(self._sizes(x), like(step, x[0]) * spread(self.weight, x[0], "weight"))
-        return tuple(factor * part for part in x)
-
-    def _conjugate_prox(self, x: Tree, step: Tree) -> Tree:
-        """The projection on each pixel's disc."""
-        radius, squares = spread(self.weight, x[0], "weight"), self._squares(x)
-        outside = squares > radius**2
-        factor = jnp.where(
-            outside, jnp.where(outside, radius, 0) * lax.rsqrt(jnp.where(outside, squares, 1)), 1
-        )
-        return tuple(factor * part for part in x)
-
-
-class Variation(Composite):
-    weight: Array
-    isotropic: bool = static()
-
-    def _rules(self) -> Iterator[Rule]:
-        return checks.nonnegative("weight", self.weight)
-
-    def _split(self, x: Tree) -> tuple[Penalty, list[Term]]:
-        leaves = jax.tree.leaves(x)
-        if is_scalar(self.weight) and all(leaf.ndim == 1 and not jnp.iscomplexobj(leaf) for leaf in leaves):
-            return TotalVariation(self.weight), []
-        h = PixelNorms(self.weight) if self.isotropic else L1(self.weight)
-        return Zero(), [
-            Term(
-                h,
-                lambda x, index=index: _differences(jax.tree.leaves(x)[index]),  # type: ignore[misc]
-                Role(matrix_free=True),
-            )  # type: ignore[misc]
-            for index, leaf in enumerate(leaves)
-            if leaf.ndim
-        ]
-
-
-def tv(weight: Any = 1.0, isotropic: bool = True) -> Penalty:
-    r"""The total variation of each array in x, by forward differences with none across the edge.
-
-    $$g(x) = \sum_p w_p \|(\nabla x)_p\|$$
-
-    It sums weight times the Euclidean norm of the differences at each entry (Rudin, Osher and Fatemi, 1992),
-    or their L1 norm if not `isotropic`. The weight is a scalar, or an array that broadcasts to x.
-
-    >>> tv(1.0)(jnp.array([[0.0, 3.0], [4.0, 4.0]])).item()
-    6.0
-    """
-    return checked(Variation(checks.as_floats(weight, "weight"), bool(isotropic)))
+def __getattr__(name: str) -> Any:
+    """Estimators stored in format 1 look for the total variation here."""
+    if name == "Variation":
+        return importlib.import_module("._variation", __package__).Variation
+    raise AttributeError(name)

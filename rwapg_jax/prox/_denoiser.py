@@ -13,6 +13,13 @@ from .._jax.tree import Scalar, Tree
 from ._base import Custom, Penalty
 from ._combine import Separable
 
+_HAS_STATE = (
+    "The denoiser changes its own state, as dropout and batch statistics do, and a solve cannot carry that "
+    "from step to step. Call model.eval() first. Or pass a key for each step to iterate, as in g=lambda "
+    "step: rw.prox.denoiser(lambda v: model(v, rngs=nnx.Rngs(jax.random.fold_in(key, step))), 1.0), and "
+    "update batch statistics by a call outside the solve."
+)
+
 
 class Denoiser(Custom):
     step: Scalar
@@ -21,7 +28,17 @@ class Denoiser(Custom):
         return checks.positive("step", self.step)
 
     def _apply(self, x: Tree, step: Array) -> Tree:
-        return unwrap(self.operator)(x)
+        fn = unwrap(self.operator)
+        before = jax.tree.leaves(fn)
+        try:
+            result = fn(x)
+        except Exception as error:
+            if type(error).__name__ == "TraceContextError":  # Flax's, for a module that fn closes over
+                raise ValueError(_HAS_STATE) from error
+            raise
+        if any(a is not b for a, b in zip(before, jax.tree.leaves(fn), strict=False) if isinstance(a, Array)):
+            raise ValueError(_HAS_STATE)
+        return result
 
 
 def denoiser(fn: Callable[[Tree], Tree], step: Scalar) -> Penalty:

@@ -176,7 +176,7 @@ class MultiplierSolver:
         state = blank_state(self.request.method, objective, x, self.frame)
         # An infinite mu tells a method that goes on from here to find its own constants.
         L, mu = objective.number(tree.greatest(run.scales.columns)), objective.number(np.inf)
-        state = state.replace(steps=steps).set(x=at.point, y=at._replace(value=None), u=u, L=L, mu=mu)
+        state = state.replace(steps=steps).set(x=at.point, y=at.without_value(), u=u, L=L, mu=mu)
         rows = scaled_rows(objective, s, run.scales, errors, converged)
         return _no_worse(
             objective, Result(state, steps, outcome, None, rows), self.first._replace(errors=run.at_start)

@@ -17,6 +17,7 @@ from ..._jax.sharding import on_any_mesh
 from ..._jax.staging import stage
 from ..._jax.struct import is_concrete, unwrap, wrap
 from ..._jax.tree import Scalar, Tree
+from ..._minimize import solve_problem, trace
 from ..._model.frame import Frame
 from ..._model.objective import Objective
 from ..._solving import MAX_STEPS, Unconverged
@@ -28,7 +29,6 @@ from ...methods._start import follow, set_up
 from ...methods._state import State
 from ...problem import Problem
 from ...prox._base import length
-from ...solve import solve_problem, trace
 from ._adapters import Call, Scheduled, as_penalty
 from .prox import make_prox_from_projection, prox_none
 
