@@ -66,3 +66,8 @@ def header(*cells):
     print(f"\nJAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores\n")
     row(*cells)
     row(*["---"] * len(cells))
+
+
+def in_turn(programs, *inputs):
+    """The least time of each, taken in turn so that the machine's drift meets all."""
+    return np.min([[seconds(lambda p=p: p(*inputs), 0.1) for p in programs] for _ in range(3)], axis=0)

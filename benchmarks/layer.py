@@ -12,7 +12,7 @@ import jaxopt
 import numpy as np
 import skimage.data
 from by_hand import fista, soft_threshold
-from harness import compile_fresh, header, milliseconds, row, seconds
+from harness import compile_fresh, header, in_turn, milliseconds, row
 from sklearn.datasets import load_digits
 
 import rwapg_jax as rw
@@ -22,11 +22,6 @@ WEIGHT, STEPS, ATOMS, BATCH = 0.1, 30, 128, 256
 
 def squares(z, D, y):
     return jnp.sum((D @ z - y) ** 2) / 2
-
-
-def in_turn(programs, *inputs):
-    """The least time of each, taken in turn so that the machine's drift meets all."""
-    return np.min([[seconds(lambda p=p: p(*inputs), 0.2) for p in programs] for _ in range(5)], axis=0)
 
 
 def sparse_codes(name, units):
