@@ -64,7 +64,9 @@ def loops(case):
 
 
 def steps():
-    header("Our time over the loop's", "Starts", "`trace`, FISTA", "`trace`, Free R-WAPG", "`minimize`, FISTA")
+    header(
+        "Our time over the loop's", "Starts", "`trace`, FISTA", "`trace`, Free R-WAPG", "`minimize`, FISTA"
+    )
     cases = {"LASSO 64 × 256": (lasso(64, 256), STARTS), "LASSO 500 × 1000": (lasso(500, 1000), STARTS[:2])}
     cases["breast cancer logistic"] = sparse_model(logistic, "breast cancer"), STARTS
     for name, (case, counts) in cases.items():
@@ -93,14 +95,20 @@ def to_low_accuracy(case, count):
         return solution.x, solution.steps
 
     plain, default = batched(plain, count), batched(default, count)
-    needed = next(n for n in (1.1 ** np.arange(30, 120)).astype(int) if error(plain(starts, args, n)) <= ACCURACY)
+    needed = next(
+        n for n in (1.1 ** np.arange(30, 120)).astype(int) if error(plain(starts, args, n)) <= ACCURACY
+    )
     tolerances = 10 ** np.arange(2, -8, -0.25)
-    ours, (_, taken), _ = loosest(lambda t: default(starts, args, t), lambda r: error(r[0]), tolerances, ACCURACY)
+    ours, (_, taken), _ = loosest(
+        lambda t: default(starts, args, t), lambda r: error(r[0]), tolerances, ACCURACY
+    )
     return seconds(lambda: plain(starts, args, needed)), needed, ours, int(taken.max())
 
 
 def default():
-    header("To 1e-4", "Starts", "FISTA given L (ms)", "Its steps", "Default (ms)", "Our steps", "FISTA / default")
+    header(
+        "To 1e-4", "Starts", "FISTA given L (ms)", "Its steps", "Default (ms)", "Our steps", "FISTA / default"
+    )
     cases = {"meats": squares, "breast cancer": logistic, "Caravan": logistic, "NCI60": squares}
     for count in STARTS:
         ratios = []

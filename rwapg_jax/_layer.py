@@ -262,11 +262,9 @@ def _last_step(method: Method, objective: Objective, state: State, afresh: bool)
     if afresh and isinstance(method, Continuous) and method.adapts(objective):
         now = method.measured(fixed, now, fixed.evaluate(now.x), None)
     step = steps_in(now.metric, 1 / now.L) if objective.fixed_step is None else fixed.fixed_step
-    if "sigma" in now.own:
-        step, objective = (
-            method.step_size(fixed, now),
-            objective.replace(dual_steps=DualSteps(now.own["sigma"], now.metric)),
-        )  # type: ignore[attr-defined]
+    if isinstance(method, PrimalDual) and "sigma" in now.own:
+        step = method.step_size(fixed, now)
+        objective = objective.replace(dual_steps=DualSteps(now.own["sigma"], now.metric))
     return objective, spread(step, now.x.x, "step")
 
 

@@ -156,6 +156,11 @@ CATALOGUE = {
         lambda z, p: cp.norm1(z) + p / 2 * cp.sum_squares(z - CENTER),
     ),
     "orthogonal": Entry(lambda p: prox.orthogonal(prox.l1(p), dct), lambda z, p: p * cp.norm1(DCT @ z)),
+    "wavelet": Entry(
+        lambda p: prox.wavelet(prox.l1(p), levels=1),
+        lambda z, p: p * cp.norm1(z[::2] - z[1::2]) / 2**0.5,
+        (12,),
+    ),
     "orthogonal matrix": Entry(
         lambda p: prox.orthogonal(prox.nonnegative(), DCT), lambda z, p: [DCT @ z >= 0]
     ),

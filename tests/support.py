@@ -104,6 +104,9 @@ def every_method(L, mu):
         "restart_gradient": rw.restart_fista(),
         "chambolle_dossal": rw.chambolle_dossal(L),
         "v_fista": rw.v_fista(L, mu),
+        "pogm": rw.pogm(L),
+        "greedy": rw.greedy_fista(L),
+        "adapg": rw.adapg(),
         "estimating": rw.rwapg(rw.schedules.nesterov(), L, mu, "estimating"),
     }
 

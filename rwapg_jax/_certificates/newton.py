@@ -57,7 +57,7 @@ def is_accurate(
         damping: what was added to the curvature to find it.
         is_stuck: whether the run has shown that it can get no nearer. Until it has, the size of x excuses
             one rounding of x and no more, since that size depends on where the origin lies.
-        first: about F at the start.
+        first: about F at the start, or inf while x is still there.
     """
     residual, scale, noise = model.residual, model.scale, model.residual_noise
     wanted, size = accuracy(objective), jnp.abs(model.value)
@@ -69,7 +69,8 @@ def is_accurate(
     allowed, blur = wanted.value * size, noise**2
     blur = jnp.where(model.value < 0, jnp.minimum(blur, wanted.promise * size), blur)
     # An F that tends to 0 has no accuracy relative to itself.
-    has_fallen = (size <= (_SLACK * wanted.aim) ** 2 * first) & (distance <= _SLACK * wanted.aim * scale)
+    has_fallen = (size <= (_SLACK * wanted.aim) ** 2 * first) & (first < np.inf)
+    has_fallen &= distance <= _SLACK * wanted.aim * scale
     at_rounding = is_stuck & (residual <= noise)
     vanishes = (model.value >= 0) & (size <= _VANISHING * decrement) & (has_fallen | at_rounding)
     close = (distance <= wanted.promise * scale) & ((gain <= allowed + blur) | vanishes)

@@ -33,6 +33,8 @@ PROMISE = {
     np.dtype("float32"): Allowances(3e-5, 1e-5, 3e-3),
     np.dtype("float64"): Allowances(1e-8, 1e-9, 1e-5),
 }
+_SMALL_MOVE = 0.03  # of the root of F. A move of that length changes F by a thousandth.
+_ROUNDINGS = 2
 
 
 def allowances_for(objective: Objective, factorises: bool) -> tuple[Allowances, Allowances]:
@@ -180,6 +182,10 @@ def over_limits(objective: Objective, errors: Residuals, allowances: Allowances)
         ),
     )
     gap, violation, dual = (jnp.where(error == 0, 0, error / allowed) for error, allowed in pairs)
+    # The terms of a row grow with the origin of x. Where f curves, a row must also be near its set beside F.
+    near = _SMALL_MOVE * jnp.sqrt(errors.size) + _ROUNDINGS * objective.eps * errors.extent
+    is_curved = (errors.curved > 0) & (errors.size > 0) & (errors.violation > 0)
+    violation = jnp.maximum(violation, jnp.where(is_curved, errors.primal / near, 0))
     # Multipliers whose rounding exceeds all the terms of F would excuse any error.
     own = errors.size + errors.products + objective.eps * errors.curved**2
     hidden = tree.safe_divide(4 * VALUE_ROUNDINGS * objective.eps * errors.prices, own)

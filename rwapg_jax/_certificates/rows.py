@@ -30,7 +30,7 @@ _PROMISE = {
     np.dtype("float64"): _Promise(1e-10, 1e-13, 1e-9, 1e-12),
 }
 _ROUNDINGS = 4
-_SMALL_MOVE = 3e-3
+_SMALL_MOVE = 3e-3  # of the root of F. A move of that length changes F by about the gap that is allowed.
 
 
 def _over(errors: Array, allowed: Array) -> Array:

@@ -99,7 +99,7 @@ def _check_adjoint(K: Staged, adjoint: Staged, x: Tree) -> None:
 
 def _paired(K: Staged, adjoint: Staged, x: Tree) -> Tree:
     """K x. A linear solve is JAX's one operation that takes a transpose of our own and can also be batched
-    and differentiated to any order. This one maps (x, 0) to (0, K x)."""
+    and differentiated to any order. This one maps (x, anything) to (0, K x)."""
 
     def solve(_: Any, pair: Tree) -> Tree:
         return tree.zeros_like(pair[0]), K(pair[0])
@@ -107,9 +107,10 @@ def _paired(K: Staged, adjoint: Staged, x: Tree) -> Tree:
     def transposed(_: Any, pair: Tree) -> Tree:
         return jax.tree.map(jnp.conj, adjoint(jax.tree.map(jnp.conj, pair[1]))), tree.zeros_like(pair[1])
 
-    return lax.custom_linear_solve(
-        lambda v: v, (x, tree.zeros_like(jax.eval_shape(K, x))), solve, transposed
-    )[1]
+    # The second part is never read, but JAX transposes a solve only if all of its input is linear in x.
+    entry = jnp.real(jax.tree.leaves(x)[0].ravel()[0])
+    blank = jax.tree.map(lambda kind: jnp.broadcast_to(entry.astype(kind.dtype), kind.shape), jax.eval_shape(K, x))
+    return lax.custom_linear_solve(lambda v: v, (x, blank), solve, transposed)[1]
 
 
 def transposable(function: Any, adjoint: Any, x: Tree) -> Map:

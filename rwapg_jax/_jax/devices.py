@@ -20,7 +20,7 @@ def beside(arrays: Any) -> contextlib.AbstractContextManager[Any]:
     """Make the default device that of the arrays, if they are committed to one of another kind."""
     for leaf in jax.tree.leaves(arrays):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
-            device = next(iter(leaf.sharding.addressable_devices))
+            device: Any = next(iter(leaf.sharding.addressable_devices))
             if device.platform != _platform():
                 return jax.default_device(device)
     return contextlib.nullcontext()

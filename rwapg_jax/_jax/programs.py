@@ -112,8 +112,6 @@ _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
 
 def _degree(eqn: JaxprEqn, inputs: list[float]) -> float:
     name = eqn.primitive.name
-    if touches_ref(eqn):
-        return np.inf  # What was written to it is not among the inputs.
     if not any(inputs):
         return 0
     if name in _LINEAR:

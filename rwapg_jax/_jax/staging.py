@@ -15,7 +15,7 @@ import jax
 from .keys import Program
 from .modulus import with_smooth_squares
 from .precision import evaluate
-from .programs import degrees, hides_arrays, lift_numbers, opened, run_inlined
+from .programs import degrees, equations, hides_arrays, lift_numbers, opened, run_inlined, touches_ref
 from .struct import Struct, is_data, is_opaque, static
 from .tree import Tree
 
@@ -46,8 +46,8 @@ def _trace(function: Callable[..., Tree], data: list[Any]) -> tuple[Any, Any]:
     traced, out = jax.make_jaxpr(function, return_shape=True)(*data)
     if hides_arrays(traced.jaxpr):
         traced = jax.make_jaxpr(functools.partial(run_inlined, traced))(*data)
-    if any(isinstance(const, jax.Ref) for const in traced.consts):
-        raise TypeError("a function that the solver calls may not close over a jax.Ref: pass ref[...] to it")
+    if any(map(touches_ref, equations(traced.jaxpr))):
+        raise TypeError("a function that the solver calls may not use a jax.Ref: read it first, as ref[...]")
     return with_smooth_squares(traced), jax.tree.structure(out)
 
 

@@ -39,7 +39,11 @@ def greatest_eigenvalue(function: Map, like: Tree) -> Array:
         image, edge = function(z), _DAMPED * known
         new = tree.add(tree.add(image, -edge / 2, z), -edge / 4, tree.scale(edge / 4, last))
         per_length = tree.safe_divide(1, length(new))
-        return (*tree.scale(per_length, (new, z)), jnp.maximum(known, length(image))), None
+        return (
+            tree.scale(per_length, new),
+            tree.scale(per_length, z),
+            jnp.maximum(known, length(image)),
+        ), None
 
     # The mean of the data often makes the greatest eigenvector, so the start leans towards a constant.
     z = tree.cast_like(jax.tree.map(lambda v: v + 0.5, tree.noise(like)), like)

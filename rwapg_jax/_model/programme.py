@@ -120,9 +120,13 @@ class Programme:
         return self.objective.smooth(self.objective.point(self.restore(v))).astype(v.dtype) + self._added(v)
 
     def value_and_grad(self, v: Array) -> tuple[Array, Array]:
-        v = self.absolute(v)
-        at, (added, slope) = self.objective.evaluate_at(self.restore(v)), jax.value_and_grad(self._added)(v)
-        return at.value.astype(v.dtype) + added, ravel_pytree(at.grad)[0] + slope
+        x = self.absolute(v)
+        at, (added, slope) = self.objective.evaluate_at(self.restore(x)), jax.value_and_grad(self._added)(x)
+        value, grad = at.value.astype(v.dtype) + added, ravel_pytree(at.grad)[0] + slope
+        if self.origin is None:
+            return value, grad
+        lost = v - (x - self.origin)  # to the rounding of x. Only a quadratic f is given an origin.
+        return value + tree.dot(grad, lost), grad + self.hessian(v)(lost)
 
     def hessian(self, v: Array) -> Map:
         v = self.absolute(v)

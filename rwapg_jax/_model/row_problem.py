@@ -67,7 +67,8 @@ def _origin(programme: Programme, K: RowMatrix, H: Entries, grad: Array) -> Arra
     x, bend, limits, sizes = programme.x, H.diagonal(), programme.limits, K.mapped(jnp.abs)
     c = x - tree.safe_divide(grad + H.times(x), bend)
     force = jnp.abs(grad + H.times(c))
-    pull = sizes.transposed_times(sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above)))
+    below, above = (jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
+    pull = sizes.transposed_times(below + above)
     terms, violation = sizes.times(jnp.abs(c)), limits.violation(K.times(c))
     is_held_off = sizes.transposed_times((violation > _NEAR * terms).astype(x.dtype)) > 0
     is_near = (force + pull < _NEAR * bend * jnp.abs(c)) & ~is_held_off

@@ -17,7 +17,7 @@ from .._jax import tree
 from .._jax.compiling import call_compiled, is_eager
 from .._jax.layout import split
 from .._jax.loops import once_if
-from .._jax.scalars import first_of, norms
+from .._jax.scalars import first_of
 from .._jax.tree import Tree
 from .._linalg.krylov import conjugate_gradients
 from .._model.accuracy import unresolved_curvature
@@ -176,9 +176,10 @@ def _blaming_L(objective: Objective, now: Iterates, end: Outcome) -> Outcome:
     def overshoots() -> Array:
         d = tree.sub(objective.replace(terms=None).prox_gradient(now.y, 1 / now.L), now.y.point.x)
         change = tree.sub(objective.evaluate_at(tree.add(now.y.point.x, 1, d)).grad, now.y.grad)
-        size = norms(d=d, y=now.y.point.x)
-        curvature = tree.dot(change, tree.scale(1 / size.d, d)) / size.d
-        return (size.d > CLEAR_ROUNDINGS * objective.eps * size.y) & (curvature > _OVERSHOOT * now.L)
+        size = peak(d)  # Squares may have overflowed by now.
+        d, change = tree.scale(1 / size, (d, change))
+        is_clear = size > CLEAR_ROUNDINGS * objective.eps * peak(now.y.point.x)
+        return is_clear & (tree.dot(change, d) > _OVERSHOOT * now.L * tree.dot(d, d))
 
     status = jnp.where(once_if(failed, overshoots, jnp.bool_(False)), Status.L_TOO_SMALL, end.status)
     return end._replace(status=status.astype(end.status.dtype))

@@ -187,7 +187,7 @@ class Steps(Job):
 
     @property
     def has_bound(self) -> bool:  # type: ignore[override]
-        x, one = self.batch.first, np.ones((), self.request.objective.dtype)
+        x, one = self.batch.first, jnp.ones((), self.request.objective.dtype)
         return jax.eval_shape(lambda: self.request.method.bound(1, one, one, x, x)) is not None
 
     @property

@@ -128,15 +128,18 @@ class AdaptiveRwapg(Method):
         shown = tree.where(kept & ~only_went_back, seen, Observation.before_any_step(objective, seen.norm_y))
         return now, shown._replace(norm_y=jnp.where(kept, seen.norm_y, 0))
 
-    def block_length(self, k: Array) -> Scalar:
-        return BLOCK
+    def block_length(self, now: Iterates, k: Array) -> Scalar:
+        """While L is far out, one step shows as much as a block."""
+        return jnp.where(now.own["rejected_trials"] > 1, 1, BLOCK)
 
     def value(self, objective: Objective, now: Iterates) -> Array:
         return with_derivative_of(now.value, objective.value(now.x))
 
     def moved_to(self, now: Iterates, at: Evaluation, value: Array, moved: Array) -> Iterates:
         """If x has `moved` by other means, the momentum no longer applies."""
-        there = now._replace(x=at.point, y=at.without_value(), value=value, alpha=1, theta=0)
+        there = now._replace(
+            x=at.point, y=at.without_value(), value=value, alpha=now.alpha**0, theta=0 * now.theta
+        )
         there = there.keeping(rejected_trials=0, restarting=False)
         return tree.where(moved, there, now)._replace(L=now.L, metric=now.metric, u=now.u)
 

@@ -132,7 +132,8 @@ def take_blocks(
 
     def turn(carry: tuple[Stepping, Array, Array]) -> tuple[Stepping, Array, Array]:
         old, going, singly = carry
-        count = jnp.where(singly, 1, jnp.minimum(method.block_length(old.state.steps), most - old.taken))
+        length = method.block_length(old.state.iterates, old.state.steps)
+        count = jnp.where(singly, 1, jnp.minimum(length, most - old.taken))
         # With one count for a whole batch, `vmap` leaves the loop over the steps as it is.
         count = least_in_batch(jnp.where(going, count, _NO_LIMIT).astype(np.int32))
         block = take_block(method, objective, old.state, count)
@@ -153,4 +154,4 @@ def take_blocks(
         return new, is_going(new), singly | failed
 
     start = start._replace(taken=0 * start.taken)
-    return while_loop(lambda carry: carry[1], turn, (start, is_going(start), np.False_))[0]
+    return while_loop(lambda carry: carry[1], turn, (start, is_going(start), jnp.bool_(False)))[0]

@@ -120,7 +120,7 @@ class Method(Checked):
 
     # What a driver asks.
 
-    def block_length(self, k: Array) -> Scalar:
+    def block_length(self, now: Iterates, k: Array) -> Scalar:
         """The steps that `minimize` takes before it looks again."""
         return jnp.clip(k // _STEPS_FOR_EACH_IN_A_BLOCK, 1, _LONGEST_BLOCK)
 

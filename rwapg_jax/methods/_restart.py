@@ -74,7 +74,7 @@ class Restarted(Method):
             return tree.dots((tree.sub(now.y.point.x, z), tree.sub(z, now.x.x)))[0] > 0
         if self.rule is None:
             return self.function(_as_state(now, k), _as_state(new, k + 1))
-        return since + 1 >= self.rule
+        return since + 1 >= int(self.rule)
 
     def step(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
         since = k - now.own.get("restarted_at", 0)

@@ -1,5 +1,6 @@
 """Penalties and sets. `g(x)` is the value, and `g.prox(x, step)` the proximal point."""
 
+from . import _combine, _composed, _orthogonal, _variation
 from ._base import Penalty, custom, zero
 from ._chains import fused_lasso, monotone, tv1d
 from ._combine import (
@@ -22,6 +23,10 @@ from ._sets import affine, box_hyperplane, halfspace, hyperplane, l1_ball, l2_ba
 from ._spectral import neg_log_det, nuclear, psd_cone, rank_k
 from ._variation import tv
 from ._wavelet import wavelet
+
+# Estimators stored in format 1 look for these in other modules.
+vars(_combine).update(Orthogonal=_orthogonal.Orthogonal, _multiply=_orthogonal._multiply)
+vars(_composed).update(Variation=_variation.Variation)
 
 __all__ = [
     "Penalty",

@@ -1,7 +1,6 @@
 """Rules that make new penalties from old ones."""
 
 import functools
-import importlib
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -568,10 +567,3 @@ def add_quadratic(g: Any, weight: Scalar, center: Tree = 0.0) -> Penalty:
     Source: Parikh and Boyd, *Proximal Algorithms* (2014).
     """
     return checked(PlusQuadratic(as_penalty(g), scalar(weight, "weight"), parameter(center, "center")))
-
-
-def __getattr__(name: str) -> Any:
-    """Estimators stored in format 1 look for the parts of `orthogonal` here."""
-    if name in ("Orthogonal", "_multiply"):
-        return getattr(importlib.import_module("._orthogonal", __package__), name)
-    raise AttributeError(name)

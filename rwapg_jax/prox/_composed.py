@@ -172,10 +172,3 @@ def constraint(c: Callable[[Tree], Tree], lower: Tree = -np.inf, upper: Tree = n
     if not callable(c):
         raise TypeError(f"c must be a function of x; got {type(c).__name__}. For a matrix, use polyhedron.")
     return Composed(box(lower, upper)._matched(), as_operator(c, "c"), linear=False)
-
-
-def __getattr__(name: str) -> Any:
-    """Estimators stored in format 1 look for the total variation here."""
-    if name == "Variation":
-        return importlib.import_module("._variation", __package__).Variation
-    raise AttributeError(name)

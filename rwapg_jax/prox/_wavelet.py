@@ -19,18 +19,20 @@ from ._combine import Reparametrised
 Filters = tuple[tuple[float, ...], tuple[float, ...]]  # low and high
 Bands = dict[str, Array]  # by PyWavelets' names, with "a" or "d" for each axis
 
-_POLISHING_STEPS = 30  # "dmey" needs about twenty, and the others one
+_POLISHING_STEPS = 200  # Only "dmey" needs more than a few.
 
 
 def _orthonormal(low: np.ndarray) -> np.ndarray:
-    """The nearest filter whose even shifts are orthonormal, by Gauss-Newton steps. The tables give symlets to
+    """The nearest filter whose even shifts are orthonormal, by Levenberg-Marquardt steps. The tables give symlets to
     twelve digits, and Meyer's wavelet to three, which would leave the prox inexact."""
     for _ in range(_POLISHING_STEPS):
         shifts = [np.eye(len(low), k=k) for k in range(0, len(low), 2)]
         error = np.array([low @ shift @ low for shift in shifts]) - np.eye(len(shifts))[0]
         if np.abs(error).max() < 1e-15:
             break
-        low = low - np.linalg.lstsq(np.array([(shift + shift.T) @ low for shift in shifts]), error)[0]
+        slopes = np.array([(shift + shift.T) @ low for shift in shifts])
+        damping = np.abs(error).max() * np.eye(len(shifts))
+        low = low - slopes.T @ np.linalg.solve(slopes @ slopes.T + damping, error)
     return low
 
 

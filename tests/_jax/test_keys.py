@@ -82,18 +82,7 @@ def test_an_f_that_needs_jax_arrays_gets_them():
     assert_allclose(solution.x, [5, 1, 1])
 
 
-def test_an_operation_through_a_mutable_array_is_not_taken_for_quadratic():
-    def f(x):
-        cell = jax.new_ref(jnp.zeros(()))
-        cell[...] = jnp.exp(x)
-        return cell[...] - 3 * x
-
-    assert not rw.Problem(f)._bind(0.0)[0].f.quadratic
-    assert_allclose(rw.minimize(f, 5.0).x, np.log(3))
-
-
-def test_f_reads_a_mutable_array_as_it_stands():
+def test_a_mutable_array_is_refused():
     cell = jax.new_ref(jnp.ones(2))
-    for level in (2.0, 5.0):
-        cell[...] = jnp.full(2, level)
-        assert_allclose(rw.minimize(lambda x: jnp.sum((x - cell[...]) ** 2), jnp.zeros(2)).x, level)
+    with pytest.raises(TypeError, match="jax.Ref"):
+        rw.minimize(lambda x: jnp.sum((x - cell[...]) ** 2), jnp.zeros(2))

@@ -185,7 +185,10 @@ class InteriorPoint(Method):
                 kappa > 0, _linearised(task, *central_point(task, x, kappa, converged & (kappa > 0))), exact
             )
         absolute = task.problem.programme.absolute
-        exact, smoothed = (point and point._replace(x=absolute(point.x)) for point in (exact, smoothed))
+        exact, smoothed = (
+            exact._replace(x=absolute(exact.x)),
+            smoothed and smoothed._replace(x=absolute(smoothed.x)),
+        )
         outcome = Outcome(now.y, number(value), number(errors.residual), run.status, converged, number(0))
         return Result(
             state, run.steps, outcome, None, FaceRows(number(violation), exact, smoothed, bool(self.sparse))

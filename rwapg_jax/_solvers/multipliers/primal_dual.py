@@ -93,7 +93,8 @@ def _block(request: Request, old: _Blocks, t: Tree, sigma: Tree, count: Array) -
     def step(carry: tuple[Array, Tree, Tree]) -> tuple[Array, Tree, Tree]:
         k, p, u = carry
         new = dual_update(objective, p, objective.evaluate_at(objective.primal_step(p, t, u)), u, t, sigma)
-        return k + 1, *tree.add((p, u), relaxation, tree.sub(new, (p, u)))
+        p, u = tree.add((p, u), relaxation, tree.sub(new, (p, u)))
+        return k + 1, p, u
 
     start = jnp.int32(0), gradient_step(old.now.at, t), old.now.u
     _, p, u = while_loop(

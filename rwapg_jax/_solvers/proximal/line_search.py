@@ -71,7 +71,7 @@ def _assess(objective: Objective, model: Model, direction: Direction, old: Searc
     """Note a trial, and choose the next."""
     change, start, end, onwards = map(objective.number, _changes(objective, model, direction, old, new))
     finite = jnp.isfinite(change + end)
-    better = (change < old.change) & (finite | (change == -np.inf))
+    better = (change < old.change) & finite
     short = better & (onwards < _LEVEL * start) & (start < 0)
     level = better & ~short & ((end <= -_LEVEL * start) | (change <= _LEVEL * start))
     low, high = jnp.where(short, old.tau, old.low), jnp.where(short, old.high, old.tau)

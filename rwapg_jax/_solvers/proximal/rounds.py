@@ -27,6 +27,7 @@ from .steps import plan_round, take_steps
 from .stopping import Tasks, certify, tasks_of_round
 
 _PROX_FIRST = 128  # steps, by which the zeros of a small model have settled
+_BLOCKS_FIRST = 256  # steps. A run that lasts longer has shown that its blocks are slow.
 
 
 def takes_newton_steps(request: Request) -> bool:
@@ -36,12 +37,19 @@ def takes_newton_steps(request: Request) -> bool:
 
 
 def _first_newton_step(request: Request, x: Tree) -> int:
-    """A penalty can shrink a network's weights while other variables grow to make up for it, and Newton's
-    steps would follow that without end. So the prox goes first."""
+    """Newton's steps wait, where the method's own do better at first.
+
+    With a nonsmooth g and many variables, most of a step by conjugate gradients is lost at the kinks, and the
+    members of a batch wait for each other's. And a penalty can shrink a network's weights while other
+    variables grow to make up for it, which Newton's steps would follow without end.
+    """
     objective = request.objective
     f, g = objective.apart().f, objective.g
-    convex = f.quadratic or isinstance(f, LinearLoss)
-    return 0 if convex or objective.is_smooth or (g._constrains and g._entrywise) else _PROX_FIRST
+    if objective.is_smooth or isinstance(f, LinearLoss):  # Working sets have left a loss little to do.
+        return 0
+    if not solver_for(x).is_dense:
+        return _BLOCKS_FIRST
+    return 0 if f.quadratic or (g._constrains and g._entrywise) else _PROX_FIRST
 
 
 def _judging(request: Request, x: Tree) -> Loop:

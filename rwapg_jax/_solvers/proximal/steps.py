@@ -1,7 +1,6 @@
 """The last part of a round: search along Newton's direction, then take blocks of the method's own steps."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._model.local import Model
@@ -13,6 +12,7 @@ from .directions import Direction
 from .run import Loop, Plan, Run, has_vanished, is_first_round, is_giving_up
 
 _SHORTEST = 48  # steps in a round that does not count on Newton's. Its own work takes about a dozen.
+_BEFORE_NEWTON = 128  # steps in a round until Newton's begin, after which the metric may need renewing
 
 
 def _newton_pays(loop: Loop, plan: Plan, taken: Array, model: Model) -> Array:
@@ -45,7 +45,7 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
     if loop.newton:
         length = jnp.where(cost == 0, length, _length_beside_newton(loop, run, model, cost))
     if loop.newton_from:
-        length = jnp.maximum(length, loop.newton_from - run.steps)
+        length = jnp.maximum(length, jnp.minimum(loop.newton_from - run.steps, _BEFORE_NEWTON))
     if run.pivots_due is not None:
         left = run.pivots_due - run.steps
         length = jnp.where(left > 0, jnp.minimum(length, left), length)
@@ -65,11 +65,9 @@ def _search(loop: Loop, run: Run, model: Model, direction: Direction, wanted: Ar
     search, at = line_search.search(objective, model, direction, wanted, loop.max_steps - run.steps)
     moved, trials = search.best_tau > 0, search.trials
     fall, value = jnp.where(moved, -search.change, 0), at.value + objective.penalty_at_prox(at.point.x)
-    runs_away = moved & (at.value == -np.inf)
     state = state.replace(
-        iterates=loop.default.moved_to(state.iterates, at, value, moved & ~runs_away),
+        iterates=loop.default.moved_to(state.iterates, at, value, moved),
         steps=state.steps + trials,
-        status=jnp.where(runs_away, Status.UNBOUNDED, state.status).astype(np.int32),
     )
     plan = run.plan._replace(
         radius=line_search.next_radius(direction, search, kinked=loop.solver.among_kinks),

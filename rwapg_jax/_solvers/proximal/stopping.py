@@ -50,6 +50,7 @@ def _status(loop: Loop, run: Run, model: Model, verdict: Verdict, sound: Array) 
     state, stalled = run.state, has_stalled(loop, run, model)
     away = _runs_away(loop, run, model, verdict, stalled)
     failure = first_of(
+        (away & (state.status == Status.NON_FINITE), Status.UNBOUNDED),
         (state.status != Status.RUNNING, state.status),
         (away, Status.UNBOUNDED),
         (~sound & is_first_round(run), Status.NON_FINITE),
@@ -115,7 +116,7 @@ def tasks_of_round(loop: Loop, run: Run, model: Model) -> Tasks:
     counted = loop.newton & (loop.max_steps - run.steps > 2 * (model.cost + 1))
     step = open_ & counted & ~model.is_origin & ~is_giving_up(loop, run)
     if loop.newton_from:
-        step &= run.steps >= loop.newton_from
+        step &= (run.steps >= loop.newton_from) | near  # The method's own steps can do no more there.
     return Tasks(first, *computed_once((near, step | (open_ & near), step, counted, behind)))
 
 
