@@ -17,7 +17,7 @@ def fista(gradient, prox, x0, L, steps):
         new, later = prox(y - gradient(y) / L), (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         return new, jax.tree.map(lambda a, b: a + (t - 1) / later * (a - b), new, x), later
 
-    return lax.fori_loop(0, steps, step, (x0, x0, jnp.ones((), x0.dtype)))[0]
+    return lax.fori_loop(0, steps, step, (x0, x0, jnp.ones((), x0.real.dtype)))[0]
 
 
 def fista_with_history(f, g, prox, x0, L, steps):

@@ -27,10 +27,10 @@ def slope_by_differences(function, at, h=1e-7):
 def test_it_needs_no_step_size_in_any_units(dtype, rng):
     for decades in 0, 3:
         unit = 10 ** rng.uniform(-decades, decades, 10)
-        found = lasso(P.weight * unit, P.A * unit, np.zeros(10), steps=300)
+        found = lasso(P.weight * unit, P.A * unit, np.zeros(10), steps=900)
         assert_allclose(found.x * unit, P.minimiser(), atol=by_dtype(dtype, 2e-3, 1e-6))
         assert_allclose(found.value, P.F(P.minimiser()), rtol=1e-5)
-        assert found.state.steps == 300 and found.x.dtype == dtype
+        assert found.state.steps == 900 and found.x.dtype == dtype
 
 
 def test_the_default_holds_no_open_ended_loop():
@@ -85,7 +85,7 @@ def test_a_truncated_derivative_is_that_of_the_last_steps():
 def test_at_convergence_the_derivative_is_the_solutions(derivative):
     best = P.minimiser()
     on = P.A[:, best != 0]
-    slope = jax.jacrev(lambda weight: lasso(weight, steps=400, derivative=derivative).x)(P.weight)
+    slope = jax.jacrev(lambda weight: lasso(weight, steps=900, derivative=derivative).x)(P.weight)
     assert_allclose(slope[best != 0], -np.linalg.solve(on.T @ on, np.sign(best[best != 0])), rtol=1e-5)
 
 

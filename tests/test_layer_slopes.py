@@ -57,7 +57,9 @@ def test_the_slope_in_the_weight_and_the_dictionary(name, terms, rng):
 
     def layer(t, method=None):
         g = prox.l1(0.05 * jnp.exp(3 * t))
-        return rw.iterate(f, x0, prox.compose(g, jnp.diff) if terms else g, args=(A + t * turn, b), steps=30, method=method)
+        return rw.iterate(
+            f, x0, prox.compose(g, jnp.diff) if terms else g, args=(A + t * turn, b), steps=30, method=method
+        )
 
     # A sweep crosses kinks of the prox, which show in this measure for FISTA given L too.
     fista = rw.fista(20 * np.linalg.norm(A, 2) ** 2 if f is counts else 1.1 * np.linalg.norm(A, 2) ** 2)

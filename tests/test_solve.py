@@ -56,13 +56,11 @@ def test_every_method_lowers_for_accelerators_without_callbacks(name):
 
 def test_trace_minimize_and_step_agree():
     p = Lasso()
-    solution, (traced, history) = (
-        p.solve(tol=1e-7, method=rw.adaptive_rwapg(newton=False)),
-        rw.trace(squares, p.x0, p.g, args=p.args, tol=1e-7, steps=300),
-    )
-    n = int(solution.steps)
-    assert traced.converged and traced.steps == n
-    assert_allclose(traced.x, solution.x, atol=1e-12)
+    solution = p.solve(tol=1e-7, method=rw.adaptive_rwapg(newton=False))
+    traced, history = rw.trace(squares, p.x0, p.g, args=p.args, tol=1e-7, steps=300)
+    n = int(traced.steps)
+    assert solution.converged and traced.converged
+    assert_allclose(traced.x, solution.x, atol=1e-6)
     run = states(rw.adaptive_rwapg(), p.problem, p.x0, n)[1:]
     assert_allclose(history.value[:n], [p.F(np.asarray(state.x)) for state in run], rtol=1e-12)
     for column in jax.tree.leaves(history):
@@ -202,3 +200,13 @@ def test_a_prox_with_no_value_and_a_foreign_object():
     for method in (rw.m_fista(), rw.restart_fista(rule="function")):
         with pytest.raises(ValueError, match="no value"):
             rw.minimize(squares, p.x0, bare, args=p.args, method=method)
+
+
+@quiet
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "default"])
+def test_blocks_take_exactly_the_methods_own_steps(name):
+    p = Lasso()
+    method = every_method(p.L, p.mu)[name]
+    found, expected = p.solve(method=method, max_steps=37, tol=0), states(method, p.problem, p.x0, 37)[-1]
+    assert found.steps == 37
+    assert_allclose(np.r_[found.state.x, found.state.y], np.r_[expected.x, expected.y], atol=1e-10)

@@ -118,3 +118,12 @@ def test_data_of_about_the_same_size_do_not_compile_again(rng):
 def test_bad_input_is_named(options, name):
     with pytest.raises((TypeError, ValueError), match=name):
         rw.cross_validate(**{"loss": losses.least_squares(np.eye(8), np.ones(8))} | options)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_default_grid_reaches_past_a_column_in_large_units(rng):
+    A = rng.normal(size=(442, 10)) * np.r_[1e5, np.ones(9)]
+    loss = losses.least_squares(A, A[:, 0] / 1e5 + 3 * A[:, 9] + rng.normal(size=442), intercept=True)
+    found = rw.cross_validate(loss)
+    assert found.best_lambda > found.lambdas[-1]
+    assert_allclose(found.refit.x[0][9], 3, rtol=0.06)

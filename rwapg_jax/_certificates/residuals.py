@@ -16,6 +16,7 @@ from .._model.objective import Objective
 from .._model.scaling import Scales
 from ..losses._smooth import Evaluation
 from ..prox._base import peak
+from ..prox._spectral import PsdCone
 from .terms import relative_violation, term_sizes
 
 
@@ -35,6 +36,7 @@ PROMISE = {
 }
 _SMALL_MOVE = 0.03  # of the root of F. A move of that length changes F by a thousandth.
 _ROUNDINGS = 2
+_HELD_BY_F = 10
 
 
 def allowances_for(objective: Objective, factorises: bool) -> tuple[Allowances, Allowances]:
@@ -84,6 +86,16 @@ def _gap(terms: Any, inside: Tree, excess: Tree, s: Tree, u: Tree, rounding: Arr
     )
 
 
+def _known_sizes(objective: Objective, x: Tree, sizes: Tree) -> Tree:
+    """The sizes against which a row is held. A projection by eigenvalues leaves in every entry the rounding
+    of the largest, so no row can be asked to be nearer than that."""
+    terms: Any = objective.terms
+    if not isinstance(objective.apart().g, PsdCone):
+        return sizes
+    share = 2 * VALUE_ROUNDINGS * objective.eps / PROMISE[objective.precision].violation
+    return tree.add(sizes, share, term_sizes(terms.jacobian(x), tree.cast_like(tree.filled(x, peak(x)), x)))
+
+
 def measure_residuals(
     objective: Objective, scales: Scales, at: Evaluation, s: Tree, u: Tree, pull: Tree
 ) -> Residuals:
@@ -130,7 +142,9 @@ def measure_residuals(
         gain=of_x.pull * of_x.x,  # The proximal term may hide a fall for the whole length of x.
         pull=of_x.pull,
         primal=of_rows.primal,
-        violation=relative_violation(terms, x, sizes, tree.over(tree.filled(rows, unit), rows)),
+        violation=relative_violation(
+            terms, x, _known_sizes(objective, x, sizes), tree.over(tree.filled(rows, unit), rows)
+        ),
         size=size if objective.has_value else size + products + prices,
         products=products,
         prices=prices,
@@ -172,7 +186,9 @@ class OverLimits(NamedTuple):
 
 def over_limits(objective: Objective, errors: Residuals, allowances: Allowances) -> OverLimits:
     rounding = 4 * VALUE_ROUNDINGS * objective.eps * (errors.slopes + errors.curved)
-    length = jnp.where(errors.norm_x > 0, jnp.maximum(errors.norm_x, jnp.sqrt(errors.size)), 0)
+    # How far x could still go. Where f gives x its scale, most of x's length is only its origin.
+    reach = errors.norm_x / jnp.where(2 * errors.curved > errors.norm_x, _HELD_BY_F, 1)
+    length = jnp.where(errors.norm_x > 0, jnp.maximum(reach, jnp.sqrt(errors.size)), 0)
     pairs = (
         (errors.gap + errors.gain, allowed_gap(objective, errors, allowances)),
         (errors.violation, allowances.violation),

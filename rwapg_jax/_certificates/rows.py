@@ -109,8 +109,10 @@ def errors_at(
         energy=jnp.abs(y * s),
         at_kinks=slope * blur,
     )
+    origin = problem.programme.origin
     of_x = totals(
         energy=jnp.abs(grad * x),
+        adrift=jnp.abs(grad * x) * (origin is None or origin == 0),
         gain=residual * jnp.abs(x),
         noise=_ROUNDINGS * eps * (jnp.abs(grad) + _ROUNDINGS * of_gradient) * jnp.abs(x),
     )
@@ -133,8 +135,9 @@ def errors_at(
     # Huge multipliers would excuse any gap as rounding, and then F is not known.
     unknown = jnp.maximum(rows.excused - eps**0.5 * (of_x.energy + size + problem.energy), 0)
     gap = (rows.gap + unknown + jnp.fmin(gain, of_x.gain)) / (relative_gap * size + noise)
-    # So would a huge x, far along a ray on which F is level. F must keep half of its digits.
-    gap = jnp.maximum(gap, _over(eps**0.5 * of_x.energy, size + len(x) * problem.energy))
+    # So would a huge x, far along a ray on which F is level. F must keep half of its digits, except in
+    # variables that f itself holds on an offset.
+    gap = jnp.maximum(gap, _over(eps**0.5 * of_x.adrift, size + len(x) * problem.energy))
 
     primal = norms(off=off + of_rows).off + (rows.gap if face is None else 0)
     plain = jnp.maximum(primal, norms(dual=residual + eps * jnp.abs(grad)).dual)

@@ -109,7 +109,9 @@ def _paired(K: Staged, adjoint: Staged, x: Tree) -> Tree:
 
     # The second part is never read, but JAX transposes a solve only if all of its input is linear in x.
     entry = jnp.real(jax.tree.leaves(x)[0].ravel()[0])
-    blank = jax.tree.map(lambda kind: jnp.broadcast_to(entry.astype(kind.dtype), kind.shape), jax.eval_shape(K, x))
+    blank = jax.tree.map(
+        lambda kind: jnp.broadcast_to(entry.astype(kind.dtype), kind.shape), jax.eval_shape(K, x)
+    )
     return lax.custom_linear_solve(lambda v: v, (x, blank), solve, transposed)[1]
 
 

@@ -118,8 +118,8 @@ def _flat_L(objective: Objective, at: Evaluation, metric: Tree) -> Array:
     return jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
 
 
-def curvature_scales(objective: Objective, at: Evaluation) -> tuple[Tree, Array, Array]:
-    """A diagonal metric; and the greatest and the mean eigenvalue of f's Hessian in it."""
+def curvature_scales(objective: Objective, at: Evaluation) -> tuple[Tree, Array]:
+    """A diagonal metric; and in it the greatest eigenvalue of f's Hessian."""
     x, of_f = at.point.x, objective.f.hessian(at)
     least = None if objective.f.quadratic else _least_curvatures(at)
 
@@ -138,9 +138,18 @@ def curvature_scales(objective: Objective, at: Evaluation) -> tuple[Tree, Array,
     def scaled(z: Tree) -> Tree:
         return tree.times(unit, hessian(tree.times(unit, z)))
 
-    L, z = greatest_eigenvalue(scaled, x), tree.cast_like(tree.noise(x), x)
-    L = objective.number(jnp.where(L > 0, L, _flat_L(objective, at, metric)))
-    return metric, L, objective.number(jnp.abs(tree.dot(z, scaled(z))) / tree.dot(z, z))
+    L = greatest_eigenvalue(scaled, x)
+    return metric, objective.number(jnp.where(L > 0, L, _flat_L(objective, at, metric)))
+
+
+def least_eigenvalue(objective: Objective, at: Evaluation, metric: Tree, L: Array) -> Array:
+    """Of f's Hessian in the metric, where L bounds the greatest. One below a twentieth of that reads as 0."""
+    hessian, unit = objective.f.hessian(at), tree.sqrt(inverse(metric))
+
+    def complement(z: Tree) -> Tree:
+        return tree.add(z, -1 / L, tree.times(unit, hessian(tree.times(unit, z))))
+
+    return objective.number(L * jnp.maximum(1 - greatest_eigenvalue(complement, at.point.x), 0))
 
 
 def _row_weights(objective: Objective, x: Tree, metric: Tree, by_term: bool = False) -> Tree:
@@ -182,19 +191,25 @@ def column_metric(objective: Objective, x: Tree) -> Tree:
     return _as_metric(objective, tree.times(sizes, sizes))
 
 
-def balancing_L(objective: Objective, at: Evaluation, metric: Tree, sigma: Tree) -> Scalar:
-    """For an f with no curvature: the slope of F over the distance to go, at which x and the multipliers
-    arrive together. Both are judged from where a very long step of each h would take Kx."""
+def balancing_L(objective: Objective, at: Evaluation, metric: Tree, sigma: Tree, L: Scalar = None) -> Scalar:
+    """The slope of the terms over the distance to go, at which x and the multipliers arrive together.
+
+    Both are judged from where a very long step of each h would take Kx, and the slope also at a point to one
+    side. With f's curvature L, its gradient adds to the distance. If it has none, that adds to the slope.
+    """
     terms: Any = objective.terms
     x, root, image = at.point.x, tree.sqrt(metric), terms.K(at.point.x)
-    far = terms.h._prox_at(image, objective.number(objective.huge**0.3))
+    far, pull = (
+        terms.h._prox_at(image, objective.number(objective.huge**0.3)),
+        length(tree.over(at.grad, root)),
+    )
     distance = length(tree.times(spread(tree.sqrt(sigma), image, "step"), tree.sub(image, far)))
-    distance += length(tree.times(root, x))
-    distance = jnp.where(distance > 0, distance, 1)
-    fall = distance * length(tree.over(at.grad, root))
+    distance += length(tree.times(root, x)) + (0 if L is None else pull / L)
+    divisor = jnp.where(distance > 0, distance, 1)
+    fall = divisor * pull * (L is None)
     if objective.has_value:
         z = tree.cast_like(tree.noise(x), x)
-        aside = objective.inside(tree.add(x, distance / length(z), tree.over(z, root)))
+        aside = objective.inside(tree.add(x, divisor / length(z), tree.over(z, root)))
         least = sum(terms.values(far)) + objective.g(x)
         fall += jnp.abs(objective.penalty(x) - least) + jnp.abs(objective.penalty(aside) - least) / 2
-    return objective.number(jnp.where(fall > 0, fall / distance**2, 1))
+    return objective.number(jnp.where((fall > 0) & (fall < np.inf), fall / divisor**2, L is None))

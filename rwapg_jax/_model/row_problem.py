@@ -16,9 +16,10 @@ _SWEEPS = 3  # that carry sizes from the variables that have one to their neighb
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
 _DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
 _NEAR = 1e-3  # A variable that moves by less than this share of itself lies on an offset.
-# This share of an offset stays in the variable. The 33 roundings of it that the certificate allows are then
-# two of x, and data that agree only to their own rounding are still consistent.
-_OFFSET_LEFT = 1 / 16
+# This share of an offset stays in the variable, to give it a size. Equalities that agree only to their own
+# rounding must still be consistent, so beside those the 33 roundings that the certificate allows are two of
+# x.
+_LEFT, _LEFT_BESIDE_EQUALITIES = 1 / 256, 1 / 16
 
 
 def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
@@ -72,7 +73,8 @@ def _origin(programme: Programme, K: RowMatrix, H: Entries, grad: Array) -> Arra
     terms, violation = sizes.times(jnp.abs(c)), limits.violation(K.times(c))
     is_held_off = sizes.transposed_times((violation > _NEAR * terms).astype(x.dtype)) > 0
     is_near = (force + pull < _NEAR * bend * jnp.abs(c)) & ~is_held_off
-    return jnp.where(is_near, (1 - _OFFSET_LEFT) * c, 0)
+    left = jnp.where(jnp.any(limits.lower == limits.upper), _LEFT_BESIDE_EQUALITIES, _LEFT).astype(x.dtype)
+    return jnp.where(is_near, (1 - left) * c, 0)
 
 
 class RowProblem(NamedTuple):

@@ -43,6 +43,11 @@ def _has_values(objective: Objective) -> bool:
     return objective.has_value and objective.f.has_value and objective.exact
 
 
+def least_L(objective: Objective) -> float:
+    """Below this a step would come near to overflowing."""
+    return 1e5 / objective.huge
+
+
 def _fallen_L(objective: Objective, now: Iterates, seen: Observation) -> Array:
     """The least L for the next block, after one that was kept."""
     fall = first_of(
@@ -52,7 +57,7 @@ def _fallen_L(objective: Objective, now: Iterates, seen: Observation) -> Array:
     )
     longest = _LONGEST_STEP if objective.exact else _LONGEST_INEXACT_STEP
     has_room = (seen.slope > 0) & (seen.slope < fall * now.L * longest * seen.norm_y)
-    return jnp.where(has_room & (now.L > 1e5 / objective.huge), fall, 1) * now.L
+    return jnp.where(has_room & (now.L > least_L(objective)), fall, 1) * now.L
 
 
 class AdaptiveRwapg(Method):

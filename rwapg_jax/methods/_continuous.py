@@ -89,14 +89,14 @@ class Continuous(Method):
 
     def measured(self, objective: Objective, now: Iterates, at: Evaluation, kept: Scalar) -> Iterates:
         """The iterates with the scales of f at a point, plus a `kept` share of those that they had."""
-        metric, L, mean = estimates.curvature_scales(objective, at)
+        metric, L = estimates.curvature_scales(objective, at)
         if kept is not None and metric is not None:
             weights = tree.add(tree.scale(L, metric), kept * now.L, now.metric)
-            mean, L = mean / L * peak(weights), objective.number(peak(weights))
+            L = objective.number(peak(weights))
             metric = tree.scale(1 / L, weights)
         elif kept is not None:
             L += kept * now.L
-        return now._replace(metric=metric, L=L, mu=objective.number(mean))
+        return now._replace(metric=metric, L=L)
 
     def remeasured(self, objective: Objective, now: Iterates, k: Array) -> Iterates:
         """At steps 2, 4, 8, ... Between those L only rises, since one that fell step by step would make the

@@ -17,7 +17,11 @@ from ._method import Method
 from ._observation import Observation
 from ._state import Info, Iterates, State
 
-_SHORTEST = 32.0  # The primal step shrinks by at most this factor, so that the rate stays linear.
+# PD3O allows a primal step of up to 2 / L. Near that, the stiffest direction would hardly converge.
+_FIRST_L = 0.6
+# The inverse of the primal step grows at each step by a share of f's least curvature and of the terms' slope,
+# for so many steps. After that it stays, so that the rate can be linear.
+_SHARE_OF_MU, _SHARE_OF_SLOPE, _GROWING_STEPS = 0.2, 0.12, 128
 
 
 def dual_update(
@@ -33,8 +37,8 @@ def dual_update(
 
 class PrimalDual(Continuous):
     """It keeps `sigma`, the dual steps that are safe beside primal steps of 1 / metric. The primal step
-    shrinks and the dual one grows with n, as in Chambolle and Pock's (2011) second algorithm, at a rate that
-    f's mean curvature mu sets."""
+    shrinks and the dual one grows with n, as in Chambolle and Pock's (2011) second algorithm: `first` and
+    `growth` give the inverse of the primal step, as multiples of L."""
 
     splits = True
 
@@ -46,17 +50,27 @@ class PrimalDual(Continuous):
         return self
 
     def measured(self, objective: Objective, now: Iterates, at: Evaluation, kept: Scalar) -> Iterates:
-        if objective.apart().f.linear:
-            metric = estimates.column_metric(objective, at.point.x)
-            sigma = estimates.dual_steps(objective, at.point.x, metric)
-            return now._replace(metric=metric, L=estimates.balancing_L(objective, at, metric, sigma)).keeping(
-                sigma=sigma
-            )
-        now = super().measured(objective, now, at, kept)
-        return now.keeping(sigma=estimates.dual_steps(objective, at.point.x, now.metric))
+        x, is_flat = at.point.x, objective.apart().f.linear
+        if is_flat:
+            now = now._replace(metric=estimates.column_metric(objective, x))
+        else:
+            now = super().measured(objective, now, at, kept)
+        sigma = estimates.dual_steps(objective, x, now.metric)
+        slope = estimates.balancing_L(objective, at, now.metric, sigma, None if is_flat else now.L)
+        if is_flat:
+            return now._replace(L=slope).keeping(sigma=sigma)
+        # Multipliers need only balance f, so a slope far beyond L overstates them.
+        slope = slope / jnp.sqrt(jnp.maximum(slope / now.L, 1))
+        mu = estimates.least_eigenvalue(objective, at, now.metric, now.L)
+        first = jnp.maximum(jnp.maximum(_FIRST_L * now.L, (now.L + mu) / 2), slope)
+        return now.keeping(
+            sigma=sigma, first=first / now.L, growth=(_SHARE_OF_MU * mu + _SHARE_OF_SLOPE * slope) / now.L
+        )
 
     def _shrunk_L(self, now: Iterates) -> Array:
-        return jnp.minimum(now.L + now.own["n"] * now.mu / 2, _SHORTEST * now.L)
+        """The inverse of the primal step."""
+        steps = jnp.minimum(now.own["n"], _GROWING_STEPS)
+        return now.L * (now.own.get("first", 1) + steps * now.own.get("growth", 0))
 
     def step_size(self, objective: Objective, now: Iterates) -> Tree:
         return steps_in(now.metric, 1 / self._shrunk_L(now)) if self.measures else objective.fixed_step

@@ -23,8 +23,8 @@ _POLISHING_STEPS = 200  # Only "dmey" needs more than a few.
 
 
 def _orthonormal(low: np.ndarray) -> np.ndarray:
-    """The nearest filter whose even shifts are orthonormal, by Levenberg-Marquardt steps. The tables give symlets to
-    twelve digits, and Meyer's wavelet to three, which would leave the prox inexact."""
+    """The nearest filter whose even shifts are orthonormal, by Levenberg-Marquardt steps. The tables give
+    symlets to twelve digits, and Meyer's wavelet to three, which would leave the prox inexact."""
     for _ in range(_POLISHING_STEPS):
         shifts = [np.eye(len(low), k=k) for k in range(0, len(low), 2)]
         error = np.array([low @ shift @ low for shift in shifts]) - np.eye(len(shifts))[0]

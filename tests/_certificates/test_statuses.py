@@ -31,9 +31,10 @@ def test_running_out_of_steps_returns_the_best_point():
     p = Lasso()
     method = rw.v_fista(p.L, 1e-9)
     solution = fails(Status.MAX_STEPS, squares, p.x0, p.g, args=p.args, max_steps=40, method=method)
-    _, history = rw.trace(squares, p.x0, p.g, args=p.args, steps=40, tol=0, method=method)
-    assert solution.steps == 40 and history.value.min() < history.value[-1]
-    assert_allclose(solution.value, history.value.min())
+    traced, history = rw.trace(squares, p.x0, p.g, args=p.args, steps=40, tol=0, method=method)
+    assert solution.steps == 40 and solution.value < history.value[-1]
+    assert np.abs(history.value - solution.value).min() < 1e-12  # It is the best at the end of a block.
+    assert_allclose(traced.value, history.value.min())
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from support import Lasso, squares
 
 import rwapg_jax as rw
 from rwapg_jax import prox
-from rwapg_jax._jax import host, progress
+from rwapg_jax._jax import devices, host, progress
 from rwapg_jax._linalg.factors import _QuasiDefinite
 
 P = Lasso()
@@ -93,3 +93,39 @@ def test_folds_as_one_batch(monkeypatch, capsys):
     jax.effects_barrier()
     assert_allclose(together.scores, one_by_one.scores, rtol=1e-7)
     assert "cross-validation" in capsys.readouterr().err
+
+
+def by_a_rule(x, A):
+    product = jax.custom_vjp(lambda x: A @ x)
+    product.defvjp(lambda x: (A @ x, None), lambda _, u: (u @ A,))
+    return product(x)
+
+
+WRAPPED = {
+    "checkpoint": jax.checkpoint(lambda x, A: A @ x),
+    "cond": lambda x, A: lax.cond(x[0] < 1e9, lambda: A @ x, lambda: A @ -x),
+    "custom_vjp": by_a_rule,
+}
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="before that, the request costs a CPU nothing")
+@pytest.mark.parametrize("name", WRAPPED)
+def test_a_cpu_is_not_asked_for_full_precision_inside_any_wrapper(name):
+    def solve(x0):
+        return rw.minimize(
+            lambda x: jnp.sum((WRAPPED[name](x, jnp.asarray(P.A)) - P.b) ** 2), x0, method=rw.fista()
+        ).x
+
+    products = [line for line in jax.jit(solve).lower(P.x0).as_text().splitlines() if "dot_general" in line]
+    of_f = [line for line in products if "20x10" in line]
+    assert of_f and not any("HIGHEST" in line for line in of_f)
+
+
+def test_the_route_follows_the_default_device_and_not_the_machine(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    cpu = jax.devices("cpu")[0]
+    assert not devices.on_cpu()
+    for context in jax.default_device(cpu), devices.beside(jax.device_put(P.A, cpu)):
+        with context:
+            assert devices.on_one_cpu(jnp.asarray(P.A))

@@ -69,5 +69,5 @@ def test_weights_in_a_series_are_matched_by_label(rng):
     loss, weights = losses.least_squares(frame, frame.sum(axis=1)), pd.Series({"c": 1e3, "a": 0.0, "b": 0.1})
     by_label, by_place = (rw.minimize(loss, loss.zeros(), prox.l1(w)).x for w in (weights, [0, 0.1, 1e3]))
     assert by_label[2] == 0 and np.all(by_label == by_place)
-    with pytest.raises(ValueError, match="differ in.*'c', 'd'"):
+    with pytest.raises(ValueError, match="has.*'d'.*lacks.*'c'"):
         rw.minimize(loss, loss.zeros(), prox.l1(weights.rename({"c": "d"})))

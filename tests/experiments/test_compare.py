@@ -28,7 +28,7 @@ def test_compare_matches_numpy_and_draws(tmp_path, rng):
             expected.append(p.F(x))
         assert steps == len(expected) - 1
         assert_allclose(values, np.pad(expected, (0, len(values) - len(expected)), "edge"))
-    gaps = np.log2((runs.value[:, 7] - runs.value.min()) / (runs.value[:, 0] - runs.value.min()))
+    gaps = np.log2((runs.value[:, 7] - p.F(p.minimiser())) / (runs.value[:, 0] - p.F(p.minimiser())))
     comparison.to_csv(tmp_path / "gaps.csv")
     row = read(tmp_path / "gaps.csv")[7]
     assert_allclose(
@@ -79,3 +79,29 @@ def test_a_problem_for_each_start_and_a_measure_of_the_state():
     assert np.all(found.measures["ISTA"]["L"] == 100) and np.all(found.log_gaps("solve")[:, -1] < -30)
     with pytest.raises(ValueError, match="problem_axis"):
         rw.experiments.compare(lassos[0].problem, starts, methods, problem_axis=0)
+
+
+def test_nothing_is_split_on_account_of_its_length(rng):
+    A, B = rng.normal(size=(8, 5)), rng.normal(size=(8, 8))
+    problem, axes = rw.Problem(squares, None, (A, B)), {"args": (None, 0)}
+    found = rw.experiments.compare(problem, np.zeros((8, 5)), {"ISTA": rw.ista()}, steps=3, problem_axis=axes)
+    assert_allclose(found.optimum, np.linalg.lstsq(A, B.T)[1] / 2)
+
+
+def test_each_proved_bound_holds_and_is_drawn(rng):
+    p, starts = Lasso(), rng.normal(size=(3, 10))
+    methods = {"FISTA": rw.fista(p.L), "V-FISTA": rw.v_fista(p.L, p.mu), "free": rw.free_rwapg()}
+    found = rw.experiments.compare(p.problem, starts, methods, steps=60, tol=0)
+    distances = np.sum((starts - p.minimiser()) ** 2, axis=1)
+    assert_allclose(found.bounds["FISTA"][:, 9], 2 * p.L * distances / 100, rtol=1e-6)
+    assert all(np.all(found.gaps(name) <= found.bounds[name] * (1 + 1e-9)) for name in ("FISTA", "V-FISTA"))
+    labels = [line.get_label() for line in rw.experiments.plot_gaps(found, bounds=True).lines]
+    assert labels == ["FISTA", "FISTA, bound", "V-FISTA", "V-FISTA, bound", "free"]
+
+
+def test_a_measure_that_a_method_cannot_give_is_named():
+    p = Lasso()
+    with pytest.raises(AttributeError, match="'FISTA'.*'mine'.*inner"):
+        rw.experiments.compare(
+            p.problem, p.x0[None], {"FISTA": rw.fista()}, measures={"mine": lambda x, s: s.inner}
+        )

@@ -157,3 +157,19 @@ def test_projected_gradient_on_a_polyhedron():
     params, state = solver.run(p.x0, (A, b, G, h), p.A, 3 * a.sum())
     assert state.status == 0
     assert_allclose(params, z.value, atol=1e-4)
+
+
+def test_with_no_maxiter_a_gradient_is_that_of_the_solution(rng):
+    A, b = rng.normal(size=(30, 60)), rng.normal(size=30)
+
+    def fit(weight):
+        return (
+            ours.ProximalGradient(squares, ours.prox.prox_lasso, tol=1e-8)
+            .run(np.zeros(60), weight, A, b)
+            .params
+        )
+
+    x, slope = np.asarray(fit(0.01)), jax.jit(jax.grad(lambda weight: fit(weight).sum()))(0.01)
+    assert_allclose(
+        slope, -np.linalg.solve(A[:, x != 0].T @ A[:, x != 0], np.sign(x[x != 0])).sum(), rtol=1e-4
+    )

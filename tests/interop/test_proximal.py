@@ -298,3 +298,49 @@ def test_a_frozen_leaf_stays_under_a_penalty_that_ties_it_to_another(nested):
     found, _, path = train(optimiser, params, 2000, towards(4.8))
     assert np.all(path["frozen"] == 3)
     assert_allclose(found["free"], 4, rtol=1e-4)  # x - 4.8 + x / sqrt(x^2 + 9) = 0
+
+
+INNER = {
+    "warm-up": lambda frozen: optax.chain(optax.adam(decay(0.1, 60)), frozen),
+    "MultiSteps": lambda frozen: optax.MultiSteps(optax.chain(optax.adam(0.1), frozen), 3),
+    "apply_if_finite": lambda frozen: optax.apply_if_finite(optax.chain(optax.adam(0.1), frozen), 5),
+}
+
+
+@pytest.mark.parametrize("name", INNER)
+def test_a_frozen_leaf_stays_while_nothing_else_moves(name):
+    params = {key: jnp.array([-1.0, 2]) for key in ("frozen", "free", "unused")}
+    frozen = optax.masked(optax.set_to_zero(), {key: key == "frozen" for key in params})
+    optimiser = rw.proximal(INNER[name](frozen), prox.nonnegative())
+    state, update = optimiser.init(params), jax.jit(optimiser.update)
+    for k in range(60):
+        spoil = np.nan if name == "apply_if_finite" and k in (0, 9) else 1
+        grads = {key: spoil * (v - 1) if key != "unused" else 0 * v for key, v in params.items()}
+        updates, state = update(grads, state, params)
+        params = optax.apply_updates(params, updates)
+        assert_array_equal(params["frozen"], [-1, 2])
+    assert_array_equal(params["unused"], [0, 2])
+    assert_allclose(params["free"], 1, atol=0.4)
+
+
+def test_flax_parameters_that_name_their_sharding():
+    import flax.linen as nn
+
+    model = nn.Dense(
+        4, kernel_init=nn.with_partitioning(nn.initializers.ones, (None, "model")), use_bias=False
+    )
+    mesh, optimiser = jax.sharding.Mesh(np.array(jax.devices()[:1]), "model"), rw.proximal(optax.sgd(0.5), L1)
+
+    def init():
+        params = model.init(jax.random.key(0), jnp.ones((1, 3)))
+        return params, optimiser.init(params)
+
+    def step(params, state):
+        updates, state = optimiser.update(jax.tree.map(lambda p: p - TARGET[:, None], params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    shardings = nn.get_sharding(jax.eval_shape(init), mesh)
+    carry, step = jax.jit(init, out_shardings=shardings)(), jax.jit(step, out_shardings=shardings)
+    for _ in range(200):
+        carry = step(*carry)
+    assert_allclose(carry[0]["params"]["kernel"].value[:, 0], ANSWER, atol=1e-3)

@@ -181,11 +181,48 @@ def test_folds_that_lack_a_class_are_named():
 
 
 @pytest.mark.parametrize(
-    "values", [["1.5", "2", "?", "3"], ["2024-01-05", "2024-02-11"] * 2, [1.0, 2.0, "?", 3.0]]
+    "values",
+    [
+        ["1.5", "2", "?", "3"],
+        ["1", "2", "1", "2"],
+        [1.0, 2.0, "?", 3.0],
+        ["", "", "", "", "", "", "1.5", "2.5", "4", "7"],
+        ["1.234,56", "2.000,10", "17,00", "3.100,00"],
+        ["4236.41 €", "12.00 €", "99.10 €", "5.25 €"],
+        ["01-Jan-15", "02-Jan-15", "03-Feb-15", "2024-02-11"],
+    ],
 )
 def test_numbers_or_dates_stored_as_text_are_named(values):
     with pytest.raises(TypeError, match="'when' of X"):
-        Regressor(alpha=1.0).fit(pd.DataFrame({"when": values}), np.arange(4.0))
+        Regressor(alpha=1.0).fit(pd.DataFrame({"when": values}), np.arange(len(values)))
+
+
+@pytest.mark.parametrize(
+    "labels", [[7, 3, 5], list("abc"), pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)])]
+)
+def test_predict_matches_columns_by_label(labels):
+    table = pd.DataFrame(X[:, :3], columns=labels)
+    model = Regressor(alpha=0.1).fit(table, Y)
+    assert_allclose(model.predict(table.iloc[:, ::-1]), model.intercept_ + X[:, :3] @ model.coef_)
+    with pytest.raises(ValueError, match="lacks"):
+        model.predict(table.iloc[:, :2])
+
+
+def test_levels_are_matched_whatever_their_case_and_a_new_one_is_named():
+    model = Regressor(alpha=1e-7).fit(pl.DataFrame(HOUSES), PRICES)
+    with pytest.warns(UserWarning, match=r"\['Hull'\]"):
+        found = model.predict(pl.DataFrame({"Town": ["YORK", "bath ", "Hull"], "area": [10.0] * 3}))
+    assert_allclose(found[:2], [50, 80], atol=1e-3)
+
+
+def test_a_missing_label_a_lazy_frame_and_another_index_are_named():
+    for y in pd.Series(["a", None] * 4), pl.Series(["a", "b", None, "a"] * 2):
+        with pytest.raises(ValueError, match="y has missing"):
+            Classifier().fit(X[:8], y)
+    with pytest.raises(TypeError, match="LazyFrame.*collect"):
+        Regressor().fit(pl.LazyFrame(HOUSES), PRICES)
+    with pytest.raises(ValueError, match="index of y"):
+        Regressor().fit(pd.DataFrame(HOUSES), pd.Series(PRICES)[::-1])
 
 
 def test_a_duration_as_y_and_an_array_as_alpha():

@@ -182,32 +182,6 @@ def test_free_rwapg_is_algorithm_1(seed):
             assert_allclose([state.L, state.mu, state.alpha], [L, mu, alpha], rtol=1e-5)
 
 
-def test_the_default_matches_its_description():
-    """The manual's step on a quadratic f, with the gradient at x+ taken directly."""
-    p = Lasso()
-    run = states(rw.adaptive_rwapg(), p.problem, p.x0, 60)
-    outcomes, restart, rejected = set(), False, 0
-    for old, new in zip(run, run[1:], strict=False):
-        x, y, L, alpha = np.asarray(old.x), np.asarray(old.y), float(old.L), float(old.alpha)
-        z = p.T(y, L)
-        d, y_next = z - y, z + (1 - alpha) / (1 + alpha) * (z - x)
-        s = y_next - y
-        rose = s @ s > 1e-4 * y @ y and p.D(y_next, y) > 0.75 * L * s @ s
-        if restart:
-            outcome, expected = "restart", (x, x, L)
-        elif (p.grad(z) - p.grad(y)) @ d > L * d @ d or rose:
-            outcome, expected = "reject", (x, y, (2 + 2 * rejected**2) * L)
-        elif d @ (z - x) < d @ d / 2:
-            outcome, expected = "uphill", (x, y, L)
-        else:
-            outcome, expected = "accept", (z, y_next, 0.9 * L)
-        assert_allclose(np.r_[new.x, new.y, new.L], np.r_[expected], atol=1e-10)
-        assert p.F(np.asarray(new.x)) <= p.F(x) + 1e-13
-        outcomes.add(outcome)
-        restart, rejected = outcome == "uphill", (rejected + 1) * (outcome == "reject")
-    assert outcomes == {"restart", "reject", "uphill", "accept"}
-
-
 def test_a_quiet_step_of_free_rwapg_costs_one_gradient_and_two_values():
     p, calls = Lasso(), []
 

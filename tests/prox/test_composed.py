@@ -200,7 +200,7 @@ def test_inside_separable_and_in_path_trace_and_optax():
     fits = rw.path(loss, [3.0, 0.7, 0.0], prox.separable((fused(1.0), None)))
     assert fits.converged.all()
     assert_allclose(fits.value, exact.value, rtol=1e-8)
-    assert_allclose(rw.trace(loss, loss.zeros(), fused(), steps=300)[1].value[-1], exact.value[1], rtol=1e-8)
+    assert_allclose(rw.trace(loss, loss.zeros(), fused(), steps=3000)[1].value[-1], exact.value[1], rtol=1e-8)
 
     optimiser, x = rw.as_optax(rw.fista(1.0), fused()), jnp.zeros(10)
     state = optimiser.init(x)

@@ -24,6 +24,7 @@ _ROUNDS = 12
 # its multipliers from balancing into Farkas's vector.
 _FEASIBILITY_ROUNDS = 3
 _NEAR = 1e2  # The path of a quadratic f begins within so many of each variable's size.
+_FAR_MISS = 1e3  # No start that is so near can explain a row that is missed by this many of its sizes.
 _FALL = 1e-4  # of the gap in a round. The first such fall mostly shows the face.
 _NARROWER = 1e-3  # the spread of a new start beside the last, which led to a local minimum above the start
 
@@ -86,14 +87,18 @@ def _path_start(problem: RowProblem, start: Array) -> Array:
     return start if problem.H is None else jnp.clip(start, -_NEAR * problem.sizes, _NEAR * problem.sizes)
 
 
+def _first_path(task: Task, x: Array, spread: Scalar) -> Interior:
+    """The sizes are only means. A row that is missed by far more than they allow widens the start, or every
+    step would end at a bound long before it came near that row."""
+    problem = task.problem
+    miss = tree.greatest(tree.safe_divide(problem.limits.violation(problem.K.times(x)), problem.row_sizes))
+    wider = jnp.where((miss > _FAR_MISS) & (miss < np.inf) & (spread == 1), miss, spread)
+    return centred(problem, task.sides, x, wider if problem.H is not None else spread)
+
+
 def first_run(task: Task, x: Array, status: Array) -> Run:
     problem, zero = task.problem, jnp.int32(0)
-    path, s, one = (
-        centred(problem, task.sides, _path_start(problem, x), 1),
-        problem.K.times(x),
-        jnp.ones((), x.dtype),
-    )
-    value = problem.programme.value(x) + jnp.sum(problem.limits.penalty(s))
+    path, s, one = _first_path(task, _path_start(problem, x), 1), problem.K.times(x), jnp.ones((), x.dtype)
     violation, rounding = (
         problem.limits.violation(s),
         4 * problem.eps * problem.K.mapped(jnp.abs).times(jnp.abs(x)),

@@ -89,7 +89,8 @@ def _densely(solve: Callable[[System, Array, Array], tuple[Array, ...]]) -> Call
 
         def compute() -> Solved:
             matrix = jax.vmap(lambda v: root * ravel_pytree(system.M(restore(v)))[0])(jnp.diag(root))
-            # LAPACK reads by columns. Untransposed, that layout would reach an FFT in M, which XLA cannot run.
+            # LAPACK reads by columns. Untransposed, that layout would reach an FFT in M, which XLA cannot
+            # run.
             y, is_saddle, damping = solve(system, matrix.T, root * b)
             return Solved(
                 restore((root * y).astype(b.dtype)), jnp.int32(len(b)), is_saddle, damping.astype(b.dtype)

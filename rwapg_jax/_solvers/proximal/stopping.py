@@ -12,6 +12,7 @@ from ..._jax.scalars import first_of
 from ..._jax.tree import Scalar
 from ..._model.accuracy import STALL_ROUNDINGS, unresolved_curvature
 from ..._model.local import Model
+from ...methods._adaptive import least_L
 from ...status import Status
 from ..request import Outcome
 from .directions import Direction
@@ -116,7 +117,8 @@ def tasks_of_round(loop: Loop, run: Run, model: Model) -> Tasks:
     counted = loop.newton & (loop.max_steps - run.steps > 2 * (model.cost + 1))
     step = open_ & counted & ~model.is_origin & ~is_giving_up(loop, run)
     if loop.newton_from:
-        step &= (run.steps >= loop.newton_from) | near  # The method's own steps can do no more there.
+        # The method's own steps can do no more near the end, nor where their length would overflow.
+        step &= (run.steps >= loop.newton_from) | near | (model.stiffest < least_L(loop.objective))
     return Tasks(first, *computed_once((near, step | (open_ & near), step, counted, behind)))
 
 

@@ -16,7 +16,7 @@ from rwapg_jax._jax.programs import equations
 from rwapg_jax._minimize import prepare
 from rwapg_jax._solvers.proximal.directions import newton_direction
 from rwapg_jax._solvers.proximal.measure import measure
-from rwapg_jax._solvers.proximal.roles import solving
+from rwapg_jax._solvers.proximal.rounds import solving
 from rwapg_jax._solvers.proximal.run import first_run
 from rwapg_jax._solvers.request import Start
 from rwapg_jax.interop.jaxopt import projection_l1_ball

@@ -10,7 +10,7 @@ import rwapg_jax as rw
 from rwapg_jax._minimize import prepare
 from rwapg_jax._solvers.driver import drive
 from rwapg_jax._solvers.proximal import rounds, safeguard
-from rwapg_jax._solvers.proximal.roles import solving
+from rwapg_jax._solvers.proximal.rounds import solving
 from rwapg_jax._solvers.proximal.run import ALLOWANCE, FIRST_PHASE, first_run
 from rwapg_jax._solvers.request import FIRST_WAIT, Start
 from rwapg_jax.methods._adaptive import AdaptiveRwapg
@@ -46,11 +46,12 @@ class Replaced(AdaptiveRwapg):
 
     factor: float = 1.0
 
-    def advance(self, objective, state):
-        at = objective.evaluate_at(self.factor * state.point.x)
-        return state.replace(point=at.point, at=at, steps=state.steps + 1).set(
-            residual=1.0, scaled_residual=1.0
-        )
+    def step(self, objective, now, k):
+        at = objective.evaluate_at(self.factor * now.x.x)
+        return now._replace(x=at.point, y=at.without_value(), value=objective.value(at.point))
+
+    def review(self, objective, first, last, seen):
+        return last, seen._replace(residual=objective.number(1), scaled_residual=objective.number(1))
 
 
 def phases(p, method, count):
@@ -63,7 +64,14 @@ def phases(p, method, count):
         if run.safeguard.due != before.due:
             steps = int(run.safeguard.due - ALLOWANCE * run.safeguard.length)
             found.append(
-                (run.outcome.at.point.x, run.best, int(before.length), before.L, run.safeguard.L, steps)
+                (
+                    run.outcome.at.point.x,
+                    run.kept_aside.x,
+                    int(before.length),
+                    before.L,
+                    run.safeguard.L,
+                    steps,
+                )
             )
     return [tuple(map(np.asarray, phase)) for phase in found]
 
@@ -124,8 +132,10 @@ def test_a_phase_cuts_no_round_short(newton):
     one_round = jax.jit(rounds.one_round)
     while bare.steps < FIRST_WAIT:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))
-        assert guarded.pace.taken == bare.pace.taken
-        assert bare.pace.taken > 0 or bare.pace.newton_fall > 0  # Newton's step may be a round's only one.
+        assert guarded.stepping.taken == bare.stepping.taken
+        assert (
+            bare.stepping.taken > 0 or bare.plan.newton_fall > 0
+        )  # Newton's step may be a round's only one.
 
 
 def test_the_default_call_takes_its_phases_and_keeps_to_its_caps(monkeypatch):
@@ -133,7 +143,7 @@ def test_the_default_call_takes_its_phases_and_keeps_to_its_caps(monkeypatch):
     p, seen, plain = Valley(1e-9, n=500), [], rounds.take_steps
 
     def watched(loop, run, model, direction, moves):
-        jax.debug.callback(lambda *row: seen.append(row), run.pace.length, direction.products, run.safeguard)
+        jax.debug.callback(lambda *row: seen.append(row), run.plan.length, direction.products, run.safeguard)
         return plain(loop, run, model, direction, moves)
 
     monkeypatch.setattr(rounds, "take_steps", watched)
