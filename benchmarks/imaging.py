@@ -7,6 +7,7 @@ SCICO asks for an older JAX, but runs on this one: pip install --no-deps scico i
 Each peer has the best of a few step sizes, and every solver is told when to stop.
 """
 
+import functools
 import sys
 import time
 import warnings
@@ -297,7 +298,7 @@ def denoising(sizes, weight=0.1):
             lambda k, y=y: fastprox.tv_iso(y, weight, tol=0, max_iter=k, warn=False)[0],
             lambda k, y=y: skimage.restoration.denoise_tv_chambolle(y, weight, eps=0, max_num_iter=k),
         ]
-        times = [seconds(lambda ours=ours, y=jnp.asarray(y): ours(y))]
+        times = [seconds(functools.partial(ours, jnp.asarray(y)))]
         for run in others:
             k = next((k for k in BUDGETS[20::2] if error(run(k)) <= ACCURACY), MOST_STEPS)
             times.append(seconds(lambda run=run, k=k: run(k)))

@@ -87,18 +87,19 @@ def _path_start(problem: RowProblem, start: Array) -> Array:
     return start if problem.H is None else jnp.clip(start, -_NEAR * problem.sizes, _NEAR * problem.sizes)
 
 
-def _first_path(task: Task, x: Array, spread: Scalar) -> Interior:
+def _first_path(task: Task, x: Array) -> Interior:
     """The sizes are only means. A row that is missed by far more than they allow widens the start, or every
     step would end at a bound long before it came near that row."""
     problem = task.problem
     miss = tree.greatest(tree.safe_divide(problem.limits.violation(problem.K.times(x)), problem.row_sizes))
-    wider = jnp.where((miss > _FAR_MISS) & (miss < np.inf) & (spread == 1), miss, spread)
-    return centred(problem, task.sides, x, wider if problem.H is not None else spread)
+    wider = jnp.where((miss > _FAR_MISS) & (miss < np.inf) & (problem.H is not None), miss, 1)
+    return centred(problem, task.sides, x, wider)
 
 
 def first_run(task: Task, x: Array, status: Array) -> Run:
     problem, zero = task.problem, jnp.int32(0)
-    path, s, one = _first_path(task, _path_start(problem, x), 1), problem.K.times(x), jnp.ones((), x.dtype)
+    path, s, one = _first_path(task, _path_start(problem, x)), problem.K.times(x), jnp.ones((), x.dtype)
+    value = problem.programme.value(x) + jnp.sum(problem.limits.penalty(s))
     violation, rounding = (
         problem.limits.violation(s),
         4 * problem.eps * problem.K.mapped(jnp.abs).times(jnp.abs(x)),
