@@ -34,6 +34,7 @@ markdown_extensions:
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true, dedent_subsections: true }
   - pymdownx.arithmatex: { generic: true, smart_dollar: true }
   - toc: { permalink: true }
 
@@ -45,6 +46,7 @@ nav:
       - solving.md
       - operators.md
       - composite.md
+      - imaging.md
       - sparse-models.md
       - own-model.md
       - derivatives.md
@@ -60,10 +62,10 @@ nav:
       - theory.md
       - performance.md
       - architecture.md
+      - changelog.md
   - Notebooks:
       - notebooks/paper.md
       - notebooks/real_data.md
-      - notebooks/imaging.md
       - notebooks/differentiable.md
       - notebooks/layers.md
       - notebooks/multipliers.md

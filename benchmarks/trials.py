@@ -492,6 +492,33 @@ def tilted_valleys(rng):
     return Draw(tilted, (A * u, c * u, lower / u), status=Status.UNBOUNDED)
 
 
+# From any origin.
+
+
+@jax.jit
+def rising_fit(y):
+    return rw.minimize(lambda x: jnp.sum((x - y) ** 2), y, prox.polyhedron(jnp.diff, 0.0), max_steps=STEPS)
+
+
+def rising_on_an_offset(rng):
+    """The rows' own terms are far larger than anything that they constrain."""
+    y = np.float32(10 ** rng.uniform(1, 5) + np.arange(30) / 10 + rng.normal(size=30)).astype(float)
+    best, rounding = scipy.optimize.isotonic_regression(y).x, 4 * np.spacing(np.float32(y[0]))
+    return Draw(rising_fit, (y,), lambda x: max(np.abs(x - best).max() - rounding, 0))
+
+
+@jax.jit
+def from_a_start(A, b, start):
+    return rw.minimize(lambda x: jnp.sum((A @ x - b) ** 2), start, prox.nonnegative(), max_steps=STEPS)
+
+
+def a_huge_idle_variable(rng):
+    """f does not read the last variable, which starts far larger than the others."""
+    A, b, u = rng.normal(size=(ROWS, N - 1)), rng.normal(size=ROWS), units(rng, N - 1)
+    best, start = scipy.optimize.nnls(A, b)[0], np.r_[np.zeros(N - 1), 10 ** rng.uniform(3, 12)]
+    return Draw(from_a_start, (np.c_[A * u, 0 * b], b, start), lambda x: np.abs(u * x[:-1] - best).max())
+
+
 FAMILIES = [
     *(convex_programmes, degenerate_vertices, a_dominant_part, costly_slack, indefinite_programmes),
     *(contradictions, rays, caps_below_the_budget, caps_that_just_suffice, an_impossible_mean),
@@ -500,6 +527,7 @@ FAMILIES = [
     *(exponential_tails, endless_slopes, tilted_valleys, straight_starts_in_a_ball),
     *(steep_starts_beside_a_norm, a_fit_closer_than_least_squares, far_starts_with_no_curvature),
     *(far_starts_on_a_curved_row, shapes_beside_a_ball, squared_slacks),
+    *(rising_on_an_offset, a_huge_idle_variable),
 ]
 
 

@@ -47,6 +47,8 @@ def _reference(module):
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")}
+    pages["index.md"] = pages["index.md"].replace("](CHANGELOG.md)", "](changelog.md)")
+    pages["changelog.md"] = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
     pages |= {f"notebooks/{file.stem}.md": _notebook(file) for file in ROOT.glob("notebooks/*.ipynb")}
     for suffix in MODULES:
         pages[f"reference/{suffix[1:] or 'rwapg_jax'}.md"] = _reference(

@@ -107,7 +107,7 @@ def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
     if not (is_family(g) or penalty._makes_zeros or knows_dual_norm(penalty)):
         raise ValueError(f"g = {type(penalty).__name__} has no largest useful weight; it must be a norm")
     # Fit what is unpenalised, with the rest held at zero.
-    fit = minimize(loss, x, at(np.asarray(wall(x))), method=AdaptiveRwapg(working_set=False))
+    fit = minimize(loss, x, at(np.asarray(prohibitive_weight(x))), method=AdaptiveRwapg(working_set=False))
     if not is_family(g) and knows_dual_norm(penalty):
         return call_compiled(_of_norm, penalty, fit.x, fit.multipliers)
     given = loss.bind(x).replace(columns=None), Shrinking.of(at, loss.split(x)[0]), fit.x, fit.multipliers
@@ -117,7 +117,7 @@ def lambda_max(loss: LinearLoss, g: Any = None, *, x0: Tree = None) -> Array:
     return top
 
 
-def wall(x: Tree) -> float:
+def prohibitive_weight(x: Tree) -> float:
     """A weight that no gradient reaches, and whose square is finite."""
     return float(tree.coarsest(x).max) ** 0.4
 
@@ -134,7 +134,7 @@ def _margin(x: Tree) -> float:
 
 def largest_weight(g: Penalty, x: Tree, pull: Tree) -> Array:
     """For a norm, from the null fit."""
-    free = g.prox(jax.tree.map(jnp.ones_like, pull), wall(x))
+    free = g.prox(jax.tree.map(jnp.ones_like, pull), prohibitive_weight(x))
     return _margin(x) * g._dual_norm(jax.tree.map(lambda u, f: jnp.where(f != 0, 0, u), pull, free))
 
 
@@ -170,7 +170,7 @@ def shrinking(loss: LinearLoss, g: Shrinking, x: Tree, pull: Tree, share: float)
     steps = g.usable(
         jax.tree.map(lambda c: 2 / jnp.where(c > 0, c, jnp.max(c) + (jnp.max(c) == 0)), curvatures)
     )
-    ahead, edge = tree.add(w, 1, tree.times(steps, pull)), jnp.asarray(np.log(wall(x)), dtype)
+    ahead, edge = tree.add(w, 1, tree.times(steps, pull)), jnp.asarray(np.log(prohibitive_weight(x)), dtype)
 
     def left(log: Array) -> Array:
         return norm(tree.over(tree.sub(g.prox(jnp.exp(log), ahead, steps), held), tree.sqrt(steps)))

@@ -137,7 +137,7 @@ def _check_modulus(objective: Objective, x: Tree) -> None:
         return
     if is_concrete(fixed := lax.stop_gradient((objective, x))):
         with jax.core.eval_context():
-            is_sound = bool(call_compiled(_has_curvature, *fixed, brief=True))
+            is_sound = bool(call_compiled(_has_curvature, *fixed, unoptimised=True))
         if not is_sound:
             raise ValueError(
                 "f takes abs of a complex number that is 0 at x0, where its second derivative is NaN. Write "

@@ -114,7 +114,7 @@ def _causes(objective: Objective) -> Causes:
 def _solution(request: Request, frame: Frame, result: Result, unknowns: Tree, value: Scalar) -> Solution:
     objective, outcome, state = request.objective, result.outcome, result.state
     x, multipliers, aux, state_aux = call_compiled(
-        _exits, objective, frame, unknowns, outcome.at.grad, state.iterates.x.x, brief=True
+        _exits, objective, frame, unknowns, outcome.at.grad, state.iterates.x.x, unoptimised=True
     )
     violation = checks.zeros((), objective.dtype) if result.rows is None else result.rows.violation
     return Solution(
@@ -144,7 +144,7 @@ def with_derivatives(
     outcome, state, by_rows = result.outcome, result.state, isinstance(result.rows, FaceRows)
     unknowns = outcome.at.point.x
     if not objective.exact and (is_eager() or not by_rows):
-        unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), brief=True)
+        unknowns = call_compiled(_unknowns, *lax.stop_gradient((objective, result)), unoptimised=True)
     if is_eager():
         return _solution(request, frame, result, unknowns, outcome.value)
     from ._derivatives import implicit, rows  # A first answer need not wait.
@@ -153,14 +153,14 @@ def with_derivatives(
     # A batch over a NumPy array of float64 is not converted until it is used, and a custom rule refuses it.
     objective = jax.tree.map(lambda v: v if is_concrete(v) else v.copy(), objective)
     cut_short = ~outcome.accurate & (outcome.status <= Status.STALLED) & (unconverged.rule == "implicit")
-    findings = implicit.Findings(
+    record = implicit.SolveRecord(
         outcome.accurate | cut_short, state.L, state.iterates.metric, result.curvatures, result.rows, x,
         cut_short, unconverged.step,
     )  # fmt: skip
-    unknowns = implicit.solution_point(objective, rows.unknowns(findings) if by_rows else unknowns, findings)
-    value = implicit.solution_value(objective, unknowns, findings, outcome.value)
+    unknowns = implicit.solution_point(objective, rows.unknowns(record) if by_rows else unknowns, record)
+    value = implicit.solution_value(objective, unknowns, record, outcome.value)
     if by_rows:
-        unknowns = call_compiled(rows.solution_from, objective, unknowns, findings)
+        unknowns = call_compiled(rows.solution_from, objective, unknowns, record)
         unknowns = unknowns[0] if objective.exact else unknowns
     solution = _solution(request, frame, result, unknowns, value)
     if unconverged.rule != "zero":

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._duality import Shrinking, knows_dual_norm, largest_weight, shrinking, total_pull, wall
+from ._duality import Shrinking, knows_dual_norm, largest_weight, prohibitive_weight, shrinking, total_pull
 from ._folds import fold_masks
 from ._jax import checks, interrupts, tree
 from ._jax import progress as bars
@@ -18,7 +18,7 @@ from ._jax.layout import split
 from ._jax.matrices import Matrix
 from ._jax.precision import full_precision
 from ._jax.scalars import first_of
-from ._jax.struct import Struct, brief, is_concrete
+from ._jax.struct import Struct, abbreviated, is_concrete
 from ._jax.tree import Scalar, Tree
 from ._model.frame import Frame, on_coefficients
 from ._paths import checked_lambdas, prepare_path, sweep
@@ -87,7 +87,7 @@ class CrossValidation(Struct):
         return plot_scores(self, axes)
 
     def __repr__(self) -> str:
-        shown = f"best_lambda={brief(self.best_lambda)}, lambda_1se={brief(self.lambda_1se)}"
+        shown = f"best_lambda={abbreviated(self.best_lambda)}, lambda_1se={abbreviated(self.lambda_1se)}"
         failed = (
             f", failed={int(np.isnan(self.scores).sum())}"
             if isinstance(self.scores, Array) and is_concrete(self.scores)
@@ -212,7 +212,7 @@ def _validate(
         lambdas = jnp.full(
             _POINTS,
             request.objective.number(
-                first_of((request.objective.exact, wall(x)), otherwise=_BEYOND * steepest)
+                first_of((request.objective.exact, prohibitive_weight(x)), otherwise=_BEYOND * steepest)
             ),
         )
     lambdas, places = request.objective.number(lambdas), jnp.arange(len(jobs), dtype=np.int32)

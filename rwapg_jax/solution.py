@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._jax.struct import Struct, brief, exportable, is_concrete, static
+from ._jax.struct import Struct, abbreviated, exportable, is_concrete, static
 from ._jax.tree import Tree
 from .methods._state import State
 from .status import Status
@@ -95,7 +95,7 @@ class Solution(Struct):
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray):
             return super().__repr__()
-        status = brief(self.status)
+        status = abbreviated(self.status)
         if is_concrete(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             names = [Status(code).name for code in codes]
@@ -103,7 +103,7 @@ class Solution(Struct):
                 names[0] if self.status.ndim == 0 else str(dict(zip(names, counts.tolist(), strict=True)))
             )
         shown = (
-            f"{name}={brief(getattr(self, name))}"
+            f"{name}={abbreviated(getattr(self, name))}"
             for name in ("converged", "steps", "value", "residual", "x")
         )
         return f"Solution(status={status}, {', '.join(shown)})"

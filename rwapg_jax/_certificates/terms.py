@@ -46,10 +46,10 @@ def _beside_terms(h: Any, z: Tree, sizes: Tree, borrowed: Tree) -> Array:
 
     def ratio(excess: Array, bound: Array, size: Array, borrowed: Array) -> Array:
         # A row whose terms all vanish has no scale of its own. A prox that is steep at 0, as the entropy's
-        # is, leaves dust for that bound.
+        # is, leaves a tiny number for that bound.
         own = tree.safe_divide(excess, size + bound, np.inf)
-        is_dust = bound <= tree.coarsest(bound).eps ** 2 * borrowed
-        vanishing = jnp.where(is_dust, (size + excess) / borrowed, np.inf)
+        is_negligible = bound <= tree.coarsest(bound).eps ** 2 * borrowed
+        vanishing = jnp.where(is_negligible, (size + excess) / borrowed, np.inf)
         return jnp.where(excess == 0, 0, jnp.fmin(own, vanishing))
 
     return peak(jax.tree.map(ratio, *parts))

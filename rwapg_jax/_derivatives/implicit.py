@@ -28,7 +28,7 @@ from . import optimality, rows, saddle
 from .linear import or_nan
 
 
-class Findings(NamedTuple):
+class SolveRecord(NamedTuple):
     """What a run knew at its end. None of it has a derivative."""
 
     trusted: Array
@@ -42,9 +42,9 @@ class Findings(NamedTuple):
     step: Scalar = None  # of the fixed-point equation there, if the caller prescribes one
 
 
-def _conditions(objective: Objective, findings: Findings) -> Any:
+def _conditions(objective: Objective, record: SolveRecord) -> Any:
     """The module that knows what a solution of this kind of problem satisfies."""
-    return rows if isinstance(findings.rows, FaceRows) else optimality if objective.exact else saddle
+    return rows if isinstance(record.rows, FaceRows) else optimality if objective.exact else saddle
 
 
 def _given(objective: Objective, tangent: Objective) -> list[Any]:
@@ -98,16 +98,16 @@ def _varying_like(objective: Objective, x: Tree) -> Objective:
 
 
 @jax.custom_jvp
-def _solution_point(objective: Objective, x: Tree, findings: Findings) -> Tree:
+def _solution_point(objective: Objective, x: Tree, record: SolveRecord) -> Tree:
     return x
 
 
-def _point_tangent(objective: Objective, x: Tree, findings: Findings, tangents: list[Any]) -> Tree:
+def _point_tangent(objective: Objective, x: Tree, record: SolveRecord, tangents: list[Any]) -> Tree:
     objective = _varying_like(objective, x)
-    equation = _conditions(objective, findings).fixed_point_equation(objective, x, findings)
-    rhs = _along(equation.image, objective, tangents, findings.trusted)
+    equation = _conditions(objective, record).fixed_point_equation(objective, x, record)
+    rhs = _along(equation.image, objective, tangents, record.trusted)
     # This also makes every leaf depend on the tangents, without which JAX cannot transpose the solve.
-    return equation.solve(_spoiled(rhs, tangents, findings.trusted))
+    return equation.solve(_spoiled(rhs, tangents, record.trusted))
 
 
 @functools.partial(_solution_point.defjvp, symbolic_zeros=True)
@@ -137,16 +137,16 @@ _without_derivative.defvjp(
 )
 
 
-def solution_point(objective: Objective, x: Tree, findings: Findings) -> Tree:
+def solution_point(objective: Objective, x: Tree, record: SolveRecord) -> Tree:
     """x, with its multipliers if it has any, as a function of the problem that it solves."""
-    primal = findings.like
+    primal = record.like
     if Mode.DIFFERENCES in (objective.f.second_order(primal), prox_mode(objective.g, primal)):
         return _without_derivative(objective, x)
-    return _solution_point(objective, x, findings)
+    return _solution_point(objective, x, record)
 
 
 @jax.custom_jvp
-def solution_value(objective: Objective, x: Tree, findings: Findings, value: Array) -> Array:
+def solution_value(objective: Objective, x: Tree, record: SolveRecord, value: Array) -> Array:
     """The least value, as a function of the problem. `x` must come from `solution_point`."""
     return value
 
@@ -157,18 +157,18 @@ def _of_penalty(objective: Objective, tangents: list[Any]) -> list[Any]:
     return [t for t, kept in zip(tangents, jax.tree.leaves(marked), strict=True) if kept and t is not None]
 
 
-def _value_tangent(objective: Objective, x: Tree, findings: Findings, tangents: list[Any]) -> Array:
+def _value_tangent(objective: Objective, x: Tree, record: SolveRecord, tangents: list[Any]) -> Array:
     """The envelope theorem: x may be held still. The multipliers then price any change in the constraints."""
-    trusted, conditions = findings.trusted & objective.has_value, _conditions(objective, findings)
-    result = _along(conditions.lagrangian(objective, x, findings), objective, tangents, trusted)
+    trusted, conditions = record.trusted & objective.has_value, _conditions(objective, record)
+    result = _along(conditions.lagrangian(objective, x, record), objective, tangents, trusted)
     if conditions is saddle and (priced := _of_penalty(objective, tangents)):
-        result = _spoiled(result, priced, saddle.has_sure_prices(_varying_like(objective, x), x, findings))
+        result = _spoiled(result, priced, saddle.has_sure_prices(_varying_like(objective, x), x, record))
     return _spoiled(result, tangents, trusted)
 
 
 @functools.partial(solution_value.defjvp, symbolic_zeros=True)
 def _solution_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    objective, x, findings, _ = primals
+    objective, x, record, _ = primals
     return solution_value(*primals), call_compiled(
-        _value_tangent, objective, x, findings, _given(objective, tangents[0])
+        _value_tangent, objective, x, record, _given(objective, tangents[0])
     )

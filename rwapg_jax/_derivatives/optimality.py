@@ -87,7 +87,7 @@ def _is_prox(objective: Objective, at: Evaluation, own: Tree, others: Tree) -> S
     return symmetric & (moves[1] <= 2 * jnp.maximum(longer, 1) * moves[0] + close * norm(x))
 
 
-def _general_solvers(objective: Objective, x: Tree, steps: Tree, findings: Any) -> tuple[Map, Map]:
+def _general_solvers(objective: Objective, x: Tree, steps: Tree, record: Any) -> tuple[Map, Map]:
     """For the linearised equation and its adjoint, with no symmetry assumed."""
     wanted = TOLERANCES[objective.precision]
 
@@ -103,9 +103,9 @@ def _general_solvers(objective: Objective, x: Tree, steps: Tree, findings: Any) 
 
         def checked(b: Tree) -> Tree:
             u, verified = refined_solve(
-                matvec, solve, b, tree.zeros_like(b), lambda u: u, None, wanted, findings.trusted
+                matvec, solve, b, tree.zeros_like(b), lambda u: u, None, wanted, record.trusted
             )
-            return or_nan(u, b, verified | findings.unchecked)
+            return or_nan(u, b, verified | record.unchecked)
 
         return checked
 
@@ -115,28 +115,28 @@ def _general_solvers(objective: Objective, x: Tree, steps: Tree, findings: Any) 
     return solver(jax.linearize(residual, x)[1] if forward else lambda u: transposed(u)[0]), solver(adjoint)
 
 
-def _denoisers_equation(objective: Objective, x: Tree, findings: Any) -> Equation:
+def _denoisers_equation(objective: Objective, x: Tree, record: Any) -> Equation:
     def image(objective: Objective, x: Tree = x) -> Tree:
         return objective.prox_gradient(objective.evaluate_at(x), None)
 
-    solvers = _general_solvers(*lax.stop_gradient((objective, x)), None, findings)
+    solvers = _general_solvers(*lax.stop_gradient((objective, x)), None, record)
     return Equation(image, tangent_map(objective, x, lambda x: tree.sub(x, image(objective, x)), x, *solvers))
 
 
-def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equation:
+def fixed_point_equation(objective: Objective, x: Tree, record: Any) -> Equation:
     if objective.denoises:
-        return _denoisers_equation(objective, x, findings)
+        return _denoisers_equation(objective, x, record)
     fixed, wanted = lax.stop_gradient(objective), TOLERANCES[objective.precision]
     point = fixed.point(lax.stop_gradient(x))
     value, grad, hessian = fixed.f.expand(point)
-    at, curvatures = Evaluation(point, fixed.number(value), grad), findings.curvatures
+    at, curvatures = Evaluation(point, fixed.number(value), grad), record.curvatures
     if curvatures is None:
-        curvatures = measure_curvatures(fixed, at, findings.metric)
-    scaling = scaling_at(fixed, at, curvatures, extremes(curvatures, at), findings.metric, findings.L)
-    own = spread(steps_in(findings.metric, 1 / findings.L), at.grad, "step")
-    if findings.step is not None:
+        curvatures = measure_curvatures(fixed, at, record.metric)
+    scaling = scaling_at(fixed, at, curvatures, extremes(curvatures, at), record.metric, record.L)
+    own = spread(steps_in(record.metric, 1 / record.L), at.grad, "step")
+    if record.step is not None:
         scaling = scaling._replace(
-            steps=tree.where(findings.unchecked, tree.filled(own, findings.step), scaling.steps)
+            steps=tree.where(record.unchecked, tree.filled(own, record.step), scaling.steps)
         )
     is_prox = _is_prox(fixed, at, own, scaling.steps)
     steps = scaling.steps if is_prox is True else tree.where(is_prox, scaling.steps, own)
@@ -144,7 +144,7 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
     root, unit = tree.sqrt(system.preconditioner), system.unit
     # A prox with one step for all entries rounds away its curvature in those that need a far longer one.
     lost = 0 if root is None else objective.eps * tree.greatest(tree.where_moved(system.preconditioner, x))
-    trusted, budget = findings.trusted & is_prox & ((lost <= wanted.error) | findings.unchecked), _budget(x)
+    trusted, budget = record.trusted & is_prox & ((lost <= wanted.error) | record.unchecked), _budget(x)
 
     def image(objective: Objective) -> Tree:
         return objective.prox_gradient(objective.evaluate_at(x), steps)
@@ -161,7 +161,7 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
         w, verified = refined_solve(
             system.symmetric, solve, *projected(system.D, rhs), effect, root, wanted, trusted
         )
-        return system.D(w), verified | findings.unchecked
+        return system.D(w), verified | record.unchecked
 
     # Each solve ends with one plain sweep. It settles the entries that g holds so firmly that they count for
     # nothing in the residual.
@@ -181,9 +181,7 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
 
     solvers = solve, solve_adjoint
     if is_prox is not True:
-        general = _general_solvers(
-            fixed, at.point.x, own, findings._replace(trusted=findings.trusted & ~is_prox)
-        )
+        general = _general_solvers(fixed, at.point.x, own, record._replace(trusted=record.trusted & ~is_prox))
         solvers = tuple(
             lambda b, one=one, other=other: tree.where(is_prox, one(b), other(b))
             for one, other in zip(solvers, general, strict=True)
@@ -191,10 +189,10 @@ def fixed_point_equation(objective: Objective, x: Tree, findings: Any) -> Equati
     return Equation(image, tangent_map(objective, x, residual, x, *solvers))
 
 
-def lagrangian(objective: Objective, x: Tree, findings: Any) -> Callable[[Objective], Array]:
+def lagrangian(objective: Objective, x: Tree, record: Any) -> Callable[[Objective], Array]:
     """F at x as a function of the problem. The Moreau envelope of g stands in for g, which brings in the
     multiplier of a constraint that moves."""
-    steps = steps_in(findings.metric, 1 / findings.L)
+    steps = steps_in(record.metric, 1 / record.L)
     v = gradient_step(objective.evaluate_at(x), steps)
 
     def value(objective: Objective) -> Array:

@@ -15,7 +15,9 @@ from jax import Array, lax
 
 from .._certificates.rows import rounding_in
 from .._jax import tree
+from .._jax.loops import once_if
 from .._jax.matrices import adjoint
+from .._jax.scalars import norms
 from .._jax.tree import Tree
 from .._model.objective import Objective
 from .._model.programme import Programme, RowMatrix, entries_of
@@ -25,9 +27,10 @@ from .linear import TOLERANCES, or_nan
 from .optimality import Equation, tangent_map
 
 _SOLVES = 100  # of refinement. Two or three are usual.
-_MOST_ROUNDING = (
-    0.03  # of the right side. With more, the solution is rounding magnified by a singular system.
-)
+# A share of the right side. With more rounding, the solution is that rounding magnified by a singular system.
+_MOST_ROUNDING = 0.03
+_HIDDEN_ROUNDINGS = 34  # of a row, which the certificate forgives in float32
+_SMALL_ANGLE = 0.1
 
 
 def _change(value: Array) -> Array:
@@ -36,8 +39,8 @@ def _change(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
-def _programme(objective: Objective, findings: Any) -> Programme:
-    return Programme(objective, findings.like)
+def _programme(objective: Objective, record: Any) -> Programme:
+    return Programme(objective, record.like)
 
 
 def _of_weights(programme: Programme, point: Any) -> Array:
@@ -61,29 +64,56 @@ def _bound(programme: Programme, point: Any) -> Array:
     return upper * _change(programme.limits.upper) + (1 - upper) * _change(programme.limits.lower)
 
 
-def _point(findings: Any) -> Any:
-    return findings.rows.exact if findings.rows.smoothed is None else findings.rows.smoothed
+def _point(record: Any) -> Any:
+    return record.rows.exact if record.rows.smoothed is None else record.rows.smoothed
 
 
-def unknowns(findings: Any) -> tuple[Array, Array]:
+def unknowns(record: Any) -> tuple[Array, Array]:
     """x as a vector, and w."""
-    return _point(findings).x, jnp.zeros_like(_point(findings).y)
+    return _point(record).x, jnp.zeros_like(_point(record).y)
 
 
-def solution_from(objective: Objective, pair: Tree, findings: Any) -> tuple[Tree, tuple[Tree, Tree]]:
+def solution_from(objective: Objective, pair: Tree, record: Any) -> tuple[Tree, tuple[Tree, Tree]]:
     """x and the multipliers of g and of the terms, with the derivatives of the unknowns."""
-    programme, exact, point = _programme(objective, findings), findings.rows.exact, _point(findings)
+    programme, exact, point = _programme(objective, record), record.rows.exact, _point(record)
     x, y = exact.x + _change(pair[0]), exact.y + _change(_multipliers(programme, point, pair[1]))
     return programme.restore(x), programme.multipliers(x, y)
 
 
-def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equation:
-    point, sparse, wanted = _point(findings), findings.rows.sparse, TOLERANCES[objective.precision]
-    compliance, fixed = _compliance(point), _programme(lax.stop_gradient(objective), findings)
-    on, x, trusted = compliance < np.inf, point.x, findings.trusted & (point.found | findings.unchecked)
+def _hides_a_price(system: RowSystem, point: Any, wanted: Array) -> Array:
+    """Whether a row that is not held may in truth share the price of rows that are.
+
+    At an angle a to those, leaving it out moves it by only a^2 times its price, which rounding can hide. The
+    derivative would then be wrong by a factor of 1 / a. A row that repeats others exactly does no such harm.
+    """
+    problem, compliance, x = system.problem, _compliance(point), point.x
+    (lower, upper, *_), s, (softness, of_rows) = (
+        problem.limits,
+        problem.K.times(x),
+        system.weights(compliance),
+    )
+    blur = _HIDDEN_ROUNDINGS * rounding_in(problem, system.H, x, point.y, 0 * x)[1]
+    near = (compliance == np.inf) & (jnp.minimum(jnp.abs(s - lower), jnp.abs(s - upper)) < blur)
+
+    def test() -> Array:
+        push = problem.K.transposed_times(jnp.where(near, of_rows * tree.noise(s), 0))
+        allowed = problem.eps / softness, problem.eps / of_rows
+        dx = system.refined(compliance, push, 0 * s, allowed, _SOLVES)[0]
+        lengths = norms(free=dx * jnp.abs(system.H.diagonal()) * softness, whole=push * softness)
+        angle, price = lengths.free / lengths.whole, tree.greatest(jnp.abs(point.y) / of_rows)
+        hidden = tree.greatest(jnp.where(near, blur * of_rows, 0)) / angle**2
+        return (angle > problem.eps**0.5) & (angle < _SMALL_ANGLE) & (hidden > price / 10)
+
+    return once_if(wanted & jnp.any(near), test, jnp.bool_(False))
+
+
+def fixed_point_equation(objective: Objective, pair: Tree, record: Any) -> Equation:
+    point, sparse, wanted = _point(record), record.rows.sparse, TOLERANCES[objective.precision]
+    compliance, fixed = _compliance(point), _programme(lax.stop_gradient(objective), record)
+    on, x, trusted = compliance < np.inf, point.x, record.trusted & (point.found | record.unchecked)
 
     def residual(objective: Objective, pair: Tree) -> Tree:
-        programme, (x, w) = _programme(objective, findings), pair
+        programme, (x, w) = _programme(objective, record), pair
         y = _multipliers(programme, point, jnp.where(on, w, 0))
         rows = _change(programme.image(x)) - _bound(programme, point) - jnp.where(on, compliance, 0) * w
         return programme.value_and_grad(x)[1] + adjoint(programme.image, y, x), jnp.where(on, rows, w)
@@ -94,6 +124,8 @@ def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equ
     )
     system = RowSystem.at(problem, x, point.y, fixed.value_and_grad(x)[1], problem.eps**0.25)
     weights = system.weights(compliance)
+    if not objective.apart().f.linear:  # At a vertex, no direction is free.
+        trusted &= ~_hides_a_price(system, point, trusted & ~record.unchecked)
 
     def size(a: Array, c: Array) -> Array:
         return tree.greatest(jnp.abs(jnp.concatenate(tree.times(weights, (a, jnp.where(on, c, 0))))))
@@ -106,22 +138,20 @@ def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equ
         verified = (size(*left) <= wanted.residual * whole + 4 * rounding) & (
             rounding <= _MOST_ROUNDING * whole
         )
-        return or_nan((dx, jnp.where(on, dw, rhs[1])), rhs, trusted & (verified | findings.unchecked))
+        return or_nan((dx, jnp.where(on, dw, rhs[1])), rhs, trusted & (verified | record.unchecked))
 
-    tangent = tangent_map(
-        objective, findings.like, lambda pair: residual(objective, pair), pair, solve, solve
-    )
+    tangent = tangent_map(objective, record.like, lambda pair: residual(objective, pair), pair, solve, solve)
     return Equation(lambda objective: tree.scale(-1, residual(objective, pair)), tangent)
 
 
-def lagrangian(objective: Objective, pair: Tree, findings: Any) -> Callable[[Objective], Array]:
-    point = findings.rows.exact
+def lagrangian(objective: Objective, pair: Tree, record: Any) -> Callable[[Objective], Array]:
+    point = record.rows.exact
     x, y = point.x, point.y
-    if findings.rows.smoothed is None:  # Higher derivatives of the value pass through these.
+    if record.rows.smoothed is None:  # Higher derivatives of the value pass through these.
         x, y = x + _change(pair[0]), y + _change(pair[1])
 
     def value(objective: Objective) -> Array:
-        programme = _programme(objective, findings)
+        programme = _programme(objective, record)
         (lower, upper, below, above), s = programme.limits, programme.image(x)
         held, total = y - lax.stop_gradient(_of_weights(programme, point)), programme.value(x)
         outside = (jnp.where(jnp.isfinite(v), v, 0) for v in (lower - s, s - upper))

@@ -63,9 +63,9 @@ def _h(objective: Any) -> Separable:
     return Separable((objective.g, objective.terms.h))
 
 
-def _geometry(objective: Objective, pair: Tree, findings: Any, penalty: float) -> tuple[Tree, Tree, Tree]:
+def _geometry(objective: Objective, pair: Tree, record: Any, penalty: float) -> tuple[Tree, Tree, Tree]:
     """The scales of x; the steps 1 / sigma; and what takes Kx to s, which lies exactly on its face of h."""
-    fixed, x, rows = *lax.stop_gradient((objective, pair[0])), findings.rows
+    fixed, x, rows = *lax.stop_gradient((objective, pair[0])), record.rows
     columns, sigma = tree.scale(jnp.maximum(rows.stiffness, 1), (rows.scales.columns, rows.scales.rows))
     steps = _h(fixed)._usable(jax.tree.map(lambda w: 1 / (penalty * w), (columns, sigma)))
     return columns, steps, tree.sub((x, rows.s), _K(fixed, x))
@@ -101,12 +101,12 @@ class _Linearisation:
     """In variables scaled by `units`, sigma is 1 and the Jacobian is [[H, K'], [(I - D) K, -D]], with D
     symmetric."""
 
-    def __init__(self, objective: Objective, pair: Tree, findings: Any) -> None:
+    def __init__(self, objective: Objective, pair: Tree, record: Any) -> None:
         fixed, (x, u) = lax.stop_gradient((objective, pair))
         factorised = can_factorise(fixed, x)
         self.limits = _LIMITS[objective.precision, factorised]
-        self.trusted, self.unchecked = findings.trusted, findings.unchecked
-        columns, self.steps, self.offset = _geometry(objective, pair, findings, self.limits.penalty)
+        self.trusted, self.unchecked = record.trusted, record.unchecked
+        columns, self.steps, self.offset = _geometry(objective, pair, record, self.limits.penalty)
         unit, root = self.units = jax.tree.map(lax.rsqrt, (columns, self.steps))
         terms: Any = fixed.terms
         jacobian, hessian = terms.jacobian(x), fixed.f.expand(fixed.point(x))[2]
@@ -159,8 +159,8 @@ class _Linearisation:
         return or_nan(tree.times(self.units, end.solution), rhs, self.unchecked | verified)
 
 
-def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equation:
-    system = _Linearisation(objective, pair, findings)
+def fixed_point_equation(objective: Objective, pair: Tree, record: Any) -> Equation:
+    system = _Linearisation(objective, pair, record)
     forwards = functools.partial(system.solve, _same, system.active)
     backwards = functools.partial(system.solve, system.active, _same)
     residual = functools.partial(system.residual, objective)
@@ -168,14 +168,14 @@ def fixed_point_equation(objective: Objective, pair: Tree, findings: Any) -> Equ
     return Equation(lambda objective: tree.scale(-1, system.residual(objective, pair)), tangent)
 
 
-def has_sure_prices(objective: Objective, pair: Tree, findings: Any) -> Array:
+def has_sure_prices(objective: Objective, pair: Tree, record: Any) -> Array:
     """Whether Newton's step meets the constraints to their rounding, and hardly moves their multipliers.
     A run cannot tell how two nearly parallel rows share their price: any share is within its tolerance."""
     fixed: Any
     fixed, (x, u) = lax.stop_gradient((objective, pair))
     if not (_h(fixed)._constrains and can_factorise(fixed, x)):
         return jnp.bool_(True)
-    system = _Linearisation(fixed, (x, u), findings)
+    system = _Linearisation(fixed, (x, u), record)
     prices, image = norm(tree.over(u, system.units[1])), norm(tree.times(system.units[1], _K(fixed, x)))
     rounding = _ROUNDINGS * objective.eps * (image + prices)
 
@@ -191,9 +191,9 @@ def has_sure_prices(objective: Objective, pair: Tree, findings: Any) -> Array:
     return ~is_short(end) & (of_constraints(end.solution[1]) <= _PRICE_ERROR * prices + end.solves * rounding)
 
 
-def lagrangian(objective: Objective, pair: Tree, findings: Any) -> Callable[[Objective], Array]:
+def lagrangian(objective: Objective, pair: Tree, record: Any) -> Callable[[Objective], Array]:
     """As for an exact prox, with an envelope for h too. K enters through <u, Kx>."""
-    (x, u), (_, steps, offset) = pair, _geometry(objective, pair, findings, 1.0)
+    (x, u), (_, steps, offset) = pair, _geometry(objective, pair, record, 1.0)
     argument = _argument(objective, pair, steps, offset)
 
     def value(objective: Any) -> Array:

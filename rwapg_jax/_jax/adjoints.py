@@ -88,7 +88,7 @@ def _products(K: Staged, adjoint: Staged, x: Tree) -> tuple[Array, Array, Array]
 
 def _check_adjoint(K: Staged, adjoint: Staged, x: Tree) -> None:
     if is_eager() and is_concrete((K, adjoint)):
-        left, right, size = map(float, call_compiled(_products, K, adjoint, x, brief=True))
+        left, right, size = map(float, call_compiled(_products, K, adjoint, x, unoptimised=True))
         if not abs(left - right) <= _MISMATCH * size:
             raise ValueError(
                 f"adjoint is not the adjoint of K: at random points <K x, u> is {left:.6g}, and <x, "

@@ -14,7 +14,7 @@ import numpy as np
 
 from .compiling import is_eager, own_rules
 from .labels import column_labels, labelled, row_labels, unlabelled
-from .struct import Opaque, Struct, brief, is_concrete, is_data
+from .struct import Opaque, Struct, abbreviated, is_concrete, is_data
 from .tables import in_seconds, is_table, refuse_masked, table_to_array
 from .tree import Scalar, Tree
 
@@ -65,7 +65,7 @@ def enforce(rules: Iterator[Rule]) -> None:
                 culprits = [
                     np.broadcast_to(v, holds.shape)[~holds][0] if v.ndim <= holds.ndim else v for v in values
                 ]
-                got = " and ".join(map(brief, culprits[: rule.shown]))
+                got = " and ".join(map(abbreviated, culprits[: rule.shown]))
                 raise ValueError(f"{rule.name} must be {rule.demand}; got {got}")
 
 

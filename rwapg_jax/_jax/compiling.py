@@ -60,10 +60,12 @@ def _unchecked() -> Iterator[None]:
         yield
 
 
-def _program(function: Callable[..., Tree], inputs: Tree, brief: bool, static: Any) -> tuple[Any, list[Any]]:
+def _program(
+    function: Callable[..., Tree], inputs: Tree, unoptimised: bool, static: Any
+) -> tuple[Any, list[Any]]:
     leaves, structure = jax.tree.flatten(inputs)
     own_program = is_eager() and on_cpu()
-    options = filter(_is_known, [_PLAIN_EMITTERS, *[_UNOPTIMISED] * brief] if own_program else [])
+    options = filter(_is_known, [_PLAIN_EMITTERS, *[_UNOPTIMISED] * unoptimised] if own_program else [])
     return _jitted(
         function, structure, tuple(static.items()), tuple(options), tuple(map(np.shape, leaves))
     ), leaves
@@ -72,17 +74,17 @@ def _program(function: Callable[..., Tree], inputs: Tree, brief: bool, static: A
 def call_compiled(
     function: Callable[..., Tree],
     *inputs: Tree,
-    brief: bool = False,
+    unoptimised: bool = False,
     precise: bool = True,
     **static: Hashable,
 ) -> Tree:
     """`jit(function)(*inputs, **static)`, keeping only the most recently used programs.
 
     Args:
-        brief: whether the call does so little work that optimising it would cost more than it saves.
+        unoptimised: whether the call does so little work that optimising it would cost more than it saves.
         precise: whether to trace it under `full_precision`.
     """
-    jitted, leaves = _program(function, inputs, brief, static)
+    jitted, leaves = _program(function, inputs, unoptimised, static)
     if (compiling := _ahead.get(jitted)) is not None:
         compiling.join()
     with _unchecked(), full_precision() if precise else contextlib.nullcontext():
@@ -90,11 +92,11 @@ def call_compiled(
 
 
 def compile_ahead(
-    function: Callable[..., Tree], *inputs: Tree, brief: bool = False, **static: Hashable
+    function: Callable[..., Tree], *inputs: Tree, unoptimised: bool = False, **static: Hashable
 ) -> bool:
     """Start on what `call_compiled` will need, so that XLA works while Python traces the next program.
     Returns whether there was anything to start."""
-    jitted, leaves = _program(function, inputs, brief, static)
+    jitted, leaves = _program(function, inputs, unoptimised, static)
     if jitted in _ahead or jax.config.values["jax_disable_jit"]:
         return False
     with _unchecked(), full_precision():

@@ -27,7 +27,7 @@ class Struct:
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        shown = ", ".join(f"{field.name}={brief(getattr(self, field.name))}" for field in fields)
+        shown = ", ".join(f"{field.name}={abbreviated(getattr(self, field.name))}" for field in fields)
         return f"{type(self).__name__}({shown})"
 
 
@@ -43,12 +43,12 @@ def exportable(*kinds: type) -> None:
             )
 
 
-def brief(value: Any) -> str:
+def abbreviated(value: Any) -> str:
     """Show a small array by its entries, and a large or traced one by its type."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {abbreviated(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list):
-        return "(" + ", ".join(map(brief, value)) + ")"
+        return "(" + ", ".join(map(abbreviated, value)) + ")"
     if not isinstance(value, jax.Array | np.ndarray | np.generic):
         return repr(value)
     if value.size > 8 or not is_concrete(value):

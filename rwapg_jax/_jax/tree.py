@@ -82,7 +82,8 @@ def summary(sums: Sequence[Tree] = (), maxima: Sequence[Tree] = ()) -> list[Arra
 
 
 def greatest(a: Tree) -> Array:
-    """The greatest entry, with no derivative. It is found twice over, for the reason given in `summary`."""
+    """The greatest entry, with no derivative. A second maximum, which cannot exceed the first, makes XLA
+    compile one kernel in the place of several."""
     return lax.max(*summary(maxima=(a, jax.tree.map(lambda u: jnp.minimum(u, 0), a))))
 
 
@@ -170,7 +171,9 @@ def absolute_dot(a: Tree, b: Tree) -> Array:
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Several inner products of trees of one shape, in one pass. They carry no derivative."""
-    if len(pairs) == 1:  # Twice over, as in `greatest`.
+    if (
+        len(pairs) == 1
+    ):  # XLA compiles one kernel for two sums, and several for one. So its negative is summed too.
         plus, minus = dots(*pairs, (pairs[0][0], scale(-1, pairs[0][1])))
         return [lax.max(plus, -minus)]
     return summary([jax.tree.map(_product, *pair) for pair in pairs])

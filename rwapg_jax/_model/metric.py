@@ -67,7 +67,7 @@ def measure_curvatures(objective: Objective, at: Evaluation, metric: Tree) -> Tr
     return counted_curvatures(objective, at, metric)[0]
 
 
-def credible(curvatures: Tree, at: Evaluation) -> Tree:
+def raised_on_tails(curvatures: Tree, at: Evaluation) -> Tree:
     """Far out on a tail, as of exp, a curvature can promise a fall many times f itself. It cannot hold that
     far, so it is raised until the step is no longer than the variable, or promises no more than what the
     other variables leave of f."""

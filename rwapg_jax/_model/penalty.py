@@ -126,7 +126,7 @@ def _acts_by_entry(operator: Staged, x: Tree) -> Array:
 
 def _checked_entrywise(operator: Staged, x: Tree) -> Array:
     """It raises where it can, and otherwise leaves the verdict to the run."""
-    holds = call_compiled(_acts_by_entry, *jax.lax.stop_gradient((operator, x)), brief=True)
+    holds = call_compiled(_acts_by_entry, *jax.lax.stop_gradient((operator, x)), unoptimised=True)
     if is_concrete(holds) and not holds:
         raise ValueError(
             "entrywise=True is not true of this prox: one entry's result depends on other entries or steps"

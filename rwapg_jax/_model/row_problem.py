@@ -14,7 +14,7 @@ from .programme import Limits, Programme, RowMatrix, entries_of
 
 _SWEEPS = 3  # that carry sizes from the variables that have one to their neighbours
 _HINT = 1e-3  # the weight of a size that is only suggested: by a neighbour, or by a bound that may be loose
-_DUST = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
+_NEGLIGIBLE = 1e-10  # Beside the others, a smaller bound is what float64's rounding left of a 0.
 _NEAR = 1e-3  # A variable that moves by less than this share of itself lies on an offset.
 # This share of an offset stays in the variable, to give it a size. Equalities that agree only to their own
 # rounding must still be consistent, so beside those the 33 roundings that the certificate allows are two of
@@ -27,7 +27,7 @@ def variable_sizes(K: RowMatrix, limits: Limits, x: Array, own: Array) -> Array:
     suggests, and of a size of its `own` where that is positive."""
     s = K.times(x)
     sides = jnp.nan_to_num(jnp.abs(jnp.stack([limits.lower, limits.upper])), posinf=0)
-    low, high = jnp.where(sides > _DUST * jnp.minimum(tree.greatest(sides), 1), sides, 0)
+    low, high = jnp.where(sides > _NEGLIGIBLE * jnp.minimum(tree.greatest(sides), 1), sides, 0)
     nearer = jnp.where(jnp.abs(s - limits.lower) < jnp.abs(s - limits.upper), low, high)
     # A bound that x must move to meet is the best guide.
     bound, firm = (

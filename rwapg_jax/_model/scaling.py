@@ -17,7 +17,7 @@ from .._jax.struct import Struct
 from .._jax.tree import Tree
 from .._linalg.equilibration import equilibrate, is_even, mean, or_else
 from ..losses._smooth import Evaluation
-from .metric import credible, measure_curvatures, probed_curvatures
+from .metric import measure_curvatures, probed_curvatures, raised_on_tails
 from .objective import Objective
 from .terms import Terms
 
@@ -174,7 +174,7 @@ def balanced_scales(objective: Objective, at: Evaluation, u: Tree, squares: Squa
     """Sinkhorn's iteration balances K. Then f's curvature, or else the slopes, set the size of the whole."""
     ones = tree.filled(at.point.x, 1)
     of_f = measure_curvatures(objective, at, None)
-    of_f = of_f if objective.f.quadratic else credible(of_f, at)
+    of_f = of_f if objective.f.quadratic else raised_on_tails(of_f, at)
     if squares.matrix is None:  # The noise of the probes would shorten first-order steps.
         of_f = tree.where_moved(_evened(of_f), of_f)
 

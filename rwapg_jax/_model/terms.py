@@ -44,7 +44,7 @@ def _checked_linear(K: Staged, x: Tree) -> Array:
             jax.eval_shape(lambda K, x: jax.linear_transpose(K, x)(K(x)), K, x)
         except Exception as error:
             raise ValueError(_NOT_LINEAR.format(": JAX cannot transpose it")) from error
-    linear = call_compiled(_is_linear, K, x, brief=True)
+    linear = call_compiled(_is_linear, K, x, unoptimised=True)
     if is_concrete(linear) and not linear:
         raise ValueError(_NOT_LINEAR.format(""))
     return linear

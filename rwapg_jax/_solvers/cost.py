@@ -105,7 +105,7 @@ def _analysed(
     ]
     with jax.core.eval_context():
         values, row, column = map(
-            np.asarray, call_compiled(_pattern, *structure.unflatten(leaves), brief=True)
+            np.asarray, call_compiled(_pattern, *structure.unflatten(leaves), unoptimised=True)
         )
     return factor_work(row[values != 0], column[values != 0], (m, n))
 
@@ -162,7 +162,7 @@ def _costs(objective: Objective, x: Tree, sizes: Sizes) -> Costs:
 
 def _sizes(objective: Objective, x: Tree, reads: bool) -> Sizes:
     """Sparsity is looked for only if it `reads`."""
-    return call_compiled(_measure, *lax.stop_gradient((objective, x)), brief=True, reads=reads)
+    return call_compiled(_measure, *lax.stop_gradient((objective, x)), unoptimised=True, reads=reads)
 
 
 class _Answer(Struct):
@@ -175,7 +175,7 @@ def _has_pieces(objective: Objective, x: Tree) -> _Answer:
 
 def _is_piecewise_linear(objective: Objective, x: Tree) -> bool:
     """It is traced once for each kind of problem."""
-    return call_compiled(_has_pieces, *lax.stop_gradient((objective, x)), brief=True).holds
+    return call_compiled(_has_pieces, *lax.stop_gradient((objective, x)), unoptimised=True).holds
 
 
 def cheapest_route(objective: Objective, x: Tree) -> str:

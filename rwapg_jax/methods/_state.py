@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from .._jax.struct import Struct, brief, exportable, unwrap
+from .._jax.struct import Struct, abbreviated, exportable, unwrap
 from .._jax.tree import Tree
 from .._model.frame import Frame
 from ..losses._smooth import Evaluation, Point
@@ -113,7 +113,7 @@ class State(Struct):
     def __repr__(self) -> str:
         if not isinstance(self.steps, jax.Array):
             return super().__repr__()
-        shown = (f"{name}={brief(getattr(self, name))}" for name in ("x", "steps", "L", "mu"))
+        shown = (f"{name}={abbreviated(getattr(self, name))}" for name in ("x", "steps", "L", "mu"))
         return f"State({', '.join(shown)})"
 
 

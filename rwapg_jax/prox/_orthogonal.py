@@ -85,7 +85,7 @@ class Orthogonal(Reparametrised):
         z = tree.zeros_like(jax.eval_shape(Q, x))
         back = stage(lambda g, z: g._backward(z, tree.zeros_like(x)), self, z)
         prox = stage(lambda g, z: g.prox(z), self.g, z) if _real_size(z) > _real_size(x) else None
-        measured = call_compiled(_measured, Q, back, prox, tree.zeros_like(x), brief=True)
+        measured = call_compiled(_measured, Q, back, prox, tree.zeros_like(x), unoptimised=True)
         if is_concrete(measured[2]) and not measured[2]:
             raise ValueError(_NOT_ORTHOGONAL)
         return self.replace(measured=measured)

@@ -108,12 +108,12 @@ def test_no_budget_ends_in_a_false_claim_on_a_sample_far_from_zero(single_precis
 def test_the_slope_in_the_bounds_of_rows_that_are_nearly_parallel_is_right_or_nan(single_precision, rng):
     def first(upper, K, y):
         return rw.minimize(
-            lambda x: jnp.sum((x - y) ** 2) / 2, jnp.zeros(4), prox.polyhedron(K, upper=upper)
+            lambda x: jnp.sum((x - y) ** 2) / 2, jnp.zeros(10), prox.polyhedron(K, upper=upper)
         ).x[0]
 
     slope, known = jax.jit(jax.grad(first)), 0
     for angle in np.geomspace(0.002, 0.03, 40):
-        (a, b), x = np.linalg.qr(rng.normal(size=(4, 2)))[0].T, rng.normal(size=4)
+        (a, b), x = np.linalg.qr(rng.normal(size=(10, 2)))[0].T, 30 * rng.normal(size=10)
         K = np.array([a, np.cos(angle) * a + np.sin(angle) * b])
         found, exact = slope(K @ x, K, x + K.T @ rng.uniform(0.5, 2, 2)), np.linalg.pinv(K)[0]
         known += np.isfinite(found).all()

@@ -26,7 +26,7 @@ from ...status import Status
 from ..cost import suited_factor
 from ..driver import Summary
 from ..request import Outcome, Request, Result, Start
-from .rounds import Run, Task, central_point, end_round, first_run, one_round, take_step
+from .rounds import PathRun, Task, central_point, end_round, first_run, one_round, take_step
 from .steps import Interior, Sides
 
 _ENDLESS = np.iinfo(np.int32).max
@@ -82,7 +82,7 @@ class InteriorPoint(Method):
         problem = RowProblem.of(programme, bool(self.sparse))
         return Task(problem, Sides.of(problem), tol, max_steps)
 
-    def _open(self, task: Task) -> Run:
+    def _open(self, task: Task) -> PathRun:
         programme, tol = task.problem.programme, task.tol
         objective, run = programme.objective, first_run(task, programme.x, jnp.int32(0))
         value, grad = programme.value_and_grad(run.path.x)
@@ -94,7 +94,7 @@ class InteriorPoint(Method):
         )
         return run._replace(status=status.astype(np.int32))
 
-    def _iterates(self, task: Task, now: Iterates, run: Run) -> Iterates:
+    def _iterates(self, task: Task, now: Iterates, run: PathRun) -> Iterates:
         programme, ended = task.problem.programme, run.status != Status.RUNNING
         v, y = tree.where(ended, run.answer[:2], (run.path.x, task.sides.multipliers(run.path)))
         at, number = (
@@ -161,7 +161,7 @@ class InteriorPoint(Method):
         run = once_if(run.status == Status.RUNNING, lambda: end_round(task, run), run)
         return self.result(task, state, run)._replace(steps=state.steps)
 
-    def result(self, task: Task, state: State, run: Run) -> Result:
+    def result(self, task: Task, state: State, run: PathRun) -> Result:
         """After a failure, a feasible start is returned unless the last point is feasible and lower."""
         answer, errors, converged = run.answer, run.answer.errors, run.status == Status.CONVERGED
         better = (
@@ -205,29 +205,29 @@ class InteriorSolver:
         task = self.method._task(request.objective, self.x, request.tol, request.max_steps)
         self.task = task._replace(deadline=request.deadline)
 
-    def init(self) -> Run:
+    def init(self) -> PathRun:
         run, start = self.method._open(self.task), self.start.x
         old = start.iterates.own.get("run") if isinstance(start, State) else None
         if checks.layout(old) == checks.layout(run):
             return _resumed(self.task, run, tree.cast_like(old, run))
         return run
 
-    def step(self, run: Run) -> Run:
+    def step(self, run: PathRun) -> PathRun:
         if self.request.horizon == 0:
             return run._replace(status=jnp.full_like(run.status, Status.MAX_STEPS))
         return one_round(self.task, run)
 
-    def summary(self, run: Run) -> Summary:
+    def summary(self, run: PathRun) -> Summary:
         return Summary(run.steps, run.answer.errors.residual, run.status)
 
-    def conclude(self, run: Run) -> Result:
+    def conclude(self, run: PathRun) -> Result:
         state = blank_state(Method(), self.request.objective, self.x, self.frame)
         return self.method.result(
             self.task, state.replace(iterates=state.iterates.keeping(start=state.iterates.x)), run
         )
 
 
-def _resumed(task: Task, run: Run, old: Run) -> Run:
+def _resumed(task: Task, run: PathRun, old: PathRun) -> PathRun:
     """A run that was cut short goes on along its path. After one that converged, its face is tried first."""
     on_path = (old.status == Status.MAX_STEPS) & ~old.ignores_f & (old.steps > 0)
     path = old.path._replace(

@@ -47,7 +47,7 @@ class Answer(NamedTuple):
     errors: Errors
 
 
-class Run(NamedTuple):
+class PathRun(NamedTuple):
     path: Interior
     answer: Answer
     start: Array
@@ -96,7 +96,7 @@ def _first_path(task: Task, x: Array) -> Interior:
     return centred(problem, task.sides, x, wider)
 
 
-def first_run(task: Task, x: Array, status: Array) -> Run:
+def first_run(task: Task, x: Array, status: Array) -> PathRun:
     problem, zero = task.problem, jnp.int32(0)
     path, s, one = _first_path(task, _path_start(problem, x)), problem.K.times(x), jnp.ones((), x.dtype)
     value = problem.programme.value(x) + jnp.sum(problem.limits.penalty(s))
@@ -109,7 +109,7 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
     answer = Answer(x, path.y, jnp.zeros(len(s), np.int32), zero > 0, errors)
     ceiling = jnp.where(feasible & ~jnp.isnan(value), value, np.inf)
     origin = problem.programme.absolute(jnp.zeros_like(x))
-    return Run(
+    return PathRun(
         path,
         answer,
         x,
@@ -125,7 +125,7 @@ def first_run(task: Task, x: Array, status: Array) -> Run:
     )
 
 
-def take_step(task: Task, run: Run) -> Run:
+def take_step(task: Task, run: PathRun) -> PathRun:
     """The round ends early once the gap has fallen enough, or if the iterate runs away."""
     problem = task.problem
     new, steps = newton_step(problem, task.sides, run.path, ~run.ignores_f), run.steps + 1
@@ -136,7 +136,7 @@ def take_step(task: Task, run: Run) -> Run:
     return run._replace(path=tree.where(finite, new, run.path), steps=steps, due=due)
 
 
-def _finished(task: Task, run: Run) -> Finish:
+def _finished(task: Task, run: PathRun) -> Finish:
     """On the face that the path shows, or on that of a warm start."""
     now, warm = run.path, run.answer.on_face
     x, y, piece = tree.where(
@@ -149,7 +149,7 @@ def _finished(task: Task, run: Run) -> Finish:
     )
 
 
-def _off_the_face(task: Task, run: Run) -> tuple[Answer, Array, Array]:
+def _off_the_face(task: Task, run: PathRun) -> tuple[Answer, Array, Array]:
     """The point of the path; and whether it shows an empty set, or a ray."""
     problem, now = task.problem, run.path
     return (
@@ -159,12 +159,12 @@ def _off_the_face(task: Task, run: Run) -> tuple[Answer, Array, Array]:
     )
 
 
-def _is_above_the_start(problem: RowProblem, run: Run, answer: Answer) -> Array:
+def _is_above_the_start(problem: RowProblem, run: PathRun, answer: Answer) -> Array:
     close = problem.eps**0.5
     return answer.errors.value > run.ceiling + close * (jnp.abs(run.ceiling) + close * problem.energy)
 
 
-def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
+def _next_path(task: Task, run: PathRun, ray: Array, narrows: Array) -> PathRun:
     """A new goal begins a new path: far out on a ray, rounding would hide a constraint that cannot be met. So
     does a local minimum above a feasible start, and that path `narrows`, to keep nearer to the start."""
     used_up = (run.rounds == _ROUNDS) & (run.status == Status.RUNNING)
@@ -180,7 +180,7 @@ def _next_path(task: Task, run: Run, ray: Array, narrows: Array) -> Run:
     return run._replace(path=path, spread=spread, goal=goal, gap=path.gap, due=run.steps + _STEPS)
 
 
-def end_round(task: Task, run: Run) -> Run:
+def end_round(task: Task, run: PathRun) -> PathRun:
     """A point of the path is claimed only if a second finish has failed too."""
     end, running = _finished(task, run), run.status == Status.RUNNING
     on_face, steps = end.errors.are_small(task.tol), run.steps + end.passes
@@ -208,8 +208,8 @@ def end_round(task: Task, run: Run) -> Run:
     )
 
 
-def one_round(task: Task, run: Run) -> Run:
-    def restored(carry: tuple[Interior, Array, Array]) -> Run:
+def one_round(task: Task, run: PathRun) -> PathRun:
+    def restored(carry: tuple[Interior, Array, Array]) -> PathRun:
         return run._replace(path=carry[0], steps=carry[1], due=carry[2])
 
     def step(carry: tuple[Interior, Array, Array]) -> tuple[Interior, Array, Array]:
@@ -245,4 +245,4 @@ def central_point(task: Task, x: Array, kappa: Array, wanted: Array) -> tuple[In
     return end, found
 
 
-exportable(Answer, Errors, Interior, Run)
+exportable(Answer, Errors, Interior, PathRun)

@@ -86,7 +86,7 @@ class Progress(NamedTuple):
     futile_rise: Array  # of sigma, since Kx last came nearer to s; -inf after a new start
 
 
-class Iterate(NamedTuple):
+class OuterIterate(NamedTuple):
     at: Evaluation  # of f
     s: Tree
     u: Tree
@@ -151,7 +151,7 @@ def _rises_by_row(fixed: Fixed, residual: Tree, u: Tree) -> Tree:
     return jax.tree.map(lambda need: jnp.clip(growth * need / _NEAR_WORST, 1, growth), need)
 
 
-def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> Array:
+def _next_rho(fixed: Fixed, old: OuterIterate, errors: Residuals, escaped: Array) -> Array:
     rho, growth = old.controls.rho, fixed.policy.growth
     falls = fixed.factorises | (errors.pull * errors.norm_x > errors.gap)
     lower = jnp.maximum(jnp.where(falls, rho / growth, rho), fixed.request.objective.eps / 8)
@@ -160,7 +160,7 @@ def _next_rho(fixed: Fixed, old: Iterate, errors: Residuals, escaped: Array) -> 
     return jnp.where(escaped, holding, jnp.where(old.has_ray, rho, lower))
 
 
-def _progress(old: Iterate, penalties: Tree, rho: Array, seen: Assessment) -> Progress:
+def _progress(old: OuterIterate, penalties: Tree, rho: Array, seen: Assessment) -> Progress:
     """An iteration that tries a new sigma or rho is not idle, unless the point is already accurate."""
     before = old.progress
     improved = seen.error < _IMPROVEMENT * before.least_error
@@ -175,7 +175,7 @@ def _progress(old: Iterate, penalties: Tree, rho: Array, seen: Assessment) -> Pr
 
 
 def next_controls(
-    fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, seen: Assessment, x: Tree
+    fixed: Fixed, old: OuterIterate, new: OuterIterate, inner: Inner, seen: Assessment, x: Tree
 ) -> tuple[Controls, Progress]:
     objective, policy, was, errors = fixed.request.objective, fixed.policy, old.controls, new.errors
     penalty = _next_penalty(fixed, was.penalty, errors, inner, seen)

@@ -22,7 +22,7 @@ from ..proximal.directions import CHOLESKY, solver_for
 from ..proximal.rounds import ProximalSolver, takes_newton_steps
 from ..proximal.run import Loop
 from ..request import Request, Start
-from .controls import IDLE_TO_SETTLE, Assessment, Fixed, Inner, Iterate, natural_penalty, next_controls
+from .controls import IDLE_TO_SETTLE, Assessment, Fixed, Inner, OuterIterate, natural_penalty, next_controls
 from .lagrangian import Lagrangian, has_kinks, snapped
 from .rescue import finds_empty_set, finds_ray, has_strayed, is_drifting, out_of_a_trap, seeking_feasibility
 from .rule import GainRule
@@ -31,7 +31,7 @@ _NEWTON_STEPS = 150  # in one inner problem
 _IDLE_TO_STALL = 12  # iterations with no progress
 
 
-def _minimise(fixed: Fixed, old: Iterate) -> Inner:
+def _minimise(fixed: Fixed, old: OuterIterate) -> Inner:
     (request, scales, squares, *_), (penalty, _, rho, goal, strict) = fixed, old.controls
     objective, x, proximal = request.objective, old.at.point.x, tree.scale(rho, scales.columns)
     sigma = old.controls.sigma(scales)
@@ -57,7 +57,7 @@ def _minimise(fixed: Fixed, old: Iterate) -> Inner:
     return Inner(lagrangian, outcome, escaped)
 
 
-def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, Array]:
+def _updated(fixed: Fixed, old: OuterIterate, inner: Inner) -> tuple[OuterIterate, Tree, Array]:
     """The next point and multipliers, with their residuals. Also x before it was put on its kinks, and the
     fall in F that a kink about to let go may hide."""
     objective, scales, terms = fixed.request.objective, fixed.scales, fixed.squares.terms
@@ -72,9 +72,9 @@ def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, A
     x = x if has_kinks(objective.apart().g) else tree.add(x, 1, step)
 
     # A solution at 0 has no scale to be relative to, so an x or u that has shrunk to rounding becomes 0.
-    dust = STALL_ROUNDINGS * eps * old.reach
-    no_x = fixed.allows_zero & (norm(tree.times(root, x)) <= dust)
-    no_u = no_x & (norm(tree.over(u, tree.sqrt(scales.rows))) <= dust)
+    negligible = STALL_ROUNDINGS * eps * old.reach
+    no_x = fixed.allows_zero & (norm(tree.times(root, x)) <= negligible)
+    no_u = no_x & (norm(tree.over(u, tree.sqrt(scales.rows))) <= negligible)
     x, last = tree.where(no_x, tree.zeros_like((x, last)), (x, last))
     s = tree.where(no_x, terms.nearest_in_domain(terms.K(x)), s)
     u, left = tree.where(no_u, tree.zeros_like((u, left)), (u, left))
@@ -88,7 +88,7 @@ def _updated(fixed: Fixed, old: Iterate, inner: Inner) -> tuple[Iterate, Tree, A
     return new, x, objective.number(norm(tree.over(left, root))) * errors.norm_x
 
 
-def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Array) -> Assessment:
+def _assess(fixed: Fixed, old: OuterIterate, new: OuterIterate, inner: Inner, hidden: Array) -> Assessment:
     request, errors, gain, strict = fixed.request, new.errors, inner.outcome.gain, old.controls.strict
     promise = over_limits(request.objective, errors, fixed.allowances[1])
     is_slow = (errors.primal > fixed.policy.contraction * old.errors.primal) | inner.escaped
@@ -109,7 +109,7 @@ def _assess(fixed: Fixed, old: Iterate, new: Iterate, inner: Inner, hidden: Arra
     return Assessment(aim.worst, promise, accurate, reached, is_slow, dual_is_worst)
 
 
-def outer_iteration(fixed: Fixed, first: Iterate, old: Iterate) -> Iterate:
+def outer_iteration(fixed: Fixed, first: OuterIterate, old: OuterIterate) -> OuterIterate:
     request, linear, last = fixed.request, fixed.squares.terms.linear, old.at.point.x
     if not linear:
         squares = Squares.of(request.objective, last, fixed.factorises)

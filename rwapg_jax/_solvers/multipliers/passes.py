@@ -18,7 +18,7 @@ from ...prox._base import Term, Zero, peak
 from ...prox._composed import nearest_in_domain
 from ..driver import Summary, advance
 from ..request import Request
-from .controls import Controls, Fixed, Iterate, Progress
+from .controls import Controls, Fixed, OuterIterate, Progress
 from .lagrangian import OF_G, distance_from_domain, has_kinks
 from .outer import outer_iteration
 from .primal_dual import Opening, Proposal, first_phase
@@ -54,7 +54,7 @@ def _allows_zero(objective: Objective, scales: Scales, x: Tree) -> Array:
     return inside & jnp.isfinite(objective.smooth(objective.point(zero)))
 
 
-def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
+def _first_iterate(fixed: Fixed, opening: Opening) -> OuterIterate:
     """From a point that is near, the first iteration is to back the claim."""
     objective, policy = fixed.request.objective, fixed.policy
     (at, s, u, errors, steps, status), penalty, near = opening
@@ -68,7 +68,7 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
     controls = Controls(penalty, tree.filled(u, penalty) if fixed.factorises else None, rho * one, goal, near)
     errors = errors._replace(primal=0 * one)
     progress = Progress(0 * one, np.inf * one, 0 * steps, one)
-    return Iterate(
+    return OuterIterate(
         at, s, u, errors, controls, progress, errors.norm_x + errors.slopes, steps < 0, steps, status
     )
 
@@ -76,12 +76,12 @@ def _first_iterate(fixed: Fixed, opening: Opening) -> Iterate:
 class _OuterIterations(NamedTuple):
     request: Request
     fixed: Fixed
-    first: Iterate
+    first: OuterIterate
 
-    def step(self, old: Iterate) -> Iterate:
+    def step(self, old: OuterIterate) -> OuterIterate:
         return outer_iteration(self.fixed, self.first, old)
 
-    def summary(self, now: Iterate) -> Summary:
+    def summary(self, now: OuterIterate) -> Summary:
         return Summary(now.steps, now.errors.plain_primal, now.status)
 
 

@@ -147,7 +147,7 @@ def first_phase(request: Request, scales: Scales, opening: Proposal, factorises:
         patient = blocks.taken < jnp.minimum(2 * blocks.improved_at + _GRACE, budget)
         return (blocks.now.status == Status.RUNNING) & patient & (factorises | ~blocks.near)
 
-    def advance(old: _Blocks) -> _Blocks:
+    def next_block(old: _Blocks) -> _Blocks:
         count = jnp.where(going(old), jnp.maximum(_BLOCK, old.taken // _PART), 0)
         penalty = 1 / (old.t * old.square)
         sigma = tree.scale(penalty, scales.rows)
@@ -182,7 +182,7 @@ def first_phase(request: Request, scales: Scales, opening: Proposal, factorises:
     start = _Blocks(
         opening, t, jnp.bool_(False), t, L, square, zero, objective.number(np.inf), zero, jnp.bool_(True)
     )
-    end = while_loop(going, advance, start)
+    end = while_loop(going, next_block, start)
     # On an empty set u grows without limit, until the rounding of K'u swamps f. That is no warm start.
     usable = end.u_is_steady | end.near | (end.now.status != Status.RUNNING)
     return Opening(end.now._replace(u=tree.where(usable, end.now.u, opening.u)), end.penalty, end.near)

@@ -10,7 +10,7 @@ from ..._jax.loops import once_if
 from ..._jax.scalars import norm
 from ..._jax.tree import Tree
 from ...status import Status
-from .controls import Fixed, Iterate
+from .controls import Fixed, OuterIterate
 from .lagrangian import distance_from_domain
 
 # A nonlinear constraint's violation has local minima. A run that sits in one while sigma rises by this
@@ -19,7 +19,7 @@ from .lagrangian import distance_from_domain
 _TRAPPED = 1e4
 
 
-def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
+def has_strayed(fixed: Fixed, old: OuterIterate, x: Tree) -> Array:
     """Whether x is further from the constraints than any step of the last point's own size could take it.
     Off its constraints, f may fall faster than the penalty rises: Birgin and Martínez (2014) call that
     greediness."""
@@ -27,7 +27,7 @@ def has_strayed(fixed: Fixed, old: Iterate, x: Tree) -> Array:
     return ~(now <= 2 * before + jnp.maximum(old.errors.norm_x, old.errors.slopes))
 
 
-def finds_empty_set(fixed: Fixed, old: Iterate, x: Tree, suspected: Array) -> Array:
+def finds_empty_set(fixed: Fixed, old: OuterIterate, x: Tree, suspected: Array) -> Array:
     """Where the constraints cannot be met, x tends to the point that is nearest to them in the weights
     sigma."""
     terms = fixed.squares.terms
@@ -39,13 +39,13 @@ def finds_empty_set(fixed: Fixed, old: Iterate, x: Tree, suspected: Array) -> Ar
     )
 
 
-def is_drifting(fixed: Fixed, new: Iterate, move: Tree) -> Array:
+def is_drifting(fixed: Fixed, new: OuterIterate, move: Tree) -> Array:
     """Whether the move was much of x, or the proximal term alone holds back much of F."""
     errors, length = new.errors, norm(tree.times(tree.sqrt(fixed.scales.columns), move))
     return (2 * length > errors.norm_x) | (2 * errors.pull * errors.norm_x > errors.size)
 
 
-def finds_ray(fixed: Fixed, first: Iterate, old: Iterate, move: Tree, suspected: Array) -> Array:
+def finds_ray(fixed: Fixed, first: OuterIterate, old: OuterIterate, move: Tree, suspected: Array) -> Array:
     base = (first if fixed.squares.terms.linear else old).at.point.x
     return once_if(
         suspected & ~old.has_ray,
@@ -54,7 +54,9 @@ def finds_ray(fixed: Fixed, first: Iterate, old: Iterate, move: Tree, suspected:
     )
 
 
-def out_of_a_trap(first: Iterate, old: Iterate, new: Iterate, violation: Array) -> Iterate:
+def out_of_a_trap(
+    first: OuterIterate, old: OuterIterate, new: OuterIterate, violation: Array
+) -> OuterIterate:
     """For nonlinear constraints. `violation` is over what is allowed."""
     rise = new.controls.penalty / old.controls.penalty
     is_held, before = (new.errors.primal > old.errors.primal / 2) & (violation > 1), old.progress.futile_rise
@@ -70,7 +72,7 @@ def out_of_a_trap(first: Iterate, old: Iterate, new: Iterate, violation: Array) 
     return tree.where(trapped, again, new._replace(progress=new.progress._replace(futile_rise=futile)))
 
 
-def seeking_feasibility(first: Iterate, new: Iterate, ray: Array) -> Iterate:
+def seeking_feasibility(first: OuterIterate, new: OuterIterate, ray: Array) -> OuterIterate:
     """Far out on a ray, rounding would hide a constraint that cannot be met. So once one is found, a feasible
     point is sought afresh, with rho holding x near the start."""
     controls = first.controls._replace(rho=jnp.ones_like(first.controls.rho))

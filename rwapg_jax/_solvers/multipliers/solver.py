@@ -55,7 +55,7 @@ def scaled_rows(
     return ScaledRows(s, scales, natural_penalty(errors), jnp.where(inside, 0, errors.plain_violation))
 
 
-class Run(NamedTuple):
+class MultiplierRun(NamedTuple):
     last: Proposal
     scales: Scales  # in which its errors are measured
     at_start: Residuals
@@ -85,7 +85,7 @@ def _have_moved(old: Scales, new: Scales) -> Array:
     return tree.greatest(jax.tree.map(lambda r: jnp.maximum(r, 1 / r), ratios)) > _MOVED
 
 
-def _checked(request: Request, run: Run, scales: Scales) -> Proposal:
+def _checked(request: Request, run: MultiplierRun, scales: Scales) -> Proposal:
     """The last proposal in the scales of its own point. It is `RUNNING` if another pass is to begin there."""
     objective, last, is_first = request.objective, run.last, run.passes == 0
     stalled = last.status == Status.STALLED
@@ -143,12 +143,12 @@ class MultiplierSolver:
         self.inner = inner_objective(request.objective, x, self.factorises)
         self.first = _first_proposal(request, x, start)
 
-    def init(self) -> Run:
+    def init(self) -> MultiplierRun:
         at, u = self.first.at, self.first.u
         scales = tree.filled(Scales(u, at.point.x, None), 1)
-        return Run(self.first, scales, self.first.errors, jnp.int32(0), jnp.int32(Status.RUNNING))
+        return MultiplierRun(self.first, scales, self.first.errors, jnp.int32(0), jnp.int32(Status.RUNNING))
 
-    def step(self, run: Run) -> Run:
+    def step(self, run: MultiplierRun) -> MultiplierRun:
         request, at = self.asked, run.last.at
         squares = Squares.of(self.inner, at.point.x, self.factorises)
         scales = balanced_scales(self.inner, at, run.last.u, squares)
@@ -157,7 +157,7 @@ class MultiplierSolver:
         runs = request.horizon > 0 and (run.status == Status.RUNNING) & (begun.status == Status.RUNNING)
         end = once_if(runs, lambda: one_pass(request, self.inner, scales, squares, begun), begun)
         status = jnp.where(runs & _needs_checking(request, own, end.status), Status.RUNNING, end.status)
-        return Run(
+        return MultiplierRun(
             end,
             own._replace(of_f=None),
             tree.where(run.passes == 0, begun.errors, run.at_start),
@@ -165,10 +165,10 @@ class MultiplierSolver:
             status,
         )
 
-    def summary(self, run: Run) -> Summary:
+    def summary(self, run: MultiplierRun) -> Summary:
         return Summary(run.last.steps, run.last.errors.plain_primal, run.status)
 
-    def conclude(self, run: Run) -> Result:
+    def conclude(self, run: MultiplierRun) -> Result:
         objective, (at, s, u, errors, steps, status) = self.request.objective, run.last
         x, converged = at.point.x, status == Status.CONVERGED
         residual = jnp.maximum(errors.plain_primal, errors.plain_dual)

@@ -15,12 +15,12 @@ from ..._model.fixed_point import Map, Scaling, gradient_mapping, scaling_at
 from ..._model.local import Model
 from ..._model.metric import (
     Extremes,
-    credible,
     extremes,
     gives_diagonal,
     inverse,
     known_curvatures,
     probed_curvatures,
+    raised_on_tails,
     renewed_metric,
     steps_in,
 )
@@ -179,7 +179,7 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
             loop, run, at, hessian, start is not None and start.curvatures is not None
         )
         if loop.newton and not (objective.f.quadratic or gives_diagonal(objective, at)):
-            curvatures = credible(curvatures, at)
+            curvatures = raised_on_tails(curvatures, at)
         run, span = run._replace(curvatures=curvatures), extremes(curvatures, at)
         if loop.renews_metric:
             run = _adapted(loop, run, at, span, penalty, is_origin)

@@ -30,9 +30,8 @@ from .steps import take_steps
 from .working_set.tableau import LARGEST_WHOLE, Tableau, Weights, optimise
 
 _PATIENCE = 4  # After a try that gained nothing, the run must grow so many times as long.
-_WAIT_TOGETHER = (
-    4096  # steps, where a whole batch pays for one member's try. Only a jammed run lasts so long.
-)
+# Steps, where a whole batch pays for one member's try. Only a jammed run lasts so long.
+_WAIT_TOGETHER = 4096
 _PASSES = 40  # that a step makes over x, beside the work of f
 
 

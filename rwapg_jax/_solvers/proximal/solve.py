@@ -22,13 +22,13 @@ from .rounds import ProximalSolver
 from .run import Run
 
 # Unoptimised code takes under a millisecond for a few passes over so many entries.
-_BRIEF_VECTOR = 20_000
-_BRIEF_DATA = 2_000_000
+_SMALL_VECTOR = 20_000
+_SMALL_DATA = 2_000_000
 
 
 def _is_small(request: Request, x: Tree) -> bool:
     sizes = [np.size(leaf) for leaf in jax.tree.leaves(request.objective)]
-    return tree.size(x) <= _BRIEF_VECTOR and max(sizes, default=0) <= _BRIEF_DATA
+    return tree.size(x) <= _SMALL_VECTOR and max(sizes, default=0) <= _SMALL_DATA
 
 
 def _point_apart(start: Tree, frame: Frame) -> Tree:
@@ -91,16 +91,20 @@ def run_to_end(request: Request, start: Start, frame: Frame) -> Result:
         if tiers := working_sets.plan(apart, jax.eval_shape(_point_apart, start.x, frame)):
             if start.at is not None:
                 return _rounds_after_guess(request, start, frame, tiers)
-            x, brief = start.x, _is_small(request, start.x)
+            x, unoptimised = start.x, _is_small(request, start.x)
             if isinstance(x, State) or frame.layout is not None:
-                x = call_compiled(_point_apart, x, frame, brief=brief)
+                x = call_compiled(_point_apart, x, frame, unoptimised=unoptimised)
 
             def joined(start: Start) -> Start:
-                return start if frame.layout is None else call_compiled(_joined, start, frame, brief=brief)
+                return (
+                    start
+                    if frame.layout is None
+                    else call_compiled(_joined, start, frame, unoptimised=unoptimised)
+                )
 
             def prepare(start: Start) -> None:
                 if is_eager():
                     compile_ahead(_first_rounds, request, joined(start), frame)
 
-            start = joined(working_sets.presolve(apart, x, tiers, brief, prepare))
+            start = joined(working_sets.presolve(apart, x, tiers, unoptimised, prepare))
     return _rounds(request, start, frame)

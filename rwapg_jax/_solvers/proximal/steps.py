@@ -95,4 +95,6 @@ def take_steps(loop: Loop, run: Run, model: Model, direction: Direction | None, 
         )
         return running & (taken < run.plan.length) & ~early & ~is_giving_up(loop, now)
 
-    return after(take_blocks(loop.method, loop.objective, run.stepping, loop.max_steps - run.steps, goes_on))
+    most = loop.max_steps - run.steps
+    most = most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)
+    return after(take_blocks(loop.method, loop.objective, run.stepping, most, goes_on))

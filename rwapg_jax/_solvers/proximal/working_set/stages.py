@@ -23,12 +23,14 @@ class Stage(NamedTuple):
     options: tuple[tuple[str, Any], ...] = ()
     # Whether `run` may be called on every turn: it is always due in its place, or does nothing unless it is.
     always: bool = False
-    brief: bool = False  # as in `call_compiled`
+    unoptimised: bool = False  # as in `call_compiled`
 
 
 def expect(stage: Stage, context: Tree, carry: Any) -> bool:
     """Note that a stage is all but sure to be reached. Returns whether that set it compiling."""
-    return is_eager() and compile_ahead(stage.run, context, carry, brief=stage.brief, **dict(stage.options))
+    return is_eager() and compile_ahead(
+        stage.run, context, carry, unoptimised=stage.unoptimised, **dict(stage.options)
+    )
 
 
 def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
@@ -37,7 +39,9 @@ def run_stages(stages: Sequence[Stage], context: Tree, carry: Any) -> Any:
         by_task = {stage.task: stage for stage in stages}
         while (task := int(carry.task)) != DONE:
             stage = by_task[task]
-            carry = call_compiled(stage.run, context, carry, brief=stage.brief, **dict(stage.options))
+            carry = call_compiled(
+                stage.run, context, carry, unoptimised=stage.unoptimised, **dict(stage.options)
+            )
         return carry
 
     def turn(carry: Any) -> Any:

@@ -304,12 +304,12 @@ def _as_start(request: Request, screening: Screening) -> Start:
 
 
 def presolve(
-    request: Request, x: Tree, tiers: tuple[Tier, ...], brief: bool, prepare: Callable[[Start], object]
+    request: Request, x: Tree, tiers: tuple[Tier, ...], unoptimised: bool, prepare: Callable[[Start], object]
 ) -> Start:
     """`prepare` is shown a start like the result, while the first tier compiles."""
-    survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, brief=brief)
+    survey = Stage(_SURVEY, _survey, (("tiers", tiers),), always=True, unoptimised=unoptimised)
     rounds = [Stage(k, _round, (("tier", tier), ("task", k))) for k, tier in enumerate(tiers, 1)]
-    screening = call_compiled(_open, request, x, brief=brief)
+    screening = call_compiled(_open, request, x, unoptimised=unoptimised)
     if expect(rounds[0], request, screening):
         prepare(_as_start(request, screening))
     return _as_start(request, run_stages([survey, *rounds], request, screening))
