@@ -76,12 +76,15 @@ def spent(found, axis, accuracy):
     }
 
 
-def over_the_best_rival(found, axis, accuracy):
-    """If no rival arrived, one counts as arriving at its last step, which flatters it."""
-    costs = spent(found, axis, accuracy)
-    ours = costs.pop(OURS)
-    best = min(costs.values())
-    return ours / (best if best < np.inf else min(found.cost(name, axis).max() for name in costs))
+def over_the_best_rival(results, axis, accuracy):
+    """For each problem that some method solved. One that never arrived counts as arriving at its last
+    step."""
+    for found in results.values():
+        costs = spent(found, axis, accuracy)
+        if min(costs.values()) < np.inf:
+            ours = min(costs.pop(OURS), found.cost(OURS, axis).max())
+            best = min(costs.values())
+            yield ours / (best if best < np.inf else min(found.cost(name, axis).max() for name in costs))
 
 
 def plot(results, file):
@@ -104,11 +107,15 @@ def main():
         results[name] = run(case)
         counts = [spent(results[name], "gradients", accuracy) for accuracy in ACCURACIES]
         row(name, *("; ".join(f"{c[m]:.0f}".replace("inf", "–") for c in counts) for m in counts[0]))
-    header("The default over the best rival", "Geometric mean", f"Problems won, of {len(results)}")
+    header("The default over the best rival", "Geometric mean", "Problems won")
     for axis in "gradients", "seconds":
         for accuracy in ACCURACIES:
-            ratios = np.array([over_the_best_rival(found, axis, accuracy) for found in results.values()])
-            row(f"{axis} to {accuracy:g}", f"{geometric_mean(ratios):.2f}", np.sum(ratios <= 1))
+            ratios = np.array(list(over_the_best_rival(results, axis, accuracy)))
+            row(
+                f"{axis} to {accuracy:g}",
+                f"{geometric_mean(ratios):.2f}",
+                f"{np.sum(ratios <= 1)} of {len(ratios)}",
+            )
     if "--plot" in sys.argv:
         plot(results, sys.argv[-1])
 

@@ -66,10 +66,8 @@ class Problem:
     @own_rules()
     def value(self, x: Tree) -> Array:
         """F(x) = f(x) + g(x)."""
-        objective, x, _ = self._bind(x, "x")
-        return objective.smooth(objective.point(x)) + objective.number(
-            self.g(x) if self.g.has_value else float("nan")
-        )
+        g, (objective, x, _) = self._penalty_at(x, "x"), self._bind(x, "x")
+        return objective.smooth(objective.point(x)) + objective.number(g(x) if g.has_value else float("nan"))
 
     @own_rules()
     def gradient(self, x: Tree) -> Tree:
@@ -106,15 +104,19 @@ class Problem:
         x, held = set_aside(x)
         return replicated(variable(x, name)), Frame(held)
 
+    def _penalty_at(self, x: Tree, name: str) -> Penalty:
+        """If f has no labels, g follows those of x."""
+        if self._labels[0] is not None or row_labels(x) is None or self._written is None:
+            return self.g
+        return self._written._matched(row_labels(x), column_labels(x), name)
+
     def _matched(self, values: Tree, name: str) -> Tree:
         """Numbers for each variable, as plain arrays."""
         return unlabelled(values, *self._labels, name=name, target="the columns of f")
 
     def _bind(self, x: Tree, name: str = "x0", others: Tree = None) -> tuple[Objective, Tree, Frame]:
         """F staged at x. Under `shard_map`, x comes to differ between shards wherever F or `others` does."""
-        g = self.g
-        if self._labels[0] is None and row_labels(x) is not None and self._written is not None:
-            g = self._written._matched(row_labels(x), column_labels(x), name)
+        g = self._penalty_at(x, name)
         x, frame = self._variable(in_order_of(x, *self._labels), name)
         f = self.f if isinstance(self.f, Smooth) else function(self.f, self.args, self.has_aux, x, frame.held)
         if isinstance(f, LinearLoss) and f.intercept:

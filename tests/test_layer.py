@@ -85,7 +85,7 @@ def test_a_truncated_derivative_is_that_of_the_last_steps():
 def test_at_convergence_the_derivative_is_the_solutions(derivative):
     best = P.minimiser()
     on = P.A[:, best != 0]
-    slope = jax.jacrev(lambda weight: lasso(weight, steps=900, derivative=derivative).x)(P.weight)
+    slope = jax.jacrev(lambda weight: lasso(weight, steps=1500, derivative=derivative).x)(P.weight)
     assert_allclose(slope[best != 0], -np.linalg.solve(on.T @ on, np.sign(best[best != 0])), rtol=1e-5)
 
 

@@ -14,7 +14,7 @@ import rwapg_jax as rw
 from rwapg_jax import prox
 
 pytestmark = pytest.mark.usefixtures("single_precision")
-SWEEP = np.linspace(-0.04, 0.04, 81)
+SWEEP = np.linspace(-0.04, 0.04, 201)
 
 
 def miss(loss):

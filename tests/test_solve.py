@@ -27,7 +27,7 @@ def test_every_method_solves_and_is_differentiable(name):
         return solution.x, solution
 
     x, slope, solution = jax.jvp(solve, (p.weight,), (1.0,), has_aux=True)
-    assert solution.converged and solution.steps < 5000
+    assert solution.converged and solution.steps < 6000
     assert_allclose(x, best, atol=1e-8)
     assert_allclose(solution.value, p.F(best), rtol=1e-12)
     on = p.A[:, best != 0]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from . import checks, tree
 from .compiling import call_compiled, is_eager
@@ -98,21 +99,30 @@ def _check_adjoint(K: Staged, adjoint: Staged, x: Tree) -> None:
 
 
 def _paired(K: Staged, adjoint: Staged, x: Tree) -> Tree:
-    """K x. A linear solve is JAX's one operation that takes a transpose of our own and can also be batched
-    and differentiated to any order. This one maps (x, anything) to (0, K x)."""
-
-    def solve(_: Any, pair: Tree) -> Tree:
-        return tree.zeros_like(pair[0]), K(pair[0])
-
-    def transposed(_: Any, pair: Tree) -> Tree:
-        return jax.tree.map(jnp.conj, adjoint(jax.tree.map(jnp.conj, pair[1]))), tree.zeros_like(pair[1])
-
-    # The second part is never read, but JAX transposes a solve only if all of its input is linear in x.
-    entry = jnp.real(jax.tree.leaves(x)[0].ravel()[0])
-    blank = jax.tree.map(
-        lambda kind: jnp.broadcast_to(entry.astype(kind.dtype), kind.shape), jax.eval_shape(K, x)
+    """K x. A linear solve is JAX's one operation that takes a transpose of our own, and can also be batched
+    and differentiated to any order. It must be square, so x and K x each become one vector, padded with
+    zeros."""
+    K, adjoint = lax.stop_gradient((K, adjoint))
+    blank_x, blank_image = tree.zeros_like((x, jax.eval_shape(K, x)))
+    size, dtype = (
+        max(tree.size(x), tree.size(blank_image)),
+        jnp.result_type(*jax.tree.leaves((x, blank_image))),
     )
-    return lax.custom_linear_solve(lambda v: v, (x, blank), solve, transposed)[1]
+
+    def packed(values: Tree) -> Array:
+        return jnp.pad(ravel_pytree(values)[0].astype(dtype), (0, size - tree.size(values)))
+
+    def unpacked(v: Array, like: Tree) -> Tree:
+        flat, restore = ravel_pytree(like)
+        return restore((v if jnp.iscomplexobj(flat) else jnp.real(v))[: flat.size].astype(flat.dtype))
+
+    def solve(_: Any, v: Array) -> Array:
+        return packed(K(unpacked(v, blank_x)))
+
+    def transposed(_: Any, v: Array) -> Array:
+        return jnp.conj(packed(adjoint(unpacked(jnp.conj(v), blank_image))))
+
+    return unpacked(lax.custom_linear_solve(lambda v: v, packed(x), solve, transposed), blank_image)
 
 
 def transposable(function: Any, adjoint: Any, x: Tree) -> Map:

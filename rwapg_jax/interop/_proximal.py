@@ -142,7 +142,15 @@ def _before(g: Penalty, state: ProximalState, params: Tree) -> tuple[Tree, Tree]
 
 
 def _after(
-    g: Penalty, state: ProximalState, params: Tree, x: Tree, v: Tree, r: Tree, u: Tree, longest: Scalar
+    g: Penalty,
+    state: ProximalState,
+    params: Tree,
+    x: Tree,
+    v: Tree,
+    r: Tree,
+    u: Tree,
+    longest: Scalar,
+    alone: bool,
 ) -> tuple[Tree, ProximalState]:
     now = jax.tree.map(_square, (u, r))
     squares = _running_squares(state, now)
@@ -150,9 +158,10 @@ def _after(
     memory = jnp.minimum(1 + state.steps.astype(np.float32) / _UPDATES_PER_MEMORY, longest) if g.convex else 1
     x, v = _resolve(g, x, v, tree.cast_like(u, x), tree.scale(memory, _steps(g, x, *squares)))
     # A frozen leaf stays. Its v goes on changing, until the prox too would leave it there.
-    # So does one that has had gradients and no update yet, since only the first update will tell.
+    # So does one that has had gradients and no update yet, unless it is `alone`. Only the first update will
+    # tell.
     waits = jax.tree.map(lambda moved, given, r: (moved == 0) & ((given > 0) | jnp.any(r != 0)), *squares, r)
-    stays = jax.tree.map(jnp.logical_or, _is_frozen(*now), waits)
+    stays = jax.tree.map(lambda frozen, waits: frozen | (waits & (not alone)), _is_frozen(*now), waits)
     x = jax.tree.map(jnp.where, stays, _point(state, params), x)
     x = jax.tree.map(lambda leaf: jnp.where(all_valid(g), leaf, np.nan), x)
     updates, remainder = landing(params, x, g)
@@ -384,7 +393,8 @@ def proximal(
         extra = _tilted(extra, point, merged(v, tree.zeros_like(point)), residual) if extra else extra
         u, inner_state = inner.update(residual, state.inner_state, point, **extra)
         if has_part:
-            part, state = _after(exact, state, part, x, v, r, chosen(u, params), memory)
+            alone = len(jax.tree.leaves(params)) == 1
+            part, state = _after(exact, state, part, x, v, r, chosen(u, params), memory, alone)
             inner_state = _without_stored_value(inner_state)
         return merged(part, tree.cast_like(u, params)), _with_squares_like(state, stored)._replace(
             steps=optax.safe_increment(state.steps), inner_state=inner_state

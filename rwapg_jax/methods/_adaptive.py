@@ -158,7 +158,7 @@ class AdaptiveRwapg(Method):
     def fitted_metric(self, objective: Objective, x: Tree, metric: Tree) -> Tree:
         if self.weights is not None:
             weights = spread(self.weights, tree.filled(x, 1), "metric")
-            return lax.stop_gradient(usable_metric(objective, weights, peak(weights)))
+            return usable_metric(objective, weights, peak(weights))
         if not self.measures(objective):
             return None
         return tree.filled(x, 1) if metric is None else usable_metric(objective, metric)

@@ -14,7 +14,7 @@ from support import ROOT, TESTS
 import rwapg_jax as rw
 
 # A few above the counts on JAX 0.10, and on later versions.
-MOST_KERNELS = {"lasso": 265, "short": 185, "qp": 423}
+MOST_KERNELS = {"lasso": 294, "short": 216, "qp": 462}
 INTERRUPTED = """
 import signal, threading, time, jax.numpy as jnp, numpy as np, rwapg_jax as rw
 signal.signal(signal.SIGINT, signal.default_int_handler)

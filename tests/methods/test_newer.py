@@ -82,7 +82,8 @@ def test_the_default_matches_its_description():
         z = p.T(y, L)
         y_next = z + n / (n + 3) * (z - x)
         s, r = y_next - y, p.grad(y_next) - p.grad(y)
-        curvature = np.sum(r[s != 0] ** 2) / (s @ r)
+        felt = np.linalg.norm(r[s != 0])
+        curvature = min(felt**2 / (s @ r), 4 * felt / np.linalg.norm(s))
         if old.iterates.own["restarting"]:
             outcome, expected = "restart", (x, x)
         elif curvature > 2 * L or p.F(z) > p.F(x) + 1e-12:

@@ -264,7 +264,7 @@ BAD = {
     "needs matrices": lambda: prox.nuclear().prox(np.ones(3)),
     "needs 1-D": lambda: prox.tv1d().prox(np.ones((2, 2))),
     "needs a convex g": lambda: prox.conjugate(prox.l0()),
-    "of forward must be below": lambda: prox.orthogonal(prox.l1(), np.ones((2, 2))),
+    "forward must be orthogonal": lambda: prox.orthogonal(prox.l1(), np.ones((2, 2))),
     "separable's tree": lambda: prox.separable({"a": None}).prox({"b": 1.0}),
 }
 

@@ -102,10 +102,15 @@ def _assess(objective: Objective, model: Model, direction: Direction, old: Searc
 
 
 def search(
-    objective: Objective, model: Model, direction: Direction, wanted: Array, most: Array
+    objective: Objective,
+    model: Model,
+    direction: Direction,
+    wanted: Array,
+    most: Array,
+    otherwise: Evaluation,
 ) -> tuple[Search, Evaluation]:
-    """The search after `most` trials at the most, and f at the best of them. A direction that ignored the
-    trust region is first cut back to it."""
+    """The search after `most` trials at the most, and f at the best of them; or `otherwise`, if none gained.
+    A direction that ignored the trust region is first cut back to it."""
 
     def trial(carry: tuple[Search, Evaluation]) -> tuple[Search, Evaluation]:
         old, best = carry
@@ -115,7 +120,7 @@ def search(
 
     zero, tau = 0 * direction.radius, jnp.fmin(1, _STRIDE * direction.radius / direction.distance)
     first = Search(wanted, tau, zero, zero + np.inf, zero, zero, jnp.int32(0))
-    return while_loop(lambda carry: carry[0].going & (carry[0].trials < most), trial, (first, model.at))
+    return while_loop(lambda carry: carry[0].going & (carry[0].trials < most), trial, (first, otherwise))
 
 
 def next_radius(direction: Direction, search: Search, kinked: bool) -> Array:

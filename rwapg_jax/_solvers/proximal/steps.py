@@ -62,11 +62,12 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
 def _search(loop: Loop, run: Run, model: Model, direction: Direction, wanted: Array) -> Run:
     """The run at the best point along the direction. Each trial counts as a step."""
     objective, state = loop.objective, run.state
-    search, at = line_search.search(objective, model, direction, wanted, loop.max_steps - run.steps)
+    y = state.iterates.y._replace(value=model.at.value)  # The search works in its memory.
+    search, at = line_search.search(objective, model, direction, wanted, loop.max_steps - run.steps, y)
     moved, trials = search.best_tau > 0, search.trials
     fall, value = jnp.where(moved, -search.change, 0), at.value + objective.penalty_at_prox(at.point.x)
     state = state.replace(
-        iterates=loop.default.moved_to(state.iterates, at, value, moved),
+        iterates=loop.default.moved_to(state.iterates, at, value, moved)._replace(y=at.without_value()),
         steps=state.steps + trials,
     )
     plan = run.plan._replace(

@@ -34,7 +34,11 @@ from .prox import make_prox_from_projection, prox_none
 
 # JAXopt's update searches until it has moved. Ours stops at three trials, to stay differentiable.
 _TRIALS = 3
-_UNROLLED_STEPS = 500  # JAXopt's default. Unrolling needs a number of steps beforehand.
+
+
+class _LeftOut(int):
+    """JAXopt's default for `maxiter`. It limits only a run that is unrolled, which needs a number
+    beforehand."""
 
 
 class OptStep(NamedTuple):
@@ -91,7 +95,7 @@ class _Solver:
     value_and_grad: bool | Callable[..., Any]
     has_aux: bool
     stepsize: Any
-    maxiter: int | None
+    maxiter: int
     tol: Scalar
     acceleration: bool
     verbose: bool | int
@@ -128,7 +132,7 @@ class _Solver:
                 self.has_aux,
                 self._method(),
                 self.tol,
-                MAX_STEPS if self.maxiter is None else self.maxiter,
+                MAX_STEPS if isinstance(self.maxiter, _LeftOut) else self.maxiter,
                 self.verbose,
             )
         else:
@@ -142,7 +146,7 @@ class _Solver:
                 problem.f,
                 x0,
                 problem.g,
-                steps=_UNROLLED_STEPS if self.maxiter is None else self.maxiter,
+                steps=int(self.maxiter),
                 **options,
             )
         return OptStep(
@@ -203,7 +207,7 @@ class _Options:
     value_and_grad: bool | Callable[..., Any] = False
     has_aux: bool = False
     stepsize: Scalar | Callable[[Array], Scalar] = 0.0
-    maxiter: int | None = None
+    maxiter: int = _LeftOut(500)
     maxls: int = 15
     tol: Scalar = 1e-3
     acceleration: bool = True

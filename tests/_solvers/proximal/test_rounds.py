@@ -124,7 +124,9 @@ def count(function, *args, name=None):
     return sum(name in (None, eqn.primitive.name) for eqn in equations(jax.make_jaxpr(function)(*args).jaxpr))
 
 
-def test_the_program_holds_f_at_most_five_times():
+def test_the_program_holds_f_at_most_eight_times():
+    """To measure, search, step, judge a block, keep the rate and follow a ray; and twice for derivatives
+    alone."""
     x0 = jnp.zeros(100)
     assert (
         count(
@@ -132,7 +134,7 @@ def test_the_program_holds_f_at_most_five_times():
             x0,
             name="tanh",
         )
-        <= 5
+        <= 8
     )
 
 
