@@ -133,9 +133,9 @@ def sweep(request: Request, start: Tree, frame: Frame, lambdas: Array, family: S
         guesses, complete = follow_path(*lax.stop_gradient(given))
         request = request.replace(method=method.replace(working_set=not complete))
 
-    inner, loss = Frame(layout=frame.layout), objective.apart().f
+    inner = Frame(layout=frame.layout)
     # Folds need very different numbers of steps at one lambda, and on a CPU a batch gains too little to wait.
-    one_by_one = isinstance(loss, LinearLoss) and on_cpu()
+    one_by_one = objective.loss is not None and on_cpu()
 
     def one(x: Tree, inputs: tuple[Array, Start | None, Array | None]) -> tuple[Tree, Solution]:
         (factor, guess, found), begin = inputs, Start(x, jnp.int32(0), objective.number(0))

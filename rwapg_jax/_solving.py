@@ -20,7 +20,6 @@ from ._model.written import written_multipliers
 from ._solvers.choice import members_at_a_time, run, run_recorded, solver_name
 from ._solvers.interior.method import FaceRows
 from ._solvers.request import Request, Result, Start
-from .losses._linear import LinearLoss
 from .methods._scan import Recorder
 from .methods._state import Info
 from .solution import NON_FINITE_CONSTRAINT, Causes, Solution, describe
@@ -45,8 +44,8 @@ def deliver(
     """Warn of a failure that can be seen from here, and give x its keys and function leaves back."""
     objective = request.objective
     if is_concrete(solution.status):
-        codes, f = np.asarray(solution.status), objective.apart().f
-        if np.any(codes == Status.NO_MINIMISER) and isinstance(f, LinearLoss):
+        codes, f = np.asarray(solution.status), objective.loss
+        if np.any(codes == Status.NO_MINIMISER) and f is not None:
             solution = solution._because(Status.NO_MINIMISER, f.why_no_minimiser())
         if codes.ndim == 0 and codes == Status.INVALID_INPUT:
             solution = solution._because(Status.INVALID_INPUT, request.method.explain(solution.state))

@@ -90,7 +90,7 @@ def _known_sizes(objective: Objective, x: Tree, sizes: Tree) -> Tree:
     """The sizes against which a row is held. A projection by eigenvalues leaves in every entry the rounding
     of the largest, so no row can be asked to be nearer than that."""
     terms: Any = objective.terms
-    if not isinstance(objective.apart().g, PsdCone):
+    if not isinstance(objective.plain_g, PsdCone):
         return sizes
     share = 2 * VALUE_ROUNDINGS * objective.eps / PROMISE[objective.precision].violation
     return tree.add(sizes, share, term_sizes(terms.jacobian(x), tree.cast_like(tree.filled(x, peak(x)), x)))

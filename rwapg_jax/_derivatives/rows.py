@@ -124,7 +124,7 @@ def fixed_point_equation(objective: Objective, pair: Tree, record: Any) -> Equat
     )
     system = RowSystem.at(problem, x, point.y, fixed.value_and_grad(x)[1], problem.eps**0.25)
     weights = system.weights(compliance)
-    if not objective.apart().f.linear:  # At a vertex, no direction is free.
+    if not objective.f.linear:  # At a vertex, no direction is free.
         trusted &= ~_hides_a_price(system, point, trusted & ~record.unchecked)
 
     def size(a: Array, c: Array) -> Array:

@@ -24,6 +24,14 @@ class JoinedSmooth(Smooth):
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.f.quadratic
 
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.f.linear
+
+    @property
+    def nonnegative(self) -> bool:  # type: ignore[override]
+        return self.f.nonnegative
+
     def _apart(self, point: Point) -> Point:
         return point._replace(x=self.layout.split(point.x))
 

@@ -13,6 +13,7 @@ from .._jax.layout import Layout
 from .._jax.scalars import norm
 from .._jax.struct import Struct, static
 from .._jax.tree import Scalar, Tree
+from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation, Nothing, Point, Smooth
 from ..prox._base import Penalty, peak, spread
 from ..prox._combine import Weighted, is_nonnegative, is_zero
@@ -101,9 +102,18 @@ class Objective(Struct):
         if not isinstance(self.f, JoinedSmooth):
             return self
         terms = None if self.terms is None else self.terms.replace(layout=None)
-        return self.replace(
-            f=self.f.f, g=self.g.g if isinstance(self.g, JoinedPenalty) else self.g, terms=terms
-        )
+        return self.replace(f=self.f.f, g=self.plain_g, terms=terms)
+
+    @property
+    def loss(self) -> LinearLoss | None:
+        """f, if it is a loss on a linear model. It takes x with its leaves apart."""
+        f = self.f.f if isinstance(self.f, JoinedSmooth) else self.f
+        return f if isinstance(f, LinearLoss) else None
+
+    @property
+    def plain_g(self) -> Penalty:
+        """g as it acts on the leaves apart."""
+        return self.g.g if isinstance(self.g, JoinedPenalty) else self.g
 
     @property
     def exact(self) -> bool:
@@ -112,7 +122,7 @@ class Objective(Struct):
 
     @property
     def is_smooth(self) -> bool:
-        return self.exact and is_zero(self.g.g if isinstance(self.g, JoinedPenalty) else self.g)
+        return self.exact and is_zero(self.plain_g)
 
     @property
     def eps(self) -> float:
@@ -129,7 +139,7 @@ class Objective(Struct):
     @property
     def is_bounded_below(self) -> bool:
         """Whether that is known from the kinds of f and g."""
-        return self.apart().f.nonnegative and is_nonnegative(self.apart().g)
+        return self.f.nonnegative and is_nonnegative(self.plain_g)
 
     def number(self, value: Scalar) -> Array:
         return jnp.asarray(value, self.dtype)
@@ -166,7 +176,7 @@ class Objective(Struct):
 
     def penalty_at_prox(self, x: Tree) -> Array:
         """`penalty` at an output of the prox, which a set need not project again."""
-        is_inside = self.exact and is_set(self.g.g if isinstance(self.g, JoinedPenalty) else self.g)
+        is_inside = self.exact and is_set(self.plain_g)
         return self.number(0) if is_inside and self.has_value else self.penalty(x)
 
     def value(self, point: Point) -> Array:

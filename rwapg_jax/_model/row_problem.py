@@ -94,7 +94,7 @@ class RowProblem(NamedTuple):
         x = jnp.zeros_like(programme.x) if programme.objective.f.quadratic else programme.x
         K, H = RowMatrix.of(programme, sparse), entries_of(sparse)(programme.hessian(x), x)
         grad = programme.value_and_grad(x)[1]
-        if programme.objective.f.quadratic and not programme.objective.apart().f.linear:
+        if programme.objective.f.quadratic and not programme.objective.f.linear:
             programme = programme.about(_origin(programme, K, H, grad))
             grad += H.times(programme.origin)
         slope, bend = (jnp.nan_to_num(jnp.abs(v), posinf=0) for v in (grad, H.diagonal()))

@@ -24,7 +24,6 @@ from .._model.accuracy import unresolved_curvature
 from .._model.frame import Frame
 from .._model.objective import Objective
 from .._model.probe import CLEAR_ROUNDINGS
-from ..losses._linear import LinearLoss
 from ..methods._state import Iterates
 from ..prox._base import peak
 from ..prox._composed import nearest_in_domain
@@ -33,6 +32,7 @@ from .request import Outcome, Request, Result, Start
 
 _MOST_PRODUCTS = 200
 _OVERSHOOT = 1.05  # A measured curvature must exceed a fixed L by this before L takes the blame.
+_IN_RANGE = 1e-4  # of the length whose square overflows. A block of steps can carry x beyond that.
 _BEYOND = 1.05  # of the way from the start to x: further than any claim of accuracy allows
 
 
@@ -81,6 +81,7 @@ def _by_ray(objective: Objective, start: Tree, end: Outcome, curvatures: Tree, s
     failed = (status == Status.MAX_STEPS) | (status == Status.STALLED)
     curvatures = tree.zeros_like(jax.tree.map(jnp.abs, x)) if curvatures is None else curvatures
     d = _runaway_part(objective, tree.sub(x, start), curvatures, value)
+    d = tree.scale(jnp.fmin(1, _IN_RANGE * objective.huge**0.5 / peak(d)), d)
     if objective.f.quadratic and objective.g._constrains:
         d = once_if(failed & ~away, functools.partial(_flat_part, objective, end, d, curvatures), d)
     sizes = jax.tree.map(jnp.abs, d)
@@ -116,8 +117,7 @@ def _levels_off(objective: Objective, start: Tree, end: Outcome) -> Array:
 
 
 def _saturates(objective: Objective) -> bool:
-    f = objective.apart().f
-    return isinstance(f, LinearLoss) and f.saturates
+    return objective.loss is not None and objective.loss.saturates
 
 
 def _has_rays(objective: Objective) -> bool:
@@ -127,7 +127,7 @@ def _has_rays(objective: Objective) -> bool:
         return _saturates(objective) or (
             objective.has_value and not (objective.is_bounded_below and objective.f.quadratic)
         )
-    known = objective.f.quadratic or isinstance(objective.apart().f, LinearLoss)
+    known = objective.f.quadratic or objective.loss is not None
     return objective.terms.linear and (_saturates(objective) or (objective.has_value and not known))
 
 

@@ -96,7 +96,7 @@ def judge_primal_dual(request: Request, watch: Watch, x: Tree) -> Result:
     objective, now = request.objective, watch.state.iterates
     at, metric = objective.evaluate_at(x), tree.filled(x, 1) if now.metric is None else now.metric
     rows, columns = tree.scale(now.L, (spread(now.own["sigma"], tree.filled(now.u, 1), "step"), metric))
-    scales = Scales(rows, columns, tree.scale(1 - objective.apart().f.linear, columns))
+    scales = Scales(rows, columns, tree.scale(1 - objective.f.linear, columns))
     s, u = dual_pair(objective.terms, x, now.u, rows)
     errors = first_order_errors(objective, scales, at, s, u)
     status = first_of(

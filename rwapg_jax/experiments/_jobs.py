@@ -188,7 +188,7 @@ class Steps(Job):
     @property
     def has_bound(self) -> bool:  # type: ignore[override]
         x, one = self.batch.first, jnp.ones((), self.request.objective.dtype)
-        return jax.eval_shape(lambda: self.request.method.bound(1, one, one, x, x)) is not None
+        return jax.eval_shape(lambda L: self.request.method.bound(1, L, L, x, x), one) is not None
 
     @property
     def _at_once(self) -> int:

@@ -17,7 +17,6 @@ from .._jax.tree import Scalar, Tree
 from .._model import estimates
 from .._model.metric import steps_in
 from .._model.objective import Objective, evaluate_trial
-from ..losses._linear import LinearLoss
 from ..losses._smooth import Evaluation, Point
 from ..prox._base import peak
 from ..prox._composed import nearest_in_domain
@@ -78,7 +77,7 @@ class Continuous(Method):
         at = evaluate_trial(objective, objective.point(y), fresh.x)
         same = is_finite(at)
         going_on = old._replace(x=fresh.x, y=at if self.adapts(objective) else at.without_value())
-        if self.adapts(objective) or objective.apart().f.linear:
+        if self.adapts(objective) or objective.f.linear:
             change = tree.scale(
                 fresh.L / old.L, old.L**0 if old.metric is None else tree.over(fresh.metric, old.metric)
             )
@@ -162,7 +161,7 @@ class ContinuousFista(Continuous):
 
 def _in_domain(objective: Objective, y: Point) -> Point:
     """A set may be there to keep x where f is defined, so y keeps to it too."""
-    f, g = objective.apart().f, objective.g
-    if f.quadratic or isinstance(f, LinearLoss) or not (g._constrains and g.convex and g.has_value):
+    f, g = objective.f, objective.g
+    if f.quadratic or objective.loss is not None or not (g._constrains and g.convex and g.has_value):
         return y
     return objective.point(nearest_in_domain(g, y.x))

@@ -50,7 +50,7 @@ class PrimalDual(Continuous):
         return self
 
     def measured(self, objective: Objective, now: Iterates, at: Evaluation, kept: Scalar) -> Iterates:
-        x, is_flat = at.point.x, objective.apart().f.linear
+        x, is_flat = at.point.x, objective.f.linear
         if is_flat:
             now = now._replace(metric=estimates.column_metric(objective, x))
         else:

@@ -69,7 +69,7 @@ def _updated(fixed: Fixed, old: OuterIterate, inner: Inner) -> tuple[OuterIterat
     # At a penalty of 1, or where u is as large as Kx, the rounding of neither swamps the other.
     soft = inverse(tree.scale(jnp.minimum(natural_penalty(old.errors), 1), scales.rows))
     s, u, left = lagrangian.corrected(x, step, soft)
-    x = x if has_kinks(objective.apart().g) else tree.add(x, 1, step)
+    x = x if has_kinks(objective.plain_g) else tree.add(x, 1, step)
 
     # A solution at 0 has no scale to be relative to, so an x or u that has shrunk to rounding becomes 0.
     negligible = STALL_ROUNDINGS * eps * old.reach

@@ -13,7 +13,6 @@ from ..._jax.tree import Tree
 from ..._model.objective import Objective
 from ..._model.scaling import Scales, Squares
 from ..._model.terms import Terms
-from ...losses._linear import LinearLoss
 from ...prox._base import Term, Zero, peak
 from ...prox._composed import nearest_in_domain
 from ..driver import Summary, advance
@@ -30,8 +29,8 @@ def inner_objective(objective: Objective, x: Tree, factorises: bool) -> Objectiv
     """Where it can be, g too is taken as a term, through its envelope. Newton's step then crosses many of its
     kinks at once, where otherwise it would stop at each. But x may leave dom g on the way, so f must be
     defined everywhere, and the terms linear."""
-    f, g, terms = objective.apart().f, objective.apart().g, cast(Terms, objective.terms)
-    everywhere = f.quadratic or isinstance(f, LinearLoss) or not g._constrains
+    f, g, terms = objective.f, objective.plain_g, cast(Terms, objective.terms)
+    everywhere = f.quadratic or objective.loss is not None or not g._constrains
     if not (factorises and g._entrywise and g.has_value and everywhere and terms.linear and has_kinks(g)):
         return objective
     last = Terms.of([Term(g, lambda x: x, OF_G)], split(terms.layout, x))

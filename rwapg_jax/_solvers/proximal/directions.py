@@ -24,7 +24,6 @@ from ..._model.accuracy import damping
 from ..._model.fixed_point import Map, acts_entrywise, linearise
 from ..._model.local import Model
 from ..._model.objective import Objective
-from ...losses._linear import LinearLoss
 from .measure import forms_hessian
 from .run import Loop, Run
 
@@ -249,7 +248,7 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     found = Direction(
         change, step, objective.number(distance), objective.number(decrement), radius, products, *notes
     )
-    g, is_convex = objective.g, isinstance(objective.apart().f, LinearLoss)
+    g, is_convex = objective.g, objective.loss is not None
     if is_convex or not (
         loop.newton and loop.is_dense and g._constrains and g.convex and acts_entrywise(g, x)
     ):

@@ -21,7 +21,6 @@ from ..._jax.staging import has_effects
 from ..._jax.tree import Tree
 from ..._model.local import Model
 from ..._model.objective import Objective
-from ...losses._linear import LinearLoss
 from ...status import Status
 from ..request import PIVOT_WAIT
 from .directions import Direction
@@ -46,7 +45,7 @@ def _kinks(objective: Objective, x: Tree) -> Tree:
 
 def has_l1_kinks(objective: Objective, x: Tree) -> bool:
     real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
-    plain = not isinstance(objective.apart().f, LinearLoss) and not objective.is_smooth
+    plain = objective.loss is None and not objective.is_smooth
     return plain and real and tree.size(x) <= LARGEST_WHOLE and _kinks(objective, x) is not None
 
 
@@ -64,9 +63,8 @@ def _towards_minimum(objective: Objective, model: Model, due: Array) -> tuple[Tr
     l1, l2, nonnegative, grad = (ravel_pytree(v)[0] for v in (g.l1, g.l2, g.nonnegative, model.at.grad))
     unit = jnp.sqrt(ravel_pytree(model.scaling.natural)[0])
     H = jax.vmap(lambda v: unit * (ravel_pytree(model.hessian(restore(v)))[0] + l2 * v))(jnp.diag(unit))
-    size = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
-    H, unit = H / (size[:, None] * size[None]), unit / size
-    start = Tableau.of(H, unit * (grad + l2 * x), x / unit)
+    start, size = Tableau.of(H, unit * (grad + l2 * x), x / unit)
+    unit /= size
     new = unit * optimise(start, Weights(unit * l1, nonnegative > 0), due * 10 * len(x)).x
     step, subgradient = restore(new - x), restore(l1 * jnp.sign(new) + l2 * new)
     return step, tree.add(step, 1, tree.times(model.scaling.steps, subgradient))

@@ -10,7 +10,6 @@ from ..._jax import tree
 from ..._jax.tree import Tree
 from ..._model.frame import Frame
 from ..._model.local import Model
-from ...losses._linear import LinearLoss
 from ...methods._adaptive import AdaptiveRwapg
 from ...methods._blocks import Best
 from ...methods._scan import Watch
@@ -44,8 +43,8 @@ def _first_newton_step(request: Request, x: Tree) -> int:
     variables grow to make up for it, which Newton's steps would follow without end.
     """
     objective = request.objective
-    f, g = objective.apart().f, objective.g
-    if objective.is_smooth or isinstance(f, LinearLoss):  # Working sets have left a loss little to do.
+    f, g = objective.f, objective.g
+    if objective.is_smooth or objective.loss is not None:  # Working sets have left a loss little to do.
         return 0
     if not solver_for(x).is_dense:
         return _BLOCKS_FIRST

@@ -35,7 +35,7 @@ from .pivot import (
     pivots_apply,
     strongest,
 )
-from .tableau import LARGEST_WHOLE, Tableau, optimise, reweigh
+from .tableau import LARGEST_WHOLE, Tableau, reoptimise
 
 _BLOCK = 10  # weights
 _DRIFT = 0.3  # in the weight, beyond which a Hessian is too old for a claim to rest on its curvature
@@ -65,7 +65,7 @@ def _by_one_tableau(loss: LinearLoss, g: Lasso, x: Tree, factors: Array) -> Gues
 
         def settle(_: Array, now: Tableau) -> Tableau:
             grad = first.grad + matmul(first.entries, now.x - first.x)
-            return optimise(reweigh(now._replace(grad=grad), weights), weights, 10 * len(grad))
+            return reoptimise(now._replace(grad=grad), weights, now.pivots + 11 * len(grad))
 
         # The second turn removes the rounding that the tableau has gathered.
         end = lax.fori_loop(0, 2, settle, now)

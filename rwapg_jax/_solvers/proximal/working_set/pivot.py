@@ -21,7 +21,7 @@ from ...._model.objective import Objective
 from ....losses._linear import LinearLoss
 from ....losses._smooth import Point
 from .penalties import Lasso
-from .tableau import LARGEST_WHOLE, Tableau, Weights, optimise, reweigh
+from .tableau import LARGEST_WHOLE, Tableau, Weights, optimise, reoptimise
 
 PIVOT_SIZES = (96, 256)  # A pivot costs the square of the size, and each size costs a compilation.
 FULL = 0.8  # the share of a working set that the support may fill
@@ -100,9 +100,7 @@ def model_at(loss: LinearLoss, g: Lasso, point: Point) -> Expansion:
         left, right = jax.vmap(jax.linearize(loss.slopes, z)[1], 1, 1)(A), A
     H = jnp.matmul(left.T, right, precision="highest") + jnp.diag(l2)
     grad = matmul(loss.weigh(slopes), A).astype(z.dtype) + l2 * x
-    unit = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1))
-    start = Tableau.of(H / (unit[:, None] * unit[None, :]), grad / unit, x * unit)
-    return Expansion(start, unit)
+    return Expansion(*Tableau.of(H, grad, x))
 
 
 def _downhill(objective: Objective, start: Point, before: Array, x: Tree) -> tuple[Point, Array, Array]:
@@ -147,8 +145,7 @@ def chords(objective: Objective, model: Expansion, start: Point, tol: Scalar, bu
 
     def step(old: Chord) -> Chord:
         here = model.moved(old.tableau, loss, g, old.point)
-        new = reweigh(here, weights)
-        new = optimise(new, weights, budget - new.pivots)
+        new = reoptimise(here, weights, budget)
         point, value, whole = _downhill(objective, old.point, old.value, model.unscaled(new.x, loss, start.x))
         sizes = norms(move=new.x - here.x, x=new.x, residual=model.unit * (new.grad - here.grad))
         move = objective.number(tree.safe_divide(sizes.move, sizes.x))
@@ -177,8 +174,7 @@ def reweighted_pivots(
     def turn(carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         old = carry[0]
         weights = model.weights(tangent(model.unscaled(old.x, loss, start.x)))
-        new = reweigh(old, weights)
-        new = optimise(new, weights, limit - new.pivots)
+        new = reoptimise(old, weights, limit)
         sizes = norms(move=new.x - old.x, x=new.x)
         return new, (sizes.move > max(aim, objective.eps) * sizes.x) & (new.pivots < limit)
 

@@ -32,10 +32,11 @@ class Tableau(NamedTuple):
     pivots: Array
 
     @staticmethod
-    def of(H: Array, grad: Array, x: Array) -> "Tableau":
-        """H must have a unit diagonal."""
-        zeros = jnp.zeros_like(x)
-        return Tableau(H, zeros + 1, zeros, zeros, x, grad, zeros, jnp.int32(0))
+    def of(H: Array, grad: Array, x: Array) -> tuple["Tableau", Array]:
+        """The quadratic in the variables unit * x, in which H has a diagonal of ones; and that unit."""
+        unit, zeros = jnp.sqrt(jnp.where(jnp.diagonal(H) > 0, jnp.diagonal(H), 1)), jnp.zeros_like(x)
+        entries = H / (unit[:, None] * unit[None, :])
+        return Tableau(entries, zeros + 1, zeros, zeros, x * unit, grad / unit, zeros, jnp.int32(0)), unit
 
     def swept(self) -> Array:
         return (
@@ -137,8 +138,14 @@ def optimise(start: Tableau, weights: Weights, budget: Array | int) -> Tableau:
     )[0]
 
 
-def reweigh(start: Tableau, weights: Weights) -> Tableau:
-    """Make the active variables optimal among themselves again, after the weights or the gradient changed."""
+def reoptimise(start: Tableau, weights: Weights, most_pivots: Array | int) -> Tableau:
+    """Pivot to the minimum after the weights or the gradient changed, until the tableau has `most_pivots`."""
+    now = _reweigh(start, weights)
+    return optimise(now, weights, most_pivots - now.pivots)
+
+
+def _reweigh(start: Tableau, weights: Weights) -> Tableau:
+    """Make the active variables optimal among themselves again."""
 
     def follow(carry: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
         now, _ = carry
