@@ -24,6 +24,7 @@ from ._observation import Observation
 from ._state import Iterates
 
 BLOCK = 4  # Blocks of 1, 4 and 8 need about 260, 270 and 305 gradients, and a look costs one or two.
+_LONE_STEPS = 16  # at the start of a run
 _TOO_CURVED = 2.0  # A block is thrown away if f curved so many times more than L, where the steps diverge.
 _FITS = 1.2  # Up to so many times L, the momentum and not L takes the blame for a step uphill.
 _FALL = 0.9  # of L, after a block that was kept. A quicker fall is soon undone by a stiff direction.
@@ -134,8 +135,8 @@ class AdaptiveRwapg(Method):
         return now, shown._replace(norm_y=jnp.where(kept, seen.norm_y, 0))
 
     def block_length(self, now: Iterates, k: Array) -> Scalar:
-        """While L is far out, one step shows as much as a block."""
-        return jnp.where(now.own["rejected_trials"] > 1, 1, BLOCK)
+        """While L may be far out, one step shows as much as a block, and less is lost if it fails."""
+        return jnp.where((k < _LONE_STEPS) | (now.own["rejected_trials"] > 1), 1, BLOCK)
 
     def value(self, objective: Objective, now: Iterates) -> Array:
         return with_derivative_of(now.value, objective.value(now.x))

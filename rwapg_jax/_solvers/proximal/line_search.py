@@ -89,7 +89,7 @@ def _assess(objective: Objective, model: Model, direction: Direction, old: Searc
     )
     slope_noise = VALUE_ROUNDINGS * objective.eps * model.scale * old.tau * direction.distance
     hidden = (jnp.abs(change) <= model.value_noise) & (jnp.abs(start) <= slope_noise)
-    bracketed = (low > 0) & ~short & (old.high == np.inf)
+    bracketed = (low > 0) & ((~short & (old.high == np.inf)) | (width < _INSET * low))
     # Where Newton's step crosses a kink at once, g turns F uphill however short the trial.
     uphill = (
         (old.best_tau == 0) & ~better & ~direction.is_saddle & (start >= 0) & (old.trials >= _UPHILL_TRIALS)
