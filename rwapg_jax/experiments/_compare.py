@@ -1,5 +1,6 @@
 """Run several methods from a batch of starts, under the paper's stopping rule."""
 
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +15,7 @@ from .._jax.tree import Tree
 from .._minimize import MAX_HISTORY_BYTES, check_history, minimize
 from ..methods._scan import Measures
 from ..problem import Problem
+from ..status import ConvergenceWarning
 from ._comparison import Comparison
 from ._jobs import COLUMNS, Batch, Job, Solves, Steps
 
@@ -139,6 +141,8 @@ def compare(
             compiled = {name: ([p.result() for p in its], bar.update())[0] for name, its in pending.items()}
         for name, job in jobs.items():
             results[name] = job.run(compiled[name])
+            if failure := results[name].failure:
+                warnings.warn(f"A run of {name!r} failed. {failure}", ConvergenceWarning, stacklevel=3)
             bar.update()
     if optimum is None:
         optimum = _least_values([least[:, None], *(r.runs.value for r in results.values())], bool(batch.own))

@@ -133,6 +133,7 @@ class Result(NamedTuple):
     costs: dict[str, np.ndarray]
     measures: dict[str, np.ndarray]
     L: Any = None  # each start's last
+    failure: str = ""  # why the first start that failed did so
 
 
 def _timed(run: Callable[[], Tree]) -> tuple[Tree, float]:
@@ -233,7 +234,14 @@ class Steps(Job):
         measured = self._rows(programs[2], self.recorder, first)[1] if len(programs) > 2 else None
         measures = {} if measured is None else jax.tree.map(joined, row[1], *(part[1] for part in measured))
         runs = Runs(value, mu, steps, np.asarray(end.status) == Status.CONVERGED, float(seconds))
-        return Result(runs, costs, measures, end.state.L)
+        return Result(runs, costs, measures, end.state.L, self._failure(end.state))
+
+    def _failure(self, states: State) -> str:
+        for start in np.flatnonzero(np.asarray(states.status) > Status.STALLED)[:1]:
+            state = jax.tree.map(lambda v, start=start: v[start], states)
+            status = Status(int(state.status))
+            return (status == Status.INVALID_INPUT and self.request.method.explain(state)) or status.message
+        return ""
 
 
 class Solves(Job):

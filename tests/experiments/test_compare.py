@@ -105,3 +105,9 @@ def test_a_measure_that_a_method_cannot_give_is_named():
         rw.experiments.compare(
             p.problem, p.x0[None], {"FISTA": rw.fista()}, measures={"mine": lambda x, s: s.inner}
         )
+
+
+def test_a_run_that_fails_is_named_with_its_cause():
+    p, table = Lasso(), rw.schedules.from_alpha(3 / (np.arange(20) + 3))
+    with pytest.warns(rw.ConvergenceWarning, match="'short' failed.*k = 20"):
+        rw.experiments.compare(p.problem, p.x0[None], {"short": rw.rwapg(table, p.L)}, steps=50)

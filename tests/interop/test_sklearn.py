@@ -236,3 +236,10 @@ def test_the_default_grid_reaches_a_column_in_small_units(rng):
     A = rng.normal(size=X.shape) * np.r_[1e5, np.ones(8), 1e-2]
     model = Regressor().fit(A, A[:, 0] / 1e5 + 300 * A[:, 9] + rng.normal(size=442))
     assert_allclose(model.coef_[9], 300, rtol=0.05)
+
+
+def test_labels_in_a_stored_estimator_are_still_matched():
+    table = pd.DataFrame(X[:, :3], columns=["age", "sex", "bmi"])
+    for model, fitted in pickle.loads((TESTS / "stored" / "estimators-1-labelled.pickle").read_bytes()):
+        assert_allclose(model.predict(table.iloc[:, ::-1]), fitted)
+        assert_allclose(model.fit(table.iloc[:, ::-1], Y).predict(table), fitted, rtol=1e-5)
