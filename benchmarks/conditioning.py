@@ -56,8 +56,8 @@ def plot(counts, path):
     import matplotlib.pyplot as plt
 
     _, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-    for name, found in counts.items():
-        ax.loglog(CONDITIONS, found, "o-", label=name)
+    for (name, found), style in zip(counts.items(), ("o-", "s--", "^-."), strict=True):
+        ax.loglog(CONDITIONS, found, style, label=name)
     ax.loglog(CONDITIONS, 3 * np.sqrt(CONDITIONS), ":", color="0.5", label="3 √(L/μ)")
     ax.set(xlabel="L/μ", ylabel="evaluations of f and its gradient")
     ax.legend()
