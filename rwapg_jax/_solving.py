@@ -51,9 +51,8 @@ def deliver(
             solution = solution._because(Status.INVALID_INPUT, request.method.explain(solution.state))
         for code in np.unique(codes):
             if code == Status.NON_FINITE and codes.ndim == 0 and jax.config.values["jax_debug_nans"]:
-                objective.evaluate(
-                    solution.state.iterates.x
-                )  # Taken op by op, this raises where the NaN arises.
+                # Taken op by op, this raises where the NaN arises.
+                objective.evaluate(solution.state.iterates.x)
             if code != Status.CONVERGED and code not in expected:
                 message = describe(
                     code,

@@ -69,9 +69,8 @@ def is_past(deadline: Scalar, steps: Array) -> Scalar:
 def pinned(values: T) -> T:
     """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It
     would otherwise move work on the others out of the loop, and do it even if the loop is skipped."""
-    return (
-        values if varying_axes(values) else lax.optimization_barrier(values)
-    )  # It would make all vary alike.
+    # It would make all vary alike.
+    return values if varying_axes(values) else lax.optimization_barrier(values)
 
 
 def computed_once(values: T) -> T:

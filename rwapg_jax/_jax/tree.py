@@ -171,9 +171,8 @@ def absolute_dot(a: Tree, b: Tree) -> Array:
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Several inner products of trees of one shape, in one pass. They carry no derivative."""
-    if (
-        len(pairs) == 1
-    ):  # XLA compiles one kernel for two sums, and several for one. So its negative is summed too.
+    # XLA compiles one kernel for two sums, and several for one. So its negative is summed too.
+    if len(pairs) == 1:
         plus, minus = dots(*pairs, (pairs[0][0], scale(-1, pairs[0][1])))
         return [lax.max(plus, -minus)]
     return summary([jax.tree.map(_product, *pair) for pair in pairs])

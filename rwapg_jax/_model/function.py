@@ -41,9 +41,8 @@ class Function(Smooth):
         return self.staged(point.x)[0]
 
     def value_and_grad(self, point: Point) -> tuple[Array, Tree]:
-        if asks_in_a_rule(
-            self.staged.program.jaxpr
-        ):  # A CPU then gets the whole gradient at its own precision.
+        if asks_in_a_rule(self.staged.program.jaxpr):
+            # A CPU then gets the whole gradient at its own precision.
             return stage(Smooth.value_and_grad, self, point)(point)
         return super().value_and_grad(point)
 

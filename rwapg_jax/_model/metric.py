@@ -114,9 +114,8 @@ def _with_flat_filled(curvatures: Tree, known: Extremes, otherwise: Scalar) -> T
 def usable_metric(objective: Objective, weights: Tree, greatest: Scalar = None) -> Tree:
     """Any positive weights as a metric that the prox can use."""
     floor, top = 1e3 / objective.huge, tree.greatest(weights) if greatest is None else greatest
-    relative = jax.tree.map(
-        lambda w: jnp.maximum(w / tree.like(top, w), floor), weights
-    )  # Or a step would overflow.
+    # Or a step would overflow.
+    relative = jax.tree.map(lambda w: jnp.maximum(w / tree.like(top, w), floor), weights)
     return relative if objective.g._entrywise else inverse(objective.g._usable(inverse(relative)))
 
 

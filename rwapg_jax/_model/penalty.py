@@ -65,9 +65,8 @@ def bind_penalty(g: Penalty, x: Tree) -> Penalty:
         and g._structure == jax.tree.structure((0, 0))
         and isinstance(g.parts[1], Zero)
     ):
-        return Separable(
-            (bind_penalty(g.parts[0], g._blocks(x)[0]), Zero())
-        )  # A free intercept must still show.
+        # A free intercept must still show.
+        return Separable((bind_penalty(g.parts[0], g._blocks(x)[0]), Zero()))
     operator, promises = (
         _staged_prox(g, x),
         [node for node in jax.tree.leaves(g, is_leaf=is_users) if getattr(node, "by_entry", False)],

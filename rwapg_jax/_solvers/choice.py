@@ -120,9 +120,8 @@ def members_at_a_time(request: Request, start: Start) -> int | None:
     """How many members of a `vmap` do best together, or `None` for all. A block waits only for its own
     slowest member. The host keeps one sparse factor at a time."""
     method = request.method
-    if not isinstance(method, InteriorPoint) or is_spread(
-        (request, start)
-    ):  # Devices may be sharing the batch.
+    # Devices may be sharing the batch.
+    if not isinstance(method, InteriorPoint) or is_spread((request, start)):
         return None
     if method.sparse:
         return 1

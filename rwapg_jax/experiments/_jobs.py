@@ -215,9 +215,8 @@ class Steps(Job):
         first, row = programs[0](self.bound, self.batch.starts, self.recorder)
         (end, rows), seconds = _timed(lambda: self._rows(programs[1], self.recorders[0], first))
         steps, every = np.asarray(end.taken), self.recorder.every
-        seconds *= steps.max() / max(
-            len(rows) * self._at_once, 1
-        )  # The steps after the last end are not needed.
+        # The steps after the last end are not needed.
+        seconds *= steps.max() / max(len(rows) * self._at_once, 1)
         entries = -(-steps.max() // every) + 1
 
         def joined(first: Any, *later: Any) -> np.ndarray:

@@ -134,9 +134,8 @@ def test_separable_classes_under_ordered_weights(form, dtype, rng):
         return rw.minimize(f, np.zeros(5), g).status
 
     assert status(1.0 * (A @ np.arange(-2, 3) > 0)) == Status.NO_MINIMISER
-    assert (
-        status(1.0 * (A @ np.arange(2, -3, -1) > 0)) == Status.CONVERGED
-    )  # The order forbids that direction.
+    # The order forbids that direction.
+    assert status(1.0 * (A @ np.arange(2, -3, -1) > 0)) == Status.CONVERGED
 
 
 def test_a_squared_hinge_that_reaches_zero_has_a_minimiser(dtype, rng):

@@ -111,10 +111,10 @@ WRAPPED = {
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="before that, the request costs a CPU nothing")
 @pytest.mark.parametrize("name", WRAPPED)
 def test_a_cpu_is_not_asked_for_full_precision_inside_any_wrapper(name):
+    A = jnp.asarray(P.A)  # JAX does not let a rule close over an array that is being traced.
+
     def solve(x0):
-        return rw.minimize(
-            lambda x: jnp.sum((WRAPPED[name](x, jnp.asarray(P.A)) - P.b) ** 2), x0, method=rw.fista()
-        ).x
+        return rw.minimize(lambda x: jnp.sum((WRAPPED[name](x, A) - P.b) ** 2), x0, method=rw.fista()).x
 
     products = [line for line in jax.jit(solve).lower(P.x0).as_text().splitlines() if "dot_general" in line]
     of_f = [line for line in products if "20x10" in line]

@@ -54,9 +54,8 @@ def test_a_weighted_lasso(form, rng):
     shallow = linear_model.LassoCV(tol=1e-13, max_iter=100_000).fit(X, Y, weights)
     peer = linear_model.LassoCV(alphas=ours.alphas_, tol=1e-13, max_iter=100_000).fit(X, Y, weights)
     assert_allclose(ours.alphas_[0], shallow.alphas_[0])
-    assert (
-        shallow.alpha_ == shallow.alphas_[-1] > ours.alpha_
-    )  # On these raw columns its own grid is too short.
+    # On these raw columns its own grid is too short.
+    assert shallow.alpha_ == shallow.alphas_[-1] > ours.alpha_
     assert_allclose(ours.alpha_, peer.alpha_)
     assert_allclose(np.r_[ours.coef_, ours.intercept_], np.r_[peer.coef_, peer.intercept_], rtol=1e-6)
 

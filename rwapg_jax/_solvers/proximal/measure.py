@@ -83,9 +83,8 @@ def _curvatures(loop: Loop, run: Run, at: Evaluation, hessian: Map, known: bool)
     if gives_diagonal(objective, at):
         return hessian, known_curvatures(objective, at.point), 0
     if forms_hessian(loop, at):
-        return *_as_matrix(hessian, x), jnp.where(
-            due, tree.size(x), 0
-        )  # XLA moves a constant one out of the loop.
+        # XLA moves a constant one out of the loop.
+        return *_as_matrix(hessian, x), jnp.where(due, tree.size(x), 0)
     found, products = probed_curvatures(hessian, x, run.state.iterates.metric, due)
     return hessian, tree.where(due, found, run.curvatures), products
 

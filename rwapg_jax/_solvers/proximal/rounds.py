@@ -46,9 +46,8 @@ def _first_newton_step(request: Request, x: Tree) -> int:
     f, g = objective.f, objective.g
     if objective.is_smooth or objective.loss is not None:  # Working sets have left a loss little to do.
         return 0
-    if (
-        g._constrains and g._entrywise and not f.quadratic
-    ):  # Bounds shrink nothing, and Newton's steps pay there.
+    # Bounds shrink nothing, and Newton's steps pay there.
+    if g._constrains and g._entrywise and not f.quadratic:
         return 0
     return _BLOCKS_FIRST if not solver_for(x).is_dense else 0 if f.quadratic else _PROX_FIRST
 

@@ -133,9 +133,8 @@ def test_a_phase_cuts_no_round_short(newton):
     while bare.steps < FIRST_WAIT:
         guarded, bare = one_round(loops[0], guarded, Start(x0)), one_round(loops[1], bare, Start(x0))
         assert guarded.stepping.taken == bare.stepping.taken
-        assert (
-            bare.stepping.taken > 0 or bare.plan.newton_fall > 0
-        )  # Newton's step may be a round's only one.
+        # Newton's step may be a round's only one.
+        assert bare.stepping.taken > 0 or bare.plan.newton_fall > 0
 
 
 def test_the_default_call_takes_its_phases_and_keeps_to_its_caps(monkeypatch):

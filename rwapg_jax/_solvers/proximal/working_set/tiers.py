@@ -291,9 +291,8 @@ def plan(request: Request, x: Tree) -> tuple[Tier, ...]:
     if not (wanted and isinstance(loss, LinearLoss) and isinstance(loss.A, Matrix)):
         return ()
     found: list[tuple[Tier, ...]] = []
-    jax.eval_shape(
-        lambda loop, x: found.append(_plan(request, x)), request, x
-    )  # The plan depends on shapes alone.
+    # The plan depends on shapes alone.
+    jax.eval_shape(lambda loop, x: found.append(_plan(request, x)), request, x)
     return found[0]
 
 
