@@ -69,7 +69,7 @@ def is_past(deadline: Scalar, steps: Array) -> Scalar:
 def pinned(values: T) -> T:
     """The same values. If one that is used changes with every turn of a loop, XLA must now take all to. It
     would otherwise move work on the others out of the loop, and do it even if the loop is skipped."""
-    # It would make all vary alike.
+    # Under `shard_map`, a barrier would make all of them vary alike.
     return values if varying_axes(values) else lax.optimization_barrier(values)
 
 
