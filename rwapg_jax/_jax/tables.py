@@ -1,5 +1,6 @@
 """The numbers and the classes in a table. Narwhals reads pandas, polars and Arrow alike."""
 
+import unicodedata
 from collections import Counter
 from typing import Any
 
@@ -10,6 +11,7 @@ from .labels import labelled
 _labelled = labelled  # Estimators stored in format 1 know it by this name.
 
 _SECOND = np.timedelta64(1, "s")
+_FEW_LEVELS = 10  # A column of categories may well have so many rare ones.
 
 
 def is_table(value: Any) -> bool:
@@ -88,9 +90,10 @@ def holds_classes(column: Any) -> bool:
 
 
 def _is_number(text: Any) -> bool:
+    """A sign of currency or per cent, and whatever parts the thousands, leave it a number."""
     try:
-        float(text)
-    except (TypeError, ValueError):
+        float("".join(c for c in str(text) if c not in ",.%" and unicodedata.category(c) not in ("Sc", "Zs")))
+    except ValueError:
         return False
     return True
 
@@ -100,7 +103,9 @@ def why_not_categories(column: Any) -> str:
     counts = Counter(item for item in column.drop_nulls().to_list() if str(item).strip())
     if 2 * sum(map(_is_number, counts)) > len(counts):
         return "its entries are numbers, written as text"
-    if 2 * sum(count == 1 for count in counts.values()) > counts.total():
+    # Beside many entries that occur once, the commonest level may stand for a blank.
+    singles = sum(count == 1 for count in counts.values())
+    if 2 * singles > counts.total() - (max(counts.values()) if singles > _FEW_LEVELS else 0):
         return "most of its entries occur only once"
     return ""
 

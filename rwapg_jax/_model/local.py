@@ -22,6 +22,7 @@ class Model(NamedTuple):
     stiffest: Array  # the greatest curvature in one variable
     cost: Array  # in evaluations
     is_origin: Array  # whether the point is 0, tried in the place of the iterate
+    is_partial: Scalar  # whether some variables were left out, so that no claim can rest on this
     residual: Array  # the length of the mapping
     norm_x: Array
     gradient_norm: Array  # over the entries that move

@@ -93,13 +93,16 @@ class RowProblem(NamedTuple):
         """A quadratic f is measured at 0, so that no start can mislead. Any other may be undefined there."""
         x = jnp.zeros_like(programme.x) if programme.objective.f.quadratic else programme.x
         K, H = RowMatrix.of(programme, sparse), entries_of(sparse)(programme.hessian(x), x)
-        grad = programme.value_and_grad(x)[1]
+        value, grad = programme.value_and_grad(x)
         if programme.objective.f.quadratic and not programme.objective.f.linear:
             programme = programme.about(_origin(programme, K, H, grad))
             grad += H.times(programme.origin)
         slope, bend = (jnp.nan_to_num(jnp.abs(v), posinf=0) for v in (grad, H.diagonal()))
         quadratic, limits = programme.objective.f.quadratic, programme.limits
-        sizes = variable_sizes(K, limits, x, jnp.abs(x) + quadratic * tree.safe_divide(slope, bend))
+        own = tree.safe_divide(slope, bend)  # Newton's step, in each variable alone
+        if not quadratic:  # On a flat tail that is far too long, so it may promise no more than f itself.
+            own = jnp.where(x == 0, jnp.fmin(own, tree.safe_divide(jnp.abs(value), slope)), jnp.abs(x))
+        sizes = variable_sizes(K, limits, x, own)
         weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
         row_sizes = K.mapped(jnp.abs).times(sizes)
         of_rows = mean(weight * row_sizes, geometric=True)

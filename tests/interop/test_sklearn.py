@@ -242,3 +242,31 @@ def test_labels_in_a_stored_estimator_are_still_matched():
     for model, fitted in pickle.loads((TESTS / "stored" / "estimators-1-labelled.pickle").read_bytes()):
         assert_allclose(model.predict(table.iloc[:, ::-1]), fitted)
         assert_allclose(model.fit(table.iloc[:, ::-1], Y).predict(table), fitted, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["$1.50", "$2,000.00", "$3"] * 10,
+        ["4,50 €", "1 200,00 €"] * 15,
+        ["12 %", "7,5 %"] * 15,
+        ["none"] * 18 + [f"{day:02}-Jan-15" for day in range(1, 13)],
+    ],
+)
+def test_prices_that_repeat_and_dates_among_placeholders_are_no_categories(values):
+    with pytest.raises(TypeError, match="'when' of X"):
+        Regressor(alpha=1.0).fit(pd.DataFrame({"when": values}), np.arange(30))
+
+
+def test_bands_and_rare_levels_are_categories():
+    table = pd.DataFrame(
+        {"age": ["<18", "18-64", "65+"] * 10, "town": ["York"] * 27 + ["Bath", "Hull", "Ely"]}
+    )
+    assert Regressor(alpha=1.0).fit(table, np.arange(30)).coef_.shape == (7,)
+
+
+def test_levels_that_differ_only_in_case_are_kept_apart_and_named():
+    table, y = pd.DataFrame({"gene": ["AA", "Aa", "aa"] * 10}), np.tile([0, 1, 5.0], 10)
+    with pytest.warns(UserWarning, match=r"'gene' of X has the levels \['AA', 'Aa', 'aa'\]"):
+        model = Regressor(alpha=1e-7).fit(table, y)
+    assert_allclose(model.predict(table), y, atol=1e-3)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -72,6 +73,21 @@ def _as_matrix(hessian: Map, x: Tree) -> tuple[Map, Tree]:
 
 def forms_hessian(loop: Loop, at: Evaluation) -> bool:
     return loop.is_dense and not gives_diagonal(loop.objective, at)
+
+
+def _without_idle(loop: Loop, run: Run, at: Evaluation, hessian: Map) -> tuple[Map, Scalar]:
+    """The Hessian without the variables in which f has no slope at the start, and whether there are any.
+
+    Such a variable may have no scale yet, as a rate has none beside an amplitude of 0, and would then move by
+    any amount. So the others take one step first, and the next round measures them all.
+    """
+    if not loop.renews_metric or loop.objective.f.quadratic or gives_diagonal(loop.objective, at):
+        return hessian, np.False_
+    sloped = tree.total(jax.tree.map(lambda u: u != 0, at.grad))
+    is_start = is_first_round(run) & run.unevaluated & (run.steps < loop.max_steps)
+    is_partial = is_start & (sloped > 0) & (sloped < tree.size(at.grad))
+    kept = jax.tree.map(lambda u: (u != 0) | ~is_partial, at.grad)
+    return lambda v: tree.where_moved(hessian(tree.where_moved(v, kept)), kept), is_partial
 
 
 def _curvatures(loop: Loop, run: Run, at: Evaluation, hessian: Map, known: bool) -> tuple[Map, Tree, Scalar]:
@@ -171,6 +187,7 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
         point = objective.point(x)
         value, grad, hessian = objective.f.expand(point)
         at = Evaluation(point, objective.number(value), grad)
+    hessian, is_partial = _without_idle(loop, run, at, hessian)
     products: Scalar = 0
     span, penalty = None, objective.penalty(x)
     if run.curvatures is not None:
@@ -200,7 +217,9 @@ def measure(loop: Loop, run: Run, start: Start | None) -> tuple[Run, Model]:
     stiffest = run.state.L if span is None else span.stiffest
     value, cost = at.value + penalty if objective.has_value else at.value, jnp.int32(1 + products)
     value, sizes = computed_once((value, sizes))
-    model = Model(at, penalty, value, hessian, scaling, mapping, stiffest, cost, is_origin, **sizes)
+    model = Model(
+        at, penalty, value, hessian, scaling, mapping, stiffest, cost, is_origin, is_partial, **sizes
+    )
     return run, model if loop.solver is None else model._replace(
         is_out_of_range=is_out_of_range(objective, model)
     )

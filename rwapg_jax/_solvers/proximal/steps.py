@@ -49,6 +49,7 @@ def plan_round(loop: Loop, run: Run, model: Model, cost: Array, was_near: Array)
     if run.pivots_due is not None:
         left = run.pivots_due - run.steps
         length = jnp.where(left > 0, jnp.minimum(length, left), length)
+    length = jnp.where(model.is_partial, jnp.minimum(length, 1), length)
     if loop.shows:
         length = jnp.minimum(length, PROGRESS_EVERY)
     if run.safeguard is not None:

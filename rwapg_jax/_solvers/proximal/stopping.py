@@ -110,7 +110,7 @@ class Tasks(NamedTuple):
 def tasks_of_round(loop: Loop, run: Run, model: Model) -> Tasks:
     first, near, behind = (
         loop.rule.without_direction(loop, run, model),
-        loop.rule.is_near(loop, run, model),
+        loop.rule.is_near(loop, run, model) & ~model.is_partial,
         _is_behind(loop, run, model),
     )
     open_ = ~first.reached & jnp.isfinite(model.residual) & ~jnp.asarray(behind)
@@ -132,6 +132,7 @@ def certify(loop: Loop, run: Run, model: Model, direction: Direction | None, tas
     sound = jnp.isfinite(model.at.value + model.plain_residual)
     valid = (
         sound
+        & ~model.is_partial
         & jnp.isfinite(model.value)
         & ~(model.is_origin & (model.value > run.progress.least_value + model.value_noise))
     )

@@ -35,6 +35,14 @@ def learn_categories(X: Any) -> list[np.ndarray | None] | None:
             )
         refuse_missing(column, name)
         present = set(column.to_list())
+        spellings = Counter(map(folded, present))
+        alike = sorted(str(level) for level in present if spellings[folded(level)] > 1)
+        if alike and not is_categorical(column):
+            warnings.warn(
+                f"{name} has the levels {alike!r:.200}, some of which differ only in letter case or outer "
+                "spaces. Each gets a coefficient. Spell them alike, or give the column a categorical dtype.",
+                stacklevel=2,
+            )
         return np.array([level for level in categories_of(column, name) if level in present], object)
 
     return [used(*pair) for pair in columns.items()]
