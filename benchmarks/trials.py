@@ -524,32 +524,23 @@ def peaks(p, t, xp=jnp):
     return xp.sum(p[0] * xp.exp(-(((t[:, None] - p[1]) / p[2]) ** 2)), axis=1)
 
 
-@functools.cache
-def peak_fit(under_rows):
-    def solve(t, y, start):
-        g = prox.nonnegative()
-        g = g + prox.polyhedron(lambda p: jnp.diff(p[1]), 0.0) if under_rows else g
-        return rw.minimize(lambda p: jnp.sum((peaks(p, t) - y) ** 2), start, g, max_steps=STEPS)
-
-    return jax.jit(solve)
+@jax.jit
+def peak_fit(t, y, start):
+    return rw.minimize(lambda p: jnp.sum((peaks(p, t) - y) ** 2), start, prox.nonnegative(), max_steps=STEPS)
 
 
-def peaks_from_nothing(rng, count=2, under_rows=False):
+def peaks_from_nothing(rng, count=2):
     """The heights start at 0, where the centres and widths have no slope and no curvature. One that is moved
     in other units than its own leaves the data, and F is level out there."""
     height, width, t = 10 ** rng.uniform(-9, 4), 10 ** rng.uniform(-7, 4), np.arange(0, 6 * count, 0.2)
     best = np.array([rng.uniform(0.5, 2, count), 3 + 6 * np.arange(count), np.ones(count)])
     u, start = np.array([[height], [width], [width]]), best * [[0], [1], [1.3]] + [[0], [0.3], [0]]
     data = width * t, height * peaks(best, t, np), u * start
-    return Draw(peak_fit(under_rows), data, lambda p: np.abs(p / u - best).max())
+    return Draw(peak_fit, data, lambda p: np.abs(p / u - best).max())
 
 
 def many_peaks_from_nothing(rng):
     return peaks_from_nothing(rng, count=16)
-
-
-def ordered_peaks_from_nothing(rng):
-    return peaks_from_nothing(rng, under_rows=True)
 
 
 FAMILIES = [
@@ -560,8 +551,7 @@ FAMILIES = [
     *(exponential_tails, endless_slopes, tilted_valleys, straight_starts_in_a_ball),
     *(steep_starts_beside_a_norm, a_fit_closer_than_least_squares, far_starts_with_no_curvature),
     *(far_starts_on_a_curved_row, shapes_beside_a_ball, squared_slacks),
-    *(rising_on_an_offset, a_huge_idle_variable),
-    *(peaks_from_nothing, many_peaks_from_nothing, ordered_peaks_from_nothing),
+    *(rising_on_an_offset, a_huge_idle_variable, peaks_from_nothing, many_peaks_from_nothing),
 ]
 
 

@@ -91,6 +91,19 @@ def test_log_cosh_from_far_out_on_its_tails():
     assert_allclose(rw.iterate(log_cosh, np.zeros(3), args=(np.eye(3), b), steps=30).x, b, atol=0.02)
 
 
+@pytest.mark.parametrize(
+    "loss", [lambda z: jnp.log1p(z * z), lambda z: z * z / (1 + z * z)], ids=["Cauchy", "Geman-McClure"]
+)
+def test_a_robust_loss_ends_lower_than_it_began_and_keeps_stepping(loss, rng):
+    def f(x, b):
+        return jnp.sum(loss(x - b))
+
+    B = rng.normal(size=(1000, 8)) * 10 ** rng.uniform(-1, 2, (1000, 1))
+    found = jax.vmap(lambda b: rw.iterate(f, np.zeros(8), args=(b,), steps=60))(B)
+    assert (found.value < jax.vmap(f)(0 * B, B)).all()
+    assert (found.state.L < 1e8).mean() > 0.996
+
+
 def test_the_gradient_of_a_padded_row(rng):
     A = rng.random((40, 20))
     slope = jax.grad(

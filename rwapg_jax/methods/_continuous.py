@@ -25,10 +25,12 @@ from ._start import types_of
 from ._state import Info, Iterates, State
 
 _KEPT_CURVATURE = 1 / 6  # A new measurement keeps this share of the last, since f may bend again further on.
-# A step along which f curves this many times more than L begins to fade, and at twice that is gone.
-_TOO_CURVED = 1.3
+# A step along which f curves this many times more than L begins to fade. It is gone at twice L, where a
+# gradient step gains nothing.
+_TOO_CURVED, _NO_GAIN = 1.3, 2.0
 _RISE = 8.0  # the most by which L grows in one step
 _VALUE_ROUNDINGS = 8
+_DOUBT_GROWTH = 2.0  # Half of a step is then doubted by about what interpolation misses of a parabola.
 _CLEAR_CHANGE = 16.0  # in a curvature. It may fall by the cube of this on the way to a solution.
 # The momentum begins again after so many steps, then after twice as many more, and so on. That makes the rate
 # all but linear where F grows quadratically, and no data decide it.
@@ -45,7 +47,7 @@ def is_finite(at: Evaluation) -> Array:
 
 class Continuous(Method):
     """What the layer's two methods share: their scales, and what keeps an f that is not quadratic in hand.
-    It keeps n, the steps of momentum."""
+    It keeps n, the steps of momentum, and the `doubt` in f's value at y after a step has faded."""
 
     measures: bool = static(default=True)  # whether it finds its own step, and is not given one
 
@@ -66,8 +68,9 @@ class Continuous(Method):
 
     def start(self, objective: Objective, now: Iterates) -> Iterates:
         now = self.measured(objective, now, now.y, None) if self.measures else now
-        now = now if self.adapts(objective) else now._replace(y=now.y.without_value())
-        return now.keeping(n=objective.number(0))
+        zero = objective.number(0)
+        now = now.keeping(doubt=zero) if self.adapts(objective) else now._replace(y=now.y.without_value())
+        return now.keeping(n=zero)
 
     def resumed(self, objective: Objective, fresh: Iterates, old: Iterates, y: Tree) -> Iterates:
         """First iterates with the momentum and the multipliers of earlier ones, whose y this is. Scales that
@@ -124,20 +127,28 @@ class Continuous(Method):
         finite = is_finite(new.y)
         new = tree.where(finite, new, now)
         s, f, f_next = tree.sub(new.y.point.x, now.y.point.x), now.y.value, new.y.value
-        sums = differentiable_dots(linear=(now.y.grad, s), square=(s, tree.times(now.metric, s)))
+        sums = differentiable_dots(
+            linear=(now.y.grad, s), onwards=(new.y.grad, s), square=(s, tree.times(now.metric, s))
+        )
         noise = _VALUE_ROUNDINGS * objective.eps * (jnp.abs(f) + jnp.abs(f_next))
-        bregman, model = f_next - f - sums.linear - noise, now.L / 2 * sums.square + noise
+        bregman, model = f_next - f - sums.linear - noise - now.own["doubt"], now.L / 2 * sums.square + noise
+        # The cubic through both ends shows if f curves more near y, as when a step leaps over a narrow well.
+        bregman = jnp.maximum(bregman, 3 * bregman - jnp.abs(sums.onwards - sums.linear))
         # The quotient is formed only where it counts, so that its derivative cannot overflow.
         counts, most = (bregman > model) & (bregman < _RISE * model), ~finite | (bregman > model)
         excess = jnp.where(counts, bregman, 1) / jnp.where(counts, model, 1)
         excess = objective.number(jnp.where(most & ~counts, _RISE, excess))
-        share = jnp.clip(2 - excess / _TOO_CURVED, 0, 1) ** 2
+        share = jnp.clip((_NO_GAIN - excess) / (_NO_GAIN - _TOO_CURVED), 0, 1) ** 2
         x, y, u = jax.tree.map(
             lambda a, b: tree.like(share, a) * a + tree.like(1 - share, a) * b,
             (new.x, new.y, new.u),
             (now.x, now.y, now.u),
         )
-        return new._replace(x=x, y=y, u=u, L=excess * now.L).keeping(n=share * new.own["n"])
+        # f is only interpolated at a faded y. Where f is not convex that can be too low, and every later step
+        # would seem too long. So an allowance grows until a whole step is kept.
+        doubt = _DOUBT_GROWTH * (1 - share) * (now.own["doubt"] + share * jnp.where(counts, model, 0))
+        new = new._replace(x=x, y=y, u=u, L=excess * now.L)
+        return new.keeping(n=share * new.own["n"], doubt=objective.number(doubt))
 
     def step_size(self, objective: Objective, now: Iterates) -> Tree:
         return steps_in(now.metric, 1 / now.L) if self.measures else objective.fixed_step

@@ -74,6 +74,18 @@ def test_a_decay_in_volts_and_seconds(single_precision):
     assert_allclose(solution.x, [1e-3, 1300, 2e-4], rtol=1e-3)
 
 
+def test_a_decay_from_no_amplitude_under_a_row_in_any_units(single_precision, rng):
+    def fit(t, y, x0):
+        g = prox.nonnegative() + prox.polyhedron(np.array([[-1.0, 0, 1]]), upper=0.0)
+        return rw.minimize(lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2), x0, g)
+
+    fit, s = jax.jit(fit), np.linspace(0, 4, 40)
+    for a, k in 10 ** rng.uniform((-9, -3), (3, 8), (DRAWS, 2)):
+        found = fit(s / k, a * (np.exp(-s) + 0.5), np.array([0, 1.3 * k, 0]))
+        assert found.solver == "interior_point"
+        assert_allclose(found.x, [a, k, a / 2], rtol=1e-2)
+
+
 def test_a_column_of_zeros_beside_tiny_coefficients(single_precision, rng):
     A, best = np.c_[rng.normal(size=(30, 3)), np.zeros(30)], 1e-6 * np.array([1, -2, 3])
     solution = rw.minimize(squares, np.array([0, 0, 0, 1.0]), args=(A, A[:, :3] @ best))
