@@ -269,10 +269,13 @@ class Multinomial(LinearLoss):
         yield Rule("the labels y", "classes", lambda y: y.sum(1) == 1, (self.target,))
 
     def terms(self, z: Array) -> Array:
-        return -jnp.sum(self.target * jax.nn.log_softmax(z, axis=1), axis=1)
+        """Both this and the slope come from the other classes alone, since 1 - p would lose its digits."""
+        others = jax.nn.logsumexp(z, axis=1, where=self.target == 0)
+        return jax.nn.softplus(others - jnp.sum(self.target * z, axis=1))
 
     def slopes(self, z: Array) -> Array:
-        return jax.nn.softmax(z, axis=1) - self.target
+        others = jax.nn.softmax(z, axis=1) * (1 - self.target)
+        return others - self.target * jnp.sum(others, axis=1, keepdims=True)
 
     def curvatures(self, z: Array) -> Array:
         p = jax.nn.softmax(z, axis=1)

@@ -63,19 +63,21 @@ class TestEachSolver:
             assert converged == sorted(converged) and converged[-1] and not converged[0]
 
 
-def test_more_steps_never_lose_a_member_of_a_batch_of_lassos(rng):
+def test_more_steps_never_lose_the_accuracy_of_a_member_of_a_batch_of_lassos(rng):
+    """Momentum can carry x back across the edge of its promise for a few steps, but F keeps its own."""
+
+    def solve(A, b, steps):
+        found = rw.minimize(squares, jnp.zeros(96), prox.l1(0.1), args=(A, b), max_steps=steps)
+        return found.converged, found.value, found.x
+
     with jax.enable_x64(False):
-        solve = jax.jit(
-            jax.vmap(
-                lambda A, b, steps: (
-                    rw.minimize(squares, jnp.zeros(96), prox.l1(0.1), args=(A, b), max_steps=steps).converged
-                ),
-                (0, 0, None),
-            )
-        )
+        batch = jax.jit(jax.vmap(solve, (0, 0, None)))
         A, b = rng.normal(size=(64, 64, 96)) / 8, rng.normal(size=(64, 64))
-        counts = [int(solve(A, b, steps).sum()) for steps in range(80, 600, 10)]
-    assert counts == sorted(counts) and counts[0] < counts[-1] == 64
+        converged, F, x = map(np.array, zip(*(batch(A, b, k) for k in range(80, 600, 10)), strict=True))
+    once = np.maximum.accumulate(converged)
+    assert not converged[0].all() and converged[-1].all() and (once & ~converged).mean() < 0.01
+    assert (F / F[-1] - 1)[once].max() < 2e-5
+    assert (np.linalg.norm(x - x[-1], axis=2) / np.linalg.norm(x[-1], axis=1))[once].max() < 1e-2
 
 
 def test_a_far_start_beside_a_costly_slack(dtype):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -144,3 +145,14 @@ def test_bad_input_is_named(message):
 def test_the_value_of_the_residual_norm():
     x = np.arange(8.0)
     assert_allclose(losses.residual_norm(A, SIGNS)(x), np.linalg.norm(A @ x - SIGNS))
+
+
+def test_a_multinomial_path_settles_although_its_intercepts_are_not_unique(rng):
+    A, y = rng.random((15, 30)), np.arange(15) % 3
+    loss = losses.multinomial(A, y, intercept=True)
+    weights = rw.lambda_max(loss) * np.logspace(-0.1, -4, 100)
+    found = rw.path(loss, weights)
+    assert found.converged.all()
+    for weight, w, intercept in zip(weights, *found.x, strict=True):
+        errors = scipy.special.softmax(A @ w + intercept[None], axis=1) - np.eye(3)[y]
+        assert_allclose(np.abs(A.T @ errors).max(), weight, rtol=1e-6)

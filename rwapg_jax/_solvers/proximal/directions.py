@@ -20,7 +20,7 @@ from ..._jax.scalars import dots
 from ..._jax.tree import Scalar, Tree
 from ..._linalg.factors import cholesky_solver
 from ..._linalg.krylov import conjugate_gradients
-from ..._model.accuracy import damping
+from ..._model.accuracy import accuracy, damping
 from ..._model.fixed_point import Map, acts_entrywise, linearise
 from ..._model.local import Model
 from ..._model.objective import Objective
@@ -50,6 +50,7 @@ class System(NamedTuple):
     radius: Array
     damping: float
     closely: Array  # whether a claim rests on the result, which must then ignore the radius
+    negligible: Array  # a residual that may be left, even then
     budget: Array  # of products; 0 if nothing is wanted
     deadline: Scalar
 
@@ -65,7 +66,7 @@ def by_conjugate_gradients(system: System) -> Solved:
     y, products = conjugate_gradients(
         system.M,
         system.b,
-        jnp.where(system.closely, _CLOSELY, _ROUGHLY),
+        jnp.where(system.closely, jnp.fmax(_CLOSELY, system.negligible / system.size), _ROUGHLY),
         system.budget,
         system.preconditioner,
         radius=jnp.where(system.closely, np.inf, system.radius),
@@ -181,6 +182,16 @@ def _budget(loop: Loop, run: Run, n: int, closely: Array) -> Array:
     return most if run.safeguard is None else jnp.minimum(most, run.safeguard.allowance)
 
 
+def _negligible(objective: Objective, model: Model) -> Array:
+    """A slope that may be rounding, and could not lower F by a tenth of its promise even where f is flat.
+
+    If the minimiser is not unique, solving for such a slope sends the step far along the flat direction. The
+    error of so long a step would keep the run from settling.
+    """
+    noise, allowed = model.residual_noise / 2, accuracy(objective).value / 10 * jnp.abs(model.value)
+    return jnp.minimum(noise, allowed / (model.scale + noise / damping(objective)))
+
+
 def _off_idle_bounds(objective: Objective, model: Model, wanted: Array) -> Tree:
     """A unit direction into the set along which F bends down, from bounds on which f has no slope; or 0.
     Newton's system holds those variables still, and so cannot see such a saddle."""
@@ -232,8 +243,9 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     n, radius = tree.size(x), _radius(loop, run, model)
     size = jnp.where(model.residual > 0, model.residual, 1)
     budget = jnp.where(wanted, _budget(loop, run, n, closely), 0)
+    limits = closely, _negligible(objective, model), budget, loop.deadline
     y, products, *notes = loop.solver.solve(
-        System(M, b, preconditioner, size, radius, damping(objective), closely, budget, loop.deadline)
+        System(M, b, preconditioner, size, radius, damping(objective), *limits)
     )
 
     u = tree.add(held, 1, linear.D(y))
