@@ -126,7 +126,7 @@ class Comparison:
                 "most steps": int(runs.steps.max()),
                 "reached tol": f"{runs.reached.sum()}/{len(runs.reached)}",
                 "final gap": float(f"{np.median(self.gaps(name)[:, -1]):.2g}"),
-                "seconds": round(runs.seconds, 3),
+                "seconds": float(f"{runs.seconds:.2g}"),
                 "last mu": None if np.isnan(runs.mu).all() else float(f"{np.median(runs.mu[:, -1]):.5g}"),
                 "median evaluations": _quantile(self.cost(name, "evaluations")[:, -1], runs.reached, 0.5)
                 if self.costs
