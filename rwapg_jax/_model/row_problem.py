@@ -101,8 +101,8 @@ class RowProblem(NamedTuple):
         quadratic, limits = programme.objective.f.quadratic, programme.limits
         own = tree.safe_divide(slope, bend)  # Newton's step, in each variable alone
         if not quadratic:  # On a flat tail that is far too long, so it may promise no more than f itself.
-            own = jnp.where(x == 0, jnp.fmin(own, tree.safe_divide(jnp.abs(value), slope)), jnp.abs(x))
-        sizes = variable_sizes(K, limits, x, own)
+            own = jnp.fmin(own, tree.safe_divide(jnp.abs(value), slope))
+        sizes = variable_sizes(K, limits, x, jnp.abs(x) + own)
         weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
         row_sizes = K.mapped(jnp.abs).times(sizes)
         of_rows = mean(weight * row_sizes, geometric=True)
