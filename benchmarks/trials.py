@@ -521,7 +521,7 @@ def a_huge_idle_variable(rng):
 
 def peaks(p, t, xp=jnp):
     """The rows of p are the heights, the centres and the widths."""
-    return xp.sum(p[0] * xp.exp(-(((t[:, None] - p[1]) / p[2]) ** 2)), axis=1)
+    return xp.sum(p[0:1] * xp.exp(-(((t[:, None] - p[1:2]) / p[2:3]) ** 2)), axis=1)
 
 
 @jax.jit
