@@ -99,10 +99,10 @@ class RowProblem(NamedTuple):
             grad += H.times(programme.origin)
         slope, bend = (jnp.nan_to_num(jnp.abs(v), posinf=0) for v in (grad, H.diagonal()))
         quadratic, limits = programme.objective.f.quadratic, programme.limits
-        own = tree.safe_divide(slope, bend)  # Newton's step, in each variable alone
+        step = tree.safe_divide(slope, bend)  # Newton's step, in each variable alone
         if not quadratic:  # On a flat tail that is far too long, so it may promise no more than f itself.
-            own = jnp.fmin(own, tree.safe_divide(jnp.abs(value), slope))
-        sizes = variable_sizes(K, limits, x, jnp.abs(x) + own)
+            step = jnp.fmin(step, tree.safe_divide(jnp.abs(value), slope))
+        sizes = variable_sizes(K, limits, x, jnp.abs(x) + step)
         weight = sum(jnp.where(w < np.inf, w, 0) for w in (limits.below, limits.above))
         row_sizes = K.mapped(jnp.abs).times(sizes)
         of_rows = mean(weight * row_sizes, geometric=True)

@@ -30,7 +30,8 @@ _KEPT_CURVATURE = 1 / 6  # A new measurement keeps this share of the last, since
 _TOO_CURVED, _NO_GAIN = 1.3, 2.0
 _RISE = 8.0  # the most by which L grows in one step
 _VALUE_ROUNDINGS = 8
-_DOUBT_GROWTH = 2.0  # Half of a step is then doubted by about what interpolation misses of a parabola.
+# With this factor, the error allowed in f after half a step is about that of interpolating a parabola.
+_DOUBT_GROWTH = 2.0
 _CLEAR_CHANGE = 16.0  # in a curvature. It may fall by the cube of this on the way to a solution.
 # The momentum begins again after so many steps, then after twice as many more, and so on. That makes the rate
 # all but linear where F grows quadratically, and no data decide it.
@@ -47,7 +48,7 @@ def is_finite(at: Evaluation) -> Array:
 
 class Continuous(Method):
     """What the layer's two methods share: their scales, and what keeps an f that is not quadratic in hand.
-    It keeps n, the steps of momentum, and the `doubt` in f's value at y after a step has faded."""
+    It keeps n, the steps of momentum, and `doubt`, the error allowed in f at y after a step has faded."""
 
     measures: bool = static(default=True)  # whether it finds its own step, and is not given one
 

@@ -243,10 +243,9 @@ def newton_direction(loop: Loop, run: Run, model: Model, wanted: Array, closely:
     n, radius = tree.size(x), _radius(loop, run, model)
     size = jnp.where(model.residual > 0, model.residual, 1)
     budget = jnp.where(wanted, _budget(loop, run, n, closely), 0)
-    limits = closely, _negligible(objective, model), budget, loop.deadline
-    y, products, *notes = loop.solver.solve(
-        System(M, b, preconditioner, size, radius, damping(objective), *limits)
-    )
+    shift, negligible = damping(objective), _negligible(objective, model)
+    system = System(M, b, preconditioner, size, radius, shift, closely, negligible, budget, loop.deadline)
+    y, products, *notes = loop.solver.solve(system)
 
     u = tree.add(held, 1, linear.D(y))
     step = tree.times(linear.unit, u)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,12 @@ from ..._jax.tables import (
     refuse_missing,
     why_not_categories,
 )
+
+
+def _alike(levels: Collection[Any]) -> set[Any]:
+    """The levels that differ from another only in letter case or outer spaces."""
+    spellings = Counter(map(folded, levels))
+    return {level for level in levels if spellings[folded(level)] > 1}
 
 
 def learn_categories(X: Any) -> list[np.ndarray | None] | None:
@@ -35,9 +42,7 @@ def learn_categories(X: Any) -> list[np.ndarray | None] | None:
             )
         refuse_missing(column, name)
         present = set(column.to_list())
-        spellings = Counter(map(folded, present))
-        alike = sorted(str(level) for level in present if spellings[folded(level)] > 1)
-        if alike and not is_categorical(column):
+        if not is_categorical(column) and (alike := sorted(map(str, _alike(present)))):
             warnings.warn(
                 f"{name} has the levels {alike!r:.200}, some of which differ only in letter case or outer "
                 "spaces. Each gets a coefficient. Spell them alike, or give the column a categorical dtype.",
@@ -58,8 +63,8 @@ def names_of(labels: Any, categories: list[np.ndarray | None]) -> np.ndarray:
 
 def _indicators(values: list[Any], levels: np.ndarray, name: str) -> np.ndarray:
     """Letter case and outer spaces count only where they part two levels. A new level has no indicator."""
-    spellings = Counter(map(folded, levels))
-    near = {folded(level): code for code, level in enumerate(levels) if spellings[folded(level)] == 1}
+    alike = _alike(levels)
+    near = {folded(level): code for code, level in enumerate(levels) if level not in alike}
     exact = {level: code for code, level in enumerate(levels)}
     codes = {value: exact.get(value, near.get(folded(value), -1)) for value in dict.fromkeys(values)}
     if new := [value for value, code in codes.items() if code < 0]:
